@@ -1,0 +1,1 @@
+"""High-index saddle dynamics in JAX."""

@@ -1,0 +1,1 @@
+"""The saddle dynamics: equations, frame, time schemes and convergence studies."""

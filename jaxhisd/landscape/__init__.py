@@ -1,0 +1,1 @@
+"""The graph of stationary points: exploration, identity, store and export."""

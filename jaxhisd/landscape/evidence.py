@@ -1,0 +1,58 @@
+"""What speaks for and against a landscape being complete."""
+
+from dataclasses import dataclass
+
+from jaxhisd.landscape.records import Contents
+
+_REASONS = {
+    "exhausted": "further searches found nothing new",
+    "max_seconds": "the time budget ran out",
+    "max_points": "the budget of points was reached",
+    "interrupted": "it was interrupted",
+    "running": "the run is still going, or was killed",
+}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Signs of completeness. None of them is a proof."""
+
+    stopped: str
+    searches: int
+    searches_since_new: int
+    alternating_sum: int
+    euler_characteristic: int | None
+    unseen: float
+
+    @classmethod
+    def of(cls, contents: Contents) -> "Evidence":
+        records, progress = contents.records, contents.progress
+        once, twice = (sum(record.hits == n for record in records) for n in (1, 2))
+        degenerate = any(record.nullity for record in records)
+        return cls(
+            stopped=progress.stopped,
+            searches=progress.searches,
+            searches_since_new=progress.searches - progress.last_discovery,
+            alternating_sum=sum((-1) ** record.index for record in records),
+            euler_characteristic=None if degenerate else contents.header.euler,
+            unseen=once * (once - 1) / (2 * (twice + 1)),  # bias-corrected Chao1
+        )
+
+    def __str__(self) -> str:
+        total = f"Alternating sum of the counts: {self.alternating_sum}"
+        if self.euler_characteristic is None:
+            total += " (no Euler characteristic is known to compare with)."
+        elif self.euler_characteristic == self.alternating_sum:
+            total += ", equal to the Euler characteristic."
+        else:
+            total += (
+                f", but the Euler characteristic is {self.euler_characteristic}: "
+                "points are missing."
+            )
+        return (
+            f"Stopped because {_REASONS.get(self.stopped, self.stopped)} "
+            f"({self.searches} searches, {self.searches_since_new} since the last new point).\n"
+            f"{total}\n"
+            f"Unseen points, estimated from rediscoveries: {self.unseen:.1f}. "
+            "This is evidence, not proof."
+        )

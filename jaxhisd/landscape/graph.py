@@ -1,0 +1,125 @@
+"""The landscape as users see it: points, edges and the questions asked of them."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxhisd.landscape.evidence import Evidence
+from jaxhisd.landscape.records import Contents, Edge
+
+if TYPE_CHECKING:
+    import networkx
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A stationary point of a landscape. `energy` is NaN where the system has none."""
+
+    id: int
+    index: int
+    energy: float
+    x: PyTree
+    nullity: int
+    eigenvalues: np.ndarray = field(repr=False)
+    residual: float = field(repr=False)
+    hits: int = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """Minima and the saddles between them, in turn. `barrier` is measured from the first."""
+
+    points: list[Point]
+    barrier: float
+
+
+class Landscape:
+    """Stationary points and the edges between them; `points[i].id == i`."""
+
+    def __init__(self, contents: Contents):
+        self._contents = contents
+        unflatten = contents.header.layout.unflatten
+        self.points = [
+            Point(
+                r.id, r.index, r.energy, unflatten(r.x), r.nullity, r.eigenvalues, r.residual, r.hits
+            )
+            for r in contents.records
+        ]
+        self.edges = _with_discovery_links(contents)
+        self.evidence = Evidence.of(contents)
+        self.name = contents.header.name
+
+    def counts(self) -> dict[int, int]:
+        """The number of points of each index."""
+        return dict(sorted(Counter(point.index for point in self.points).items()))
+
+    def to_networkx(self) -> "networkx.MultiDiGraph":
+        """Nodes are ids. Both descents of a saddle can reach one minimum, hence a multigraph."""
+        import networkx
+
+        graph = networkx.MultiDiGraph(name=self.name)
+        for p in self.points:
+            graph.add_node(p.id, index=p.index, energy=p.energy, nullity=p.nullity, x=p.x)
+        for edge in self.edges:
+            graph.add_edge(edge.source, edge.target, kind=edge.kind, branch=edge.branch)
+        return graph
+
+    def route(self, start: Point | int, end: Point | int) -> Route:
+        """The way from one minimum to another whose highest saddle is lowest."""
+        import networkx
+
+        first, last = self._minimum(start, "start"), self._minimum(end, "end")
+        graph = networkx.Graph()
+        graph.add_nodes_from([first.id, last.id])
+        for edge in self.edges:
+            saddle, minimum = self.points[edge.source], self.points[edge.target]
+            if (saddle.index, minimum.index) == (1, 0):
+                graph.add_edge(saddle.id, minimum.id, weight=saddle.energy)
+        try:
+            # Every path in a minimum spanning tree minimises its highest edge.
+            ids = networkx.shortest_path(networkx.minimum_spanning_tree(graph), first.id, last.id)
+        except networkx.NetworkXNoPath:
+            raise ValueError(
+                f"No known index-1 saddles join the minima {first.id} and {last.id}; "
+                "explore further, with a larger budget or from both minima."
+            ) from None
+        points = [self.points[i] for i in ids]
+        return Route(points, max(p.energy for p in points) - first.energy)
+
+    def _minimum(self, point: Point | int, name: str) -> Point:
+        number = point.id if isinstance(point, Point) else point
+        minima = [p.id for p in self.points if p.index == 0]
+        if number not in minima:
+            raise ValueError(f"{name} must be a minimum or its id; the minima are {minima[:20]}.")
+        if math.isnan(self.points[number].energy):
+            raise ValueError("A barrier needs an energy; for a field, walk to_networkx() instead.")
+        return self.points[number]
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{n} of index {index}" for index, n in self.counts().items())
+        return (
+            f"Landscape of {self.name}: {len(self.points)} points ({counts or 'none found'}), "
+            f"{len(self.edges)} edges\n{self.evidence}"
+        )
+
+
+def _with_discovery_links(contents: Contents) -> list[Edge]:
+    """The recorded edges, plus the search that found a point wherever nothing else links it."""
+    from scipy.cluster.hierarchy import DisjointSet
+
+    records, edges = contents.records, list(contents.edges)
+    parts = DisjointSet(range(len(records)))
+    for edge in edges:
+        parts.merge(edge.source, edge.target)
+    for record in records:
+        if record.parent < 0:
+            continue
+        low, high = sorted((record, records[record.parent]), key=lambda r: r.index)
+        # Only the descent flow may say which minima an index-1 saddle joins.
+        if (high.index, low.index) != (1, 0) and parts.merge(low.id, high.id):
+            edges.append(Edge(high.id, low.id, "search"))
+    return edges

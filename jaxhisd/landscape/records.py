@@ -1,0 +1,82 @@
+"""What a landscape consists of, in the plain form that the explorer and the store share."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from jaxhisd.systems.layout import Layout
+
+
+@dataclass(eq=False)
+class Record:
+    """A stationary point, with the explorer's notes on it. `id` counts in order of discovery."""
+
+    id: int
+    x: np.ndarray  # flat
+    energy: float  # NaN where the system has none
+    index: int
+    nullity: int
+    eigenvalues: np.ndarray  # complex for a field
+    residual: float
+    uncertainty: float  # how far x may be from the exact point
+    radius: float  # the distance over which the force is nearly linear
+    family: bool = False  # stands for a continuum of points
+    parent: int = -1  # the point whose search found it; -1 for a start
+    hits: int = 1  # searches from elsewhere that ended here
+    sweeps: int = 0  # rounds of searches that have left from here
+
+
+class Edge(NamedTuple):
+    """A connection from the point `source` down to the point `target`, both given by id.
+
+    `kind` is "search" where a search led there, and "flow" where the dynamics, integrated under
+    error control, leads there. `branch` is ±i for a departure along ± the i-th unstable direction,
+    counted from 1, and 0 for any other departure.
+
+    >>> Edge(source=3, target=0, kind="flow", branch=-1).kind
+    'flow'
+    """
+
+    source: int
+    target: int
+    kind: Literal["search", "flow"]
+    branch: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """Which system a landscape belongs to."""
+
+    name: str
+    kind: Literal["energy", "field"]
+    layout: Layout
+    dtype: str
+    space: str = ""  # a description such as "Torus(3.14159)"; empty for none
+    symmetry: str = ""
+    state: Literal["vector", "particles", "grid"] = "vector"  # how to draw and export x
+    species: tuple[str, ...] = ()  # one label a particle, or none
+    euler: int | None = None  # the Euler characteristic, where it is known
+    # The system is recognised by what it does: its forces at these flat points, both (m, N).
+    probes: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    forces: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+
+
+@dataclass
+class Progress:
+    """How far the exploration has come."""
+
+    stopped: str = "running"  # or "exhausted", "max_seconds", "max_points", "interrupted"
+    searches: int = 0
+    last_discovery: int = 0  # the value of `searches` when the latest point appeared
+    settings: dict[str, Any] = field(default_factory=dict)  # plain JSON values
+
+
+@dataclass
+class Contents:
+    """All that a store holds. `records[i].id == i`."""
+
+    header: Header
+    records: list[Record] = field(default_factory=list)
+    edges: list[Edge] = field(default_factory=list)
+    progress: Progress = field(default_factory=Progress)

@@ -1,0 +1,1 @@
+"""A pure function over many inputs: chunks, cores, devices and hosts."""

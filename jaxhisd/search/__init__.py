@@ -1,0 +1,1 @@
+"""One stationary point: step rules and the verdict."""

@@ -1,0 +1,1 @@
+"""What is searched: forces, Jacobian products, spaces and symmetries."""

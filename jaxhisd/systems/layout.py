@@ -1,0 +1,102 @@
+"""Between the user's x (any array or pytree) and the flat vector that solvers work on."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether a list or tuple spells one array, as opposed to holding several."""
+    if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
+        return False
+    return all(_is_number(item) or _is_numbers(item) for item in node)
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, int | float | np.number) or getattr(item, "shape", None) == ()
+
+
+def as_arrays(x: PyTree, name: str) -> PyTree:
+    """Turn lists of numbers into arrays, and refuse whatever is not real numbers."""
+
+    def convert(leaf: Any) -> Any:
+        try:
+            if not isinstance(leaf, jax.Array):
+                leaf = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
+        except ValueError:
+            raise ValueError(f"{name} has rows of unequal length; make them equal.") from None
+        if leaf.dtype.kind == "c":
+            raise TypeError(f"{name} is complex; pass its real and imaginary parts as two arrays.")
+        if leaf.dtype.kind not in "fiub":
+            raise TypeError(f"{name} must be an array of real numbers or a pytree of such arrays.")
+        return leaf
+
+    return jax.tree.map(convert, x, is_leaf=_is_numbers)
+
+
+def working_dtype(x: PyTree, name: str) -> np.dtype:
+    """The float type to compute in: that of x, as far as JAX's precision setting allows."""
+    floats = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(x)
+        if isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype.kind == "f"
+    ]
+    wanted = np.result_type(np.float32, *floats) if floats else np.dtype(np.float64)
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wanted.itemsize > 4 else wanted))
+    if floats and dtype != wanted:
+        warnings.warn(
+            f"{name} is {wanted} but JAX computes in {dtype}. For double precision call "
+            'jax.config.update("jax_enable_x64", True) at the start of your program.',
+            stacklevel=2,
+        )
+    return dtype
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure of one state. Leading axes (time, start, direction) pass through."""
+
+    treedef: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, x: PyTree, leading: int = 0) -> "Layout":
+        leaves, treedef = jax.tree.flatten(x)
+        return cls(treedef, tuple(tuple(np.shape(leaf)[leading:]) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def is_array(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.treedef)
+
+    def flatten(self, x: PyTree) -> Any:
+        """NumPy leaves give a NumPy vector, so host code never touches a device."""
+        leaves = jax.tree.leaves(x)
+        xp: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+        rows = [
+            xp.reshape(leaf, (*np.shape(leaf)[: np.ndim(leaf) - len(shape)], math.prod(shape)))
+            for leaf, shape in zip(leaves, self.shapes, strict=True)
+        ]
+        return rows[0] if len(rows) == 1 else xp.concatenate(rows, axis=-1)
+
+    def unflatten(self, flat: Any) -> PyTree:
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            part = flat if len(self.shapes) == 1 else flat[..., start:stop]
+            leaves.append(part.reshape(*flat.shape[:-1], *shape) if shape else part[..., 0])
+            start = stop
+        return jax.tree.unflatten(self.treedef, leaves)
