@@ -1,0 +1,263 @@
+"""A landscape in the formats that other programs read."""
+
+import csv
+import json
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
+
+import numpy as np
+
+from jaxhisd.landscape.store_file import File, explained, is_store, locate, replacing
+from jaxhisd.landscape.store_layout import describe
+
+if TYPE_CHECKING:
+    from jaxhisd.landscape.graph import Landscape
+
+_SCALARS = {
+    "id": int,
+    "index": int,
+    "energy": float,
+    "nullity": int,
+    "residual": float,
+    "hits": int,
+}
+
+_ELEMENTS = re.compile(
+    "H|He|Li|Be|B|C|N|O|F|Ne|Na|Mg|Al|Si|P|S|Cl|Ar|K|Ca|Sc|Ti|V|Cr|Mn|Fe|Co|Ni|Cu|Zn|Ga|Ge|As|Se|"
+    "Br|Kr|Rb|Sr|Y|Zr|Nb|Mo|Tc|Ru|Rh|Pd|Ag|Cd|In|Sn|Sb|Te|I|Xe|Cs|Ba|La|Ce|Pr|Nd|Pm|Sm|Eu|Gd|Tb|"
+    "Dy|Ho|Er|Tm|Yb|Lu|Hf|Ta|W|Re|Os|Ir|Pt|Au|Hg|Tl|Pb|Bi|Po|At|Rn|Fr|Ra|Ac|Th|Pa|U|Np|Pu|Am|Cm|"
+    "Bk|Cf|Es|Fm|Md|No|Lr|Rf|Db|Sg|Bh|Hs|Mt|Ds|Rg|Cn|Nh|Fl|Mc|Lv|Ts|Og"
+)
+
+
+def export(land: "Landscape", file: File, format: str | None = None) -> None:
+    """Write `land` in one of `FORMATS`, by default the one that the suffix of `file` names.
+
+    CSV and XYZ hold the points only; the other formats hold the edges too.
+    """
+    path = locate(file)
+    chosen = Path(file).suffix if format is None else format
+    writer = _WRITERS.get(str(chosen).lower().removeprefix("."))
+    if writer is None:
+        problem = f"the suffix of {file}" if format is None else f"format={format!r}"
+        raise ValueError(
+            f"No export format matches {problem}. Use one of {', '.join(FORMATS)}, "
+            "as the suffix or as format; for a file that hs.load reads, use save."
+        )
+    with explained(path):
+        if is_store(path):
+            raise ValueError(f"{path} is a jaxhisd store; export to another file.")
+    with replacing(path) as draft:
+        writer(land, draft)
+
+
+def as_json(land: "Landscape") -> dict[str, Any]:
+    """The landscape as values that strict JSON can hold: NaN and infinities become None."""
+    about = _about(land)
+    points = []
+    for point, record in zip(land.points, land._contents.records, strict=True):
+        entry = {**_scalars(point), "x": _nest(about["layout"], record.x)}
+        entry["eigenvalues"] = [_number(v) for v in np.real(point.eigenvalues)]
+        if about["kind"] == "field":
+            entry["eigenvalues_imag"] = [_number(v) for v in np.imag(point.eigenvalues)]
+        points.append(entry)
+    edges = [
+        {"source": int(e.source), "target": int(e.target), "kind": e.kind, "branch": int(e.branch)}
+        for e in land.edges
+    ]
+    return {**about, "points": points, "edges": edges}
+
+
+def _about(land: "Landscape") -> dict[str, Any]:
+    header = land._contents.header
+    keys = ("name", "kind", "dtype", "space", "symmetry", "state")
+    return {
+        **{key: str(getattr(header, key)) for key in keys},
+        "species": list(header.species),
+        "layout": describe(header.layout),
+        "counts": {str(index): n for index, n in land.counts().items()},
+        "evidence": {key: _plain(value) for key, value in asdict(land.evidence).items()},
+    }
+
+
+def _number(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return _number(value) if isinstance(value, float) else value
+
+
+def _scalars(point: Any) -> dict[str, Any]:
+    return {key: _plain(kind(getattr(point, key))) for key, kind in _SCALARS.items()}
+
+
+def _nest(layout: Any, flat: np.ndarray) -> Any:
+    """A flat state as nested lists and dicts, following the description of its layout."""
+    start = 0
+
+    def build(node: Any) -> Any:
+        nonlocal start
+        if node is None:
+            return None
+        [(kind, items)] = node.items()
+        if kind == "array":
+            first, start = start, start + math.prod(items)
+            return flat[first:start].reshape(items).tolist()
+        if kind in ("list", "tuple"):
+            return [build(item) for item in items]
+        return {str(key): build(item) for key, item in items}
+
+    return build(layout)
+
+
+def _columns(node: Any, prefix: str) -> Iterator[str]:
+    """A name for each coordinate, such as x[0] or x.weights[2][1]."""
+    if node is None:
+        return
+    [(kind, items)] = node.items()
+    if kind == "array":
+        for position in np.ndindex(*items):
+            yield prefix + "".join(f"[{i}]" for i in position)
+        return
+    for key, item in enumerate(items) if kind in ("list", "tuple") else items:
+        yield from _columns(
+            item, prefix + (f"[{key}]" if isinstance(key, int) else f".{_word(key)}")
+        )
+
+
+def _word(text: str) -> str:
+    """Percent-escape all but letters and digits: no reader can split this or see a formula."""
+
+    def escape(match: re.Match[str]) -> str:
+        return "".join(f"%{byte:02X}" for byte in match[0].encode(errors="surrogatepass"))
+
+    return re.sub(r"\W", escape, text)
+
+
+def _printable(text: str) -> str:
+    """Replace the characters that XML cannot hold even when escaped."""
+    return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", text)
+
+
+def _write_json(land: "Landscape", path: Path) -> None:
+    path.write_text(json.dumps(as_json(land), allow_nan=False) + "\n", encoding="ascii")
+
+
+def _write_csv(land: "Landscape", path: Path) -> None:
+    with open(path, "w", encoding="utf-8", newline="") as stream:
+        rows = csv.writer(stream)
+        rows.writerow([*_SCALARS, *_columns(describe(land._contents.header.layout), "x")])
+        for point, record in zip(land.points, land._contents.records, strict=True):
+            rows.writerow([*_scalars(point).values(), *record.x.tolist()])
+
+
+def _write_graphml(land: "Landscape", path: Path) -> None:
+    import networkx
+
+    data = as_json(land)
+    graph = networkx.MultiDiGraph()
+    graph.graph.update({k: _printable(data[k]) for k in ("name", "kind", "space", "symmetry")})
+    for point in data["points"]:
+        values = {key: point[key] for key in _SCALARS if key != "id" and point[key] is not None}
+        graph.add_node(point["id"], **values, x=json.dumps(point["x"]))
+    for number, edge in enumerate(data["edges"]):
+        # The key becomes the edge's id, which GraphML wants unique in the whole file.
+        graph.add_edge(edge.pop("source"), edge.pop("target"), key=f"e{number}", **edge)
+    with open(path, "wb") as stream:
+        networkx.write_graphml_xml(graph, stream)
+
+
+def _arrays(land: "Landscape") -> dict[str, Any]:
+    header, records, edges = land._contents.header, land._contents.records, land.edges
+    layout = header.layout
+    shape = layout.shapes[0] if layout.is_array else (layout.size,)
+    x = np.array([r.x for r in records], None if records else header.dtype)
+    spectra = [np.asarray(point.eigenvalues) for point in land.points]
+    dtype = np.result_type(header.dtype, *{spectrum.dtype for spectrum in spectra})
+    eigenvalues = np.full((len(spectra), max(map(len, spectra), default=0)), np.nan, dtype)
+    for row, spectrum in zip(eigenvalues, spectra, strict=True):
+        row[: len(spectrum)] = spectrum
+    return {
+        **{k: np.array([getattr(p, k) for p in land.points], kind) for k, kind in _SCALARS.items()},
+        "x": x.reshape(len(records), *shape),
+        "eigenvalues": eigenvalues,
+        "edges": np.array([(e.source, e.target) for e in edges], int).reshape(-1, 2),
+        "edge_kind": np.array([e.kind for e in edges], str),
+        "edge_branch": np.array([e.branch for e in edges], int),
+        "name": _printable(header.name),
+        "about": json.dumps(_about(land), allow_nan=False),
+    }
+
+
+def _write_npz(land: "Landscape", path: Path) -> None:
+    with open(path, "wb") as stream:
+        np.savez_compressed(stream, **_arrays(land))
+
+
+def _write_mat(land: "Landscape", path: Path) -> None:
+    from scipy.io import savemat
+
+    arrays = _arrays(land)
+    arrays["edge_kind"] = arrays["edge_kind"].astype(object)  # a cell array, so not padded
+    with open(path, "wb") as stream:
+        savemat(stream, arrays, oned_as="column")
+
+
+def _write_xyz(land: "Landscape", path: Path) -> None:
+    header = land._contents.header
+    shape = header.layout.shapes[0] if header.layout.is_array else ()
+    if header.state != "particles" or shape[1:] not in ((2,), (3,)):
+        raise ValueError(
+            "XYZ holds particles, with x of shape (n, 2) or (n, 3), and this landscape is of "
+            "something else; export to .npz or .json instead."
+        )
+    if not land.points:
+        raise ValueError("XYZ cannot hold a landscape without points; export to .json instead.")
+    labels = header.species or ("X",) * shape[0]
+    if len(labels) != shape[0]:
+        raise ValueError(
+            f"There are {len(labels)} species for {shape[0]} particles; give one each."
+        )
+    # Readers insist on chemical symbols, so other labels get a column of their own.
+    symbols = [label if _ELEMENTS.fullmatch(label) else "X" for label in labels]
+    properties, tails = "species:S:1:pos:R:3", [""] * len(labels)
+    if symbols != list(labels):
+        properties += ":label:S:1"
+        tails = [" " + (quote(label, safe="", errors="surrogatepass") or "X") for label in labels]
+    with open(path, "w", encoding="ascii") as stream:
+        for point in land.points:
+            values = " ".join(f"{k}={v}" for k, v in _scalars(point).items() if v is not None)
+            stream.write(
+                f'{shape[0]}\nProperties={properties} {values} pbc="F F F" '
+                f"name={_xyz_text(header.name)}\n"
+            )
+            positions = np.pad(point.x, ((0, 0), (0, 3 - shape[1]))).tolist()
+            for symbol, (x, y, z), tail in zip(symbols, positions, tails, strict=True):
+                stream.write(f"{symbol} {x} {y} {z}{tail}\n")
+
+
+def _xyz_text(text: str) -> str:
+    """Quote a value. What could pass for a number or a flag, or break the line, goes as JSON."""
+    ambiguous = re.match(r"(t|f|true|false|nan|inf|infinity)\b", text, re.IGNORECASE)
+    if ambiguous or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_ ().-]*", text):
+        text = "_JSON " + json.dumps(text)
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+_WRITERS: dict[str, Callable[["Landscape", Path], None]] = {
+    "json": _write_json,
+    "csv": _write_csv,
+    "graphml": _write_graphml,
+    "npz": _write_npz,
+    "mat": _write_mat,
+    "xyz": _write_xyz,
+    "extxyz": _write_xyz,
+}
+FORMATS = tuple(_WRITERS)
