@@ -45,7 +45,14 @@ class Landscape:
         unflatten = contents.header.layout.unflatten
         self.points = [
             Point(
-                r.id, r.index, r.energy, unflatten(r.x), r.nullity, r.eigenvalues, r.residual, r.hits
+                r.id,
+                r.index,
+                r.energy,
+                unflatten(r.x),
+                r.nullity,
+                r.eigenvalues,
+                r.residual,
+                r.hits,
             )
             for r in contents.records
         ]

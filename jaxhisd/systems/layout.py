@@ -15,11 +15,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _is_numbers(node: Any) -> bool:
+def is_numbers(node: Any) -> bool:
     """Whether a list or tuple spells one array, as opposed to holding several."""
     if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
         return False
-    return all(_is_number(item) or _is_numbers(item) for item in node)
+    return all(_is_number(item) or is_numbers(item) for item in node)
 
 
 def _is_number(item: Any) -> bool:
@@ -41,7 +41,7 @@ def as_arrays(x: PyTree, name: str) -> PyTree:
             raise TypeError(f"{name} must be an array of real numbers or a pytree of such arrays.")
         return leaf
 
-    return jax.tree.map(convert, x, is_leaf=_is_numbers)
+    return jax.tree.map(convert, x, is_leaf=is_numbers)
 
 
 def working_dtype(x: PyTree, name: str) -> np.dtype:

@@ -1,0 +1,118 @@
+"""The saddle dynamics as an ODE for a position x and a frame v.
+
+    x'   = β (I - 2 Σ_j v_j v_jᵀ) F
+    v_i' = γ (J v_i - C_ii v_i - Σ_{j<i} (C_ji + C_ij) v_j),    C_ij = v_iᵀ J v_j
+
+This is GHiSD, and for a symmetric J it is k-SD.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.vectors import dot
+
+
+class State(NamedTuple):
+    """A flat position of shape (N,) and a frame of shape (k, N), or their rates of change."""
+
+    x: Array
+    v: Array
+
+    def plus(self, factor: Array | float, rate: "State") -> "State":
+        return State(self.x + factor * rate.x, self.v + factor * rate.v)
+
+
+class Dimer(eqx.Module):
+    """Jacobian products by (F(x + lv) - F(x - lv)) / 2l, with l = length · exp(-shrink · t).
+
+    Shrinking stops where rounding would outweigh the gain.
+
+    >>> path = hs.simulate(hs.models.eckhardt(), [1.5, 1.2], 1, dt=0.01, t_end=1.0,
+    ...                    jacobian=hs.Dimer(0.1, shrink=1.0))
+    >>> path.x.shape
+    (101, 2)
+    """
+
+    length: Any
+    shrink: Any
+
+    def __init__(self, length: float, *, shrink: float = 0.0):
+        if not (0 < length < np.inf and 0 <= shrink < np.inf):
+            raise ValueError(f"Dimer needs length > 0 and shrink >= 0, not {length} and {shrink}.")
+        self.length, self.shrink = np.asarray(length, float), np.asarray(shrink, float)
+
+    def products(self, problem: Problem, t: Array, x: Array, v: Array) -> Array:
+        least = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.maximum(self.length, jnp.max(jnp.abs(x)))
+        shrunk = self.length * jnp.exp(-self.shrink * t)
+        half = jnp.maximum(shrunk, jnp.minimum(least, self.length)).astype(x.dtype)
+        force = jax.vmap(problem.force)
+        return (force(x + half * v) - force(x - half * v)) / (2 * half)
+
+
+class Dynamics(eqx.Module):
+    """What a scheme integrates: `rate` is the right-hand side, and `restore` ends each step."""
+
+    problem: Problem
+    beta: Array
+    gamma: Array
+    jacobian: Any = "products"
+
+    def _force_and_products(self, t: Array, x: Array, v: Array) -> tuple[Array, Array]:
+        force = self.problem.force
+        if len(v) == 0:
+            return force(x), v
+        if isinstance(self.jacobian, Dimer):
+            return force(x), self.jacobian.products(self.problem, t, x, v)
+        if self.jacobian == "matrix":
+            return force(x), dot(v, jax.jacfwd(force)(x).T)
+        value, product = jax.linearize(force, x)
+        return value, jax.vmap(product)(v)
+
+    def _restricted(self, x: Array) -> bool:
+        return self.problem.system.space.curved or bool(self.problem.generators(x))
+
+    def _project(self, x: Array, v: Array) -> Array:
+        return jax.vmap(self.problem.projector(x, self.problem.zero_modes(x, 0.0)))(v)
+
+    def rate(self, t: Array, state: State) -> State:
+        x, v = state
+        force, products = self._force_and_products(t, x, v)
+        if len(v) == 0:
+            return State(self.beta * force, v)
+        dx = self.beta * (force - dot(2 * dot(v, force), v))
+        c = dot(v, products.T)
+        lower = np.tri(len(v), dtype=x.dtype)
+        dv = self.gamma * (products - dot(c * lower + c.T * np.tril(lower, -1), v))
+        if self._restricted(x):
+            # The frame must turn with the tangent space as x moves.
+            turning = jax.jvp(lambda y: self._project(y, v), (x,), (dx,))[1]
+            dv = self._project(x, dv) + turning
+        return State(dx, dv)
+
+    def restore(self, state: State) -> State:
+        """Put x back on its space, and make the frame tangent and orthonormal."""
+        x, v = self.problem.retract(state.x), state.v
+        if len(v) == 0:
+            return State(x, v)
+        return State(x, gram_schmidt(self._project(x, v) if self._restricted(x) else v))
+
+
+def gram_schmidt(v: Array) -> Array:
+    """Orthonormalise nearly orthonormal rows, in order."""
+    if v.size <= 64:
+        rows: list[Array] = []
+        for row in v:
+            for done in rows:
+                row = row - jnp.sum(row * done) * done
+            rows.append(row * (1 / jnp.sqrt(jnp.sum(row * row))))
+        return jnp.stack(rows)
+    # The same frame from two matrix products: Gram-Schmidt is the Cholesky factor of v vᵀ.
+    factor = jnp.linalg.cholesky(dot(v, v.T), symmetrize_input=False)
+    identity = jnp.eye(len(v), dtype=v.dtype)
+    return dot(jax.scipy.linalg.solve_triangular(factor, identity, lower=True), v)

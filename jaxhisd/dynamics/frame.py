@@ -1,0 +1,84 @@
+"""The frame with which a path starts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxhisd.dynamics.equations import Dynamics, State
+from jaxhisd.dynamics.modes import no_modes, prefers_dense
+from jaxhisd.dynamics.tracking import GUARDS, find_modes
+from jaxhisd.systems.problem import Local, Problem
+from jaxhisd.systems.vectors import eps, orthonormalise, scatter, unit
+
+
+def unstable_frame(problem: Problem, x: Array, index: int) -> Array:
+    """The `index` most unstable directions at x, each with a reproducible sign."""
+    block = None if prefers_dense(problem) else index + GUARDS
+    modes = no_modes(problem, x, block)
+    modes, _ = find_modes(Local(problem, x), modes, lambda _: jnp.int32(index), eps(x) ** 0.5, 3000)
+    frame = modes.basis[:index]
+    side = jnp.sum(frame * (2 + scatter(x.shape, x.dtype)), axis=1, keepdims=True)
+    return jnp.where(side < 0, -frame, frame)
+
+
+def first_state(problem: Problem, x0: Array, v0: Array | None, index: int) -> State:
+    x = problem.retract(x0)
+    if index == 0:
+        return State(x, jnp.zeros((0, len(x)), x.dtype))
+    if v0 is None:
+        return State(x, _default_frame(problem, x, index))
+    project = problem.projector(x, problem.zero_modes(x, 0.0))
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(v0), axis=1, keepdims=True))
+    v = orthonormalise(jax.vmap(project)(v0 / size), eps(x) ** 0.75)
+    return State(x, jnp.where(jnp.any(v != 0, axis=1, keepdims=True), v, jnp.nan))
+
+
+@eqx.filter_custom_jvp
+def _default_frame(problem: Problem, x: Array, index: int) -> Array:
+    return unstable_frame(problem, x, index)
+
+
+@_default_frame.def_jvp
+def _default_frame_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """By implicit differentiation: the frame is a fixed point of its own equation."""
+    problem, x, index = primals
+    v = _default_frame(problem, x, index)
+    arrays, rest = eqx.partition((problem, x), eqx.is_inexact_array)
+
+    def defect(arrays: PyTree, v: Array) -> Array:
+        problem, x = eqx.combine(arrays, rest)
+        dynamics = Dynamics(problem, jnp.zeros((), x.dtype), jnp.ones((), x.dtype))
+        restored = dynamics.restore(State(x, v))
+        return dynamics.rate(jnp.zeros((), x.dtype), restored).v + scale * (restored.v - v)
+
+    here = Local(problem, x)
+    scale = jnp.linalg.norm(here.curvature(unit(here.project(scatter(x.shape, x.dtype)))))
+    change = jax.jvp(lambda a: defect(a, v), (arrays,), (filled(arrays, tuple(tangents[:2])),))[1]
+    return v, -solve_linear(jax.linearize(lambda v: defect(arrays, v), v)[1], change)
+
+
+def solve_linear(operator: Callable[[Array], Array], b: Array) -> Array:
+    """A transposable solve. A small singular system gets the least-squares answer."""
+    import lineax
+
+    linear = lineax.FunctionLinearOperator(operator, jax.ShapeDtypeStruct(b.shape, b.dtype))
+    tol = eps(b) ** 0.5
+    solver: Any = lineax.SVD(rcond=eps(b) ** 0.7)
+    if b.size > 1000:
+        solver = lineax.GMRES(tol, 0.0, norm=jnp.linalg.norm, restart=100, max_steps=200)
+    return lineax.linear_solve(linear, b, solver).value
+
+
+def filled(arrays: PyTree, tangents: PyTree) -> PyTree:
+    """Equinox gives None for a tangent that is zero; `jax.jvp` wants arrays."""
+    return jax.tree.map(
+        lambda a, t: jnp.zeros_like(a) if t is None and a is not None else t,
+        arrays,
+        tangents,
+        is_leaf=lambda leaf: leaf is None,
+    )

@@ -1,0 +1,109 @@
+"""The compiled time loop, for one path or for a block of them side by side."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxhisd.dynamics.clock import Clock
+from jaxhisd.dynamics.equations import Dynamics, State
+from jaxhisd.dynamics.frame import first_state
+from jaxhisd.dynamics.schemes import Scheme
+from jaxhisd.parallel.scalars import scalarised
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.sweeps import with_args
+
+
+def _march(step: Callable, clock: Clock, state: PyTree, saved: Callable) -> State:
+    """`step(t, state, dt)` along the grid; `saved(state)` at each save, t = 0 included."""
+
+    def advance(n: Array, state: PyTree) -> PyTree:
+        dt = jnp.where(n == clock.steps - 1, clock.last_dt, clock.dt)
+        return step(n.astype(dt.dtype) * clock.dt, state, dt)
+
+    def interval(state: PyTree, save: Array) -> tuple[PyTree, State]:
+        first = save * clock.stride
+        if clock.fixed_stride is None:
+            stop = jnp.minimum(first + clock.stride, clock.steps)
+            state = jax.lax.fori_loop(first, stop, advance, state)
+        else:
+
+            def guarded(state: PyTree, i: Array) -> tuple[PyTree, None]:
+                n = first + i
+                return jax.lax.cond(n < clock.steps, advance, lambda _, s: s, n, state), None
+
+            state = jax.lax.scan(guarded, state, jnp.arange(clock.fixed_stride))[0]
+        return state, saved(state)
+
+    later = jax.lax.scan(interval, state, jnp.arange(clock.saves, dtype=clock.stride.dtype))[1]
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), saved(state), later)
+
+
+class Plan(NamedTuple):
+    """All that the paths of one call share."""
+
+    dynamics: Dynamics
+    scheme: Scheme
+    clock: Clock
+    index: int
+
+
+@eqx.filter_jit
+def one_path(problem: Problem, plan: Plan, x0: Array, v0: Array | None) -> State:
+    dynamics = eqx.tree_at(lambda d: d.problem, plan.dynamics, problem)
+
+    def step(t: Array, state: State, dt: Array) -> State:
+        return plan.scheme.step(dynamics, t, state, dt)
+
+    return _march(step, plan.clock, first_state(problem, x0, v0, plan.index), lambda s: s)
+
+
+def many_paths(shared: tuple[Plan, int], inputs: tuple, active: Array) -> State:
+    """The paths of a chunk of starts, `width` at a time so that they stay in the cache."""
+    plan, width = shared
+
+    def start(x0: Array, v0: Array | None, args: PyTree) -> State:
+        return first_state(with_args(plan.dynamics.problem, args), x0, v0, plan.index)
+
+    def step(t: Array, state: State, dt: Array, args: PyTree, dynamics: Dynamics) -> State:
+        dynamics = eqx.tree_at(lambda d: d.problem, dynamics, with_args(dynamics.problem, args))
+        return plan.scheme.step(dynamics, t, state, dt)
+
+    def block(inputs: tuple) -> State:
+        args, states = inputs[2], jax.vmap(start)(*inputs)
+        whole = eqx.Partial(step, dynamics=plan.dynamics)
+        one = jax.tree.map(lambda a: a[0], (states, args))
+        small = width >= 32 and one[0].x.size + one[0].v.size <= 48
+        lowered = scalarised(whole, plan.clock.dt, one[0], plan.clock.dt, one[1]) if small else None
+        if lowered is None:
+            wide = jax.vmap(whole, (None, 0, None, 0))
+            paths = _march(lambda t, s, dt: wide(t, s, dt, args), plan.clock, states, lambda s: s)
+        else:
+            paths = _march_by_component(lowered, plan.clock, states, args)
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, 1), paths)
+
+    count = len(active)
+    blocks = jax.tree.map(lambda a: a.reshape(count // width, width, *a.shape[1:]), inputs)
+    return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), jax.lax.map(block, blocks))
+
+
+def _march_by_component(step: Callable, clock: Clock, states: State, args: PyTree) -> State:
+    """The time loop with one vector over the starts for each component of the state."""
+
+    def components(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: list(a.reshape(len(a), a.size // len(a)).T), tree)
+
+    def joined(parts: State) -> State:
+        return State(
+            *(
+                jnp.stack(part, axis=1).reshape(like.shape) if part else like
+                for part, like in zip(parts, states, strict=True)
+            )
+        )
+
+    wide, lists = jax.vmap(step, (None, 0, None, 0)), components(args)
+    return _march(lambda t, s, dt: wide([t], s, [dt], lists), clock, components(states), joined)

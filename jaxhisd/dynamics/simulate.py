@@ -1,0 +1,211 @@
+"""The saddle dynamics in time, from one start or from many."""
+
+import math
+import os
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxhisd.dynamics.clock import Clock
+from jaxhisd.dynamics.equations import Dimer, Dynamics, State
+from jaxhisd.dynamics.integrate import Plan, many_paths, one_path
+from jaxhisd.dynamics.schemes import Euler, Scheme
+from jaxhisd.dynamics.stability import warn_if_unstable
+from jaxhisd.parallel.batch import Batch, capacity, cores, on_cpu
+from jaxhisd.systems.binding import (
+    audit,
+    bind,
+    checked_frame,
+    checked_index,
+    positive,
+)
+from jaxhisd.systems.blackbox import own_exceptions
+from jaxhisd.systems.layout import is_traced
+from jaxhisd.systems.problem import Problem, run
+from jaxhisd.systems.sweeps import bind_batch, with_args
+
+
+class Path(eqx.Module):
+    """A computed path. The leading axis is time; a batch has an axis of starts before that.
+
+    Attributes:
+        t: The saved times, from 0 to `t_end`. A batch shares them, so they have no axis of starts.
+        x: The positions.
+        v: The orthonormal frames, each of shape (index, *x.shape).
+        finite: False if the path blew up.
+        error: With `estimate_error`, the estimated distance of each x from the exact path.
+
+    >>> path = hs.simulate(hs.models.eckhardt(), [1.5, 1.2], 1, dt=0.25, t_end=0.5)
+    >>> path.t.tolist(), path.v.shape, bool(path.finite)
+    ([0.0, 0.25, 0.5], (3, 1, 2), True)
+    """
+
+    t: Array
+    x: PyTree
+    v: PyTree
+    finite: Array
+    error: Array | None = None
+
+
+def simulate(
+    system: Any,
+    x0: PyTree,
+    index: int,
+    *,
+    dt: float,
+    t_end: float,
+    v0: PyTree = None,
+    beta: float = 1.0,
+    gamma: float = 1.0,
+    scheme: Scheme = Euler(),  # noqa: B008  (immutable)
+    save_every: int | None = 1,
+    args: PyTree = None,
+    jacobian: str | Dimer = "products",
+    estimate_error: bool = False,
+    steps: int | None = None,
+) -> Path:
+    """Integrate the index-k saddle dynamics. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        system: An energy function, `Energy`, `Field` or `BlackBox`.
+        x0: The start: an array of any shape, or a pytree of arrays.
+        index: The number k of directions along which the force is reflected.
+        dt: The time step. The last step is shortened to end at `t_end`.
+        t_end: The final time.
+        v0: The first frame, of shape (index, *x0.shape). It is orthonormalised. By default, the
+            most unstable directions at x0.
+        beta, gamma: The speeds of x and of the frame.
+        scheme: `Euler`, `Heun`, `RK4`, `SemiImplicit`, `Adaptive` or your own `Scheme`.
+        save_every: Keep every n-th state, and the last; None keeps both ends only.
+        args: Parameters, passed on as `fn(x, args)`.
+        jacobian: "products" (k Jacobian-vector products), "matrix" (form J) or a `Dimer`.
+        estimate_error: Also run at half the step, and fill in `Path.error`.
+        steps: An upper bound on the number of steps, which fixes the shape of the result. It is
+            needed only to save a whole path while dt or t_end is traced.
+
+    >>> path = hs.simulate(hs.models.eckhardt(), [1.5, 1.2], 1, dt=2**-8, t_end=10)
+    >>> round(float(path.x[-1, 1]), 3)
+    1.464
+    """
+    problem, x = bind(system, x0, args)
+    plan = _plan(problem, x, index, dt, t_end, beta, gamma, scheme, save_every, jacobian, steps)
+    v = None if v0 is None else checked_frame(problem, v0, plan.index, x.dtype)
+    audit(problem, x)
+    if is_traced((problem, plan, x, v)) and not is_traced(plan.clock.stride):
+        plan = plan._replace(clock=plan.clock.unrolled())
+    states = run(one_path, problem, plan, x, v)
+    error = None
+    if estimate_error:
+        finer = run(one_path, problem, plan._replace(scheme=_Halved(scheme.refined())), x, v)
+        error = jnp.linalg.norm(states.x - finer.x, axis=-1) / (1 - 2.0**-scheme.order)
+    if not is_traced(states):
+        _require_usable_frame(states.v[0], states.x[0], v is not None)
+        warn_if_unstable(problem, plan, states.x)
+    return _path(problem, plan, states, error)
+
+
+def simulate_batch(
+    system: Any,
+    x0s: PyTree,
+    index: int,
+    *,
+    dt: float,
+    t_end: float,
+    v0: PyTree = None,
+    beta: float = 1.0,
+    gamma: float = 1.0,
+    scheme: Scheme = Euler(),  # noqa: B008  (immutable)
+    save_every: int | None = 1,
+    args: PyTree = None,
+    jacobian: str | Dimer = "products",
+    args_per_start: bool = False,
+    progress: bool | None = None,
+) -> Path:
+    """`simulate` from each start along the leading axis of `x0s`, on all cores and devices.
+
+    `v0` is one frame for all, or one for each start. With `args_per_start`, every array in `args`
+    has a leading axis of starts too. `progress` forces a bar on or off. The result holds NumPy
+    arrays; a start that blows up has `finite` False and affects no other.
+
+    >>> starts = [[1.5, 1.2], [1.0, -1.0]]
+    >>> hs.simulate_batch(hs.models.eckhardt(), starts, 1, dt=0.1, t_end=1, save_every=None).x.shape
+    (2, 2, 2)
+    """
+    problem, xs, sweep = bind_batch(system, x0s, args, args_per_start)
+    plan = _plan(problem, xs, index, dt, t_end, beta, gamma, scheme, save_every, jacobian, None)
+    vs = None if v0 is None else checked_frame(problem, v0, plan.index, xs.dtype, len(xs))
+    state_bytes = (plan.index + 1) * xs[0].nbytes
+    matrix_bytes = min(xs.shape[1], 500) * xs[0].nbytes * (vs is None or jacobian == "matrix")
+    share = -(-len(xs) // (cores() if on_cpu() else jax.local_device_count()))
+    most = min(4096 if on_cpu() else 2**18, 1 << (share - 1).bit_length())
+    rows = capacity(state_bytes * (2 * plan.clock.saves + 16) + 4 * matrix_bytes, most)
+    width = min(rows, capacity(state_bytes * 2**12, 512)) if on_cpu() else rows
+    batch = Batch(many_paths, (plan, width), rows, skips=False, serial=problem.is_black_box)
+    with own_exceptions(problem.system):
+        states = batch((xs, vs, sweep), progress)
+    warn_if_unstable(with_args(problem, jax.tree.map(lambda a: a[0], sweep)), plan, states.x[0])
+    return _path(problem, plan, states, None)
+
+
+class _Halved(Scheme):
+    inner: Scheme
+
+    def step(self, dynamics: Dynamics, t: Array, state: State, dt: Array) -> State:
+        def half(state: State, start: Array) -> tuple[State, None]:
+            return self.inner.step(dynamics, start, state, dt / 2), None
+
+        return jax.lax.scan(half, state, jnp.stack([t, t + dt / 2]))[0]
+
+
+def _path(problem: Problem, plan: Plan, states: State, error: Array | None) -> Path:
+    xp: Any = np if isinstance(states.x, np.ndarray) else jnp
+    finite = xp.isfinite(states.x).all(axis=(-2, -1)) & xp.isfinite(states.v).all(axis=(-3, -2, -1))
+    x, v = map(problem.layout.unflatten, states)
+    return Path(xp.asarray(plan.clock.times()), x, v, finite, error)
+
+
+def _require_usable_frame(v: Array, x: Array, given: bool) -> None:
+    if given and np.isfinite(x).all() and not np.isfinite(v).all():
+        raise ValueError(
+            "v0 is linearly dependent once constraints and zero modes are projected out; "
+            "give independent tangent directions."
+        )
+
+
+def _plan(
+    problem: Problem,
+    x: Any,
+    index: int,
+    dt: Any,
+    t_end: Any,
+    beta: Any,
+    gamma: Any,
+    scheme: Any,
+    save_every: int | None,
+    jacobian: Any,
+    steps: int | None,
+) -> Plan:
+    index = checked_index(problem, index)
+    if not isinstance(scheme, Scheme):
+        raise TypeError(f"scheme must be a Scheme such as hs.Euler() or hs.RK4(), not {scheme!r}.")
+    if not isinstance(jacobian, Dimer) and jacobian not in ("products", "matrix"):
+        raise ValueError(f'jacobian must be "products", "matrix" or hs.Dimer(l), not {jacobian!r}.')
+    speeds = positive(beta, "beta", x.dtype, True), positive(gamma, "gamma", x.dtype, True)
+    clock = Clock.of(dt, t_end, save_every, steps, x.dtype)
+    _require_memory((clock.saves + 1) * (index + 1) * math.prod(x.shape) * x.dtype.itemsize)
+    return Plan(Dynamics(problem, *speeds, jacobian), scheme, clock, index)
+
+
+def _require_memory(size: int) -> None:
+    known = hasattr(os, "sysconf")
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**40
+    if size > memory / 2:
+        raise ValueError(
+            f"The saved path would take {size / 1e9:.3g} GB, and this machine has "
+            f"{memory / 1e9:.3g} GB of memory. Raise save_every, or pass save_every=None."
+        )

@@ -1,0 +1,60 @@
+"""Warning of a time step beyond the scheme's stability limit."""
+
+import warnings
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.dynamics.integrate import Plan
+from jaxhisd.systems.problem import Local, Problem, run
+from jaxhisd.systems.vectors import norm, scatter, unit
+
+
+def spectral_range(here: Local, iterations: int = 24) -> tuple[Array, Array]:
+    """The spectral radius of J and the width of its spectrum, both from below."""
+    start = unit(here.project(scatter(here.x.shape, here.x.dtype)))
+
+    def farthest(centre: Array, _: None) -> tuple[Array, Array]:
+        def power(_: Array, carry: tuple) -> tuple:
+            v, _, growth = carry
+            image = here.curvature(v) - centre * v
+            # Averaging evens out the swings that a complex pair causes.
+            mean = jnp.where(growth > 0, growth**0.75 * norm(image) ** 0.25, norm(image))
+            return unit(here.project(image)), jnp.sum(v * image), mean
+
+        zero = jnp.zeros_like(centre)
+        _, quotient, growth = jax.lax.fori_loop(0, iterations, power, (start, zero, zero))
+        return jnp.where(quotient < 0, -growth, growth), growth
+
+    radius, width = jax.lax.scan(farthest, jnp.zeros((), start.dtype), length=2)[1]
+    return radius, width
+
+
+@eqx.filter_jit
+def _ranges(problem: Problem, xs: Array) -> tuple[Array, Array]:
+    return jax.lax.map(lambda x: spectral_range(Local(problem, x)), xs)
+
+
+def warn_if_unstable(problem: Problem, plan: Plan, xs: np.ndarray) -> None:
+    """Check a few of the saved positions `xs`, whose first is the start."""
+    limit = plan.scheme.stability
+    if limit is None:
+        return
+    rows = np.linspace(0, len(xs) - 1, 2 if problem.is_black_box else 6).round().astype(int)
+    radius, width = map(np.asarray, run(_ranges, problem, np.asarray(xs)[rows]))
+    # The frame relaxes at the differences between eigenvalues.
+    turns = plan.index > 0 and problem.dimension > 1 and problem.system.is_gradient
+    rates = np.maximum(plan.dynamics.beta * radius, turns * plan.dynamics.gamma * width)
+    dt = float(min(plan.clock.dt, plan.clock.t_end))
+    beyond = rates[np.isfinite(rates) & (rates * dt > limit)]
+    if beyond.size:
+        warnings.warn(
+            f"dt = {dt:.3g} is beyond the stability limit of {type(plan.scheme).__name__}, about "
+            f"{limit / beyond[0]:.3g} on this path. Reduce dt, or use scheme=hs.SemiImplicit() or "
+            "hs.Adaptive().",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,59 @@
+"""Particles that interact in pairs. x has shape (n, d)."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.systems.particles import Particles
+from jaxhisd.systems.spaces import Spheres
+from jaxhisd.systems.system import Energy
+
+
+def _pair_sum(pair: Callable[[Array], Array], x: Array) -> Array:
+    """The sum over pairs of a function of the squared distance."""
+    diagonal = np.eye(len(x), dtype=x.dtype)
+    # The ones on the diagonal keep derivatives finite there.
+    squares = sum((c[:, None] - c) ** 2 for c in x.T) + diagonal
+    return jnp.sum(pair(squares) * (1 - diagonal)) / 2
+
+
+def _lennard_jones(x: Array) -> Array:
+    return _pair_sum(lambda r2: 4 * ((1 / r2) ** 6 - (1 / r2) ** 3), x)
+
+
+def lennard_jones() -> Energy:
+    """4 Σ (r⁻¹² - r⁻⁶) for identical particles.
+
+    >>> round(float(hs.find_saddle(hs.models.lennard_jones(), np.eye(3), 0).energy), 4)
+    -3.0
+    """
+    return Energy(_lennard_jones, symmetry=Particles())
+
+
+def _morse(rho: float, x: Array) -> Array:
+    return _pair_sum(lambda r2: (jnp.exp(rho * (1 - jnp.sqrt(r2))) - 1) ** 2 - 1, x)
+
+
+def morse(rho: float = 6.0) -> Energy:
+    """Σ e^(ρ(1-r)) (e^(ρ(1-r)) - 2) for identical particles. A larger ρ means a shorter range.
+
+    >>> round(float(hs.find_saddle(hs.models.morse(), 0.8 * np.eye(3), 0).energy), 4)
+    -3.0
+    """
+    return Energy(eqx.Partial(_morse, float(rho)), symmetry=Particles())
+
+
+def _thomson(x: Array) -> Array:
+    return _pair_sum(lambda r2: 1 / jnp.sqrt(r2), x)
+
+
+def thomson() -> Energy:
+    """Σ 1/r for charges on the unit sphere.
+
+    >>> round(float(hs.find_saddle(hs.models.thomson(), np.eye(3), 0).energy), 3)
+    1.732
+    """
+    return Energy(_thomson, space=Spheres(), symmetry=Particles(translations=False))

@@ -1,0 +1,194 @@
+"""What a point is: stationary or not, and of which index. No method has a say in this."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.dynamics.modes import Modes, no_modes
+from jaxhisd.dynamics.tracking import find_modes
+from jaxhisd.search.newton import Split, precision
+from jaxhisd.search.status import Status
+from jaxhisd.systems.problem import Local, Problem
+from jaxhisd.systems.vectors import dot, eps, norm, scatter, unit
+
+_PROBES = (1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 0.999)  # as fractions of the length scale
+
+
+class Verdict(NamedTuple):
+    """`status` is SUCCESS for a stationary point of whatever index."""
+
+    status: Array
+    index: Array
+    nullity: Array
+    energy: Array
+    residual: Array
+    distance: Array  # the length of the Newton step
+    values: Array  # of -J; NaN beyond the known ones
+    basis: Array
+    converged: Array
+    too_few: Array  # the block of modes ended before the first stable one
+    gradients: Array
+    products: Array
+
+
+class _Reading(NamedTuple):
+    modes: Modes
+    force: Array
+    leftover: Array  # the force along the symmetry's motions
+    energy: Array
+    parts: Array
+    noise: Array
+    floor: Array
+    newton: Array
+    rest_settled: Array
+    freedom: Array
+    products: Array
+
+
+def _read(
+    problem: Problem, x: Array, length: Array, index: Array, modes: Modes, solve: Array
+) -> _Reading:
+    here = Local(problem, x, length)
+
+    def wanted(values: Array) -> Array:
+        not_stable = jnp.sum(values.real <= 1e-4 * jnp.abs(values[-1]))
+        return jnp.minimum(jnp.maximum(not_stable, index) + 1, len(values) - 1)
+
+    tol = max(eps(x) ** (1 / 3), 3 * problem.resolution(x) ** 0.5)
+    modes, products = find_modes(here, modes, wanted, tol, 2000)
+    split = Split(here, modes)
+    signs = jnp.where(modes.values.real < 0, -1, 1).astype(x.dtype)
+    # An infinite radius makes the Krylov solve return at once.
+    radius = jnp.where(solve, jnp.maximum(here.length, 1), jnp.inf)
+    d, others, more = split.complete(lambda p: split.solve(p, signs, split.sizes), radius, 0.1)
+    rest_settled = jnp.array(True)
+    if others is not None and split.rest is not None:
+        short = norm(others) <= 10 * precision(x) * here.length
+        rest_settled = short | (norm(split.rest) <= 4 * split.noise)
+    return _Reading(
+        modes=modes,
+        force=here.force,
+        leftover=norm(here.whole_force - here.force),
+        energy=here.energy,
+        parts=split.parts,
+        noise=split.noise,
+        floor=split.floor,
+        newton=split.vector(d, others),
+        rest_settled=rest_settled,
+        freedom=jnp.int32(here.freedom),
+        products=jnp.int32(products + more),
+    )
+
+
+def judge(
+    problem: Problem,
+    block: int | None,
+    x: Array,
+    origin: Array,
+    length: Array,
+    index: Array,
+    tol: Array,
+    guess: Array | None,
+    lenient: bool = False,
+) -> Verdict:
+    """Examine x, where a search from `origin` ended. At least `index` + 1 modes are resolved.
+
+    The spectrum is read at x and again one Newton step on. An eigenvalue that this step moves by
+    a good part of itself may be zero at the exact point, so it counts as zero. `lenient` takes
+    that view of any x near a stationary point, not only of a converged one.
+    """
+    length = jnp.maximum(length, norm(x))
+
+    def twice(carry: tuple[Array, Modes], first: Array) -> tuple[tuple[Array, Modes], _Reading]:
+        reading = _read(problem, carry[0], length, index, carry[1], first)
+        return (problem.retract(carry[0] + reading.newton), reading.modes), reading
+
+    start = x, no_modes(problem, x, block, guess)
+    both = jax.lax.scan(twice, start, jnp.array([True, False]))[1]
+    now, after = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
+    modes, residual, distance = now.modes, norm(now.force), norm(now.newton)
+    drift = jnp.nan_to_num(jnp.abs(after.modes.values.real - modes.values.real), nan=0.0)
+
+    allowed = jnp.maximum(10 * precision(x) * length * jnp.abs(modes.values), 4 * now.noise)
+    settled = jnp.all(jnp.abs(now.parts) <= allowed) & now.rest_settled
+    # At the origin there is no length to compare with. A force that a tiny Newton step fails to
+    # reduce, although the Jacobian is unchanged, is the function's own rounding.
+    rounding = (
+        (distance <= eps(x) ** 0.75)
+        & (norm(after.force) >= 0.3 * residual)
+        & jnp.all(~modes.valid | (drift <= eps(x) ** 0.5 * modes.scale))
+    )
+    stationary = jnp.where(tol > 0, residual <= tol, settled | rounding)
+    near = stationary | lenient & (distance <= eps(x) ** 0.25 * jnp.maximum(length, 0.1))
+
+    margin = now.floor + modes.errors + jnp.where(near, 4 * drift, 0)
+    null = modes.valid & (jnp.abs(modes.values.real) <= margin)
+    unstable = modes.valid & ~null & (modes.values.real < 0)
+    whole = modes.count >= now.freedom
+    too_few = ~whole & ~jnp.any(modes.valid & ~null & ~unstable)
+    converged = ~too_few & (True if modes.converged is None else modes.converged)
+
+    zero = null & (jnp.abs(modes.values.imag) <= margin)  # a centre is not flat
+    doubtful = stationary & zero.any() & (not lenient)
+    flat, probes = _is_flat(problem, x, origin, length, now, zero, doubtful)
+    energy = (
+        problem.energy(x) if problem.is_black_box or not problem.system.is_gradient else now.energy
+    )
+    finite_force = jnp.isfinite(residual)
+    known = jnp.isfinite(energy) | jnp.isnan(energy) & finite_force & (now.energy == 0)
+    broken = ~finite_force | ~jnp.all(jnp.isfinite(modes.values) | ~modes.valid)
+    pinned = now.leftover > jnp.maximum(tol, problem.resolution(x) ** 0.6 * modes.scale * length)
+    status = jnp.int32(Status.SUCCESS)
+    for condition, code in [
+        (~converged, Status.SPECTRUM),
+        (pinned, Status.NOT_SYMMETRIC),
+        (flat, Status.FLAT),
+        (~stationary, Status.STALLED),
+        (broken, Status.NAN_GRADIENT),
+        (~known, Status.UNDEFINED),
+    ]:
+        status = jnp.where(condition, jnp.int32(code), status)
+    return Verdict(
+        status=status,
+        index=jnp.where(broken, -1, jnp.sum(unstable)).astype(jnp.int32),
+        nullity=jnp.sum(null).astype(jnp.int32),
+        energy=energy,
+        residual=jnp.hypot(residual, now.leftover),
+        distance=distance,
+        values=jnp.where(modes.valid, modes.values, jnp.nan),
+        basis=modes.basis,
+        converged=converged & ~broken,
+        too_few=too_few & ~broken,
+        gradients=2 + probes,
+        products=now.products + after.products,
+    )
+
+
+def _is_flat(
+    problem: Problem, x: Array, origin: Array, length: Array, at: _Reading, zero: Array, ask: Array
+) -> tuple[Array, Array]:
+    """Whether the zero modes are a tail on which the force fades, and the gradients spent.
+
+    Around a degenerate point the force grows on both sides, and along a symmetry on neither.
+    On a tail it grows on one side alone.
+    """
+    modes, length = at.modes, jnp.where(length > 0, length, 1)
+    hints = jnp.stack([x, x - origin, at.newton, scatter(x.shape, x.dtype)])
+    headings = unit(dot(dot(unit(hints), modes.basis.T) * zero, modes.basis))
+    offsets = length * np.concatenate([_PROBES, np.negative(_PROBES)]).astype(x.dtype)
+    count = jnp.where(ask, len(headings) * len(offsets), 0).astype(jnp.int32)
+
+    def probe(n: Array, forces: Array) -> Array:
+        i, j = n // len(offsets), n % len(offsets)
+        force = problem.force(problem.retract(x + offsets[j] * headings[i]))
+        return forces.at[i, j].set(jnp.abs(dot(force, headings[i])))
+
+    forces = jax.lax.fori_loop(0, count, probe, jnp.zeros((len(headings), len(offsets)), x.dtype))
+    sides = jnp.max(jnp.nan_to_num(forces, nan=0.0).reshape(len(headings), 2, -1), axis=-1)
+    quiet = jnp.maximum(2 * jnp.abs(dot(headings, at.force)), 4 * at.noise)
+    tail = (sides.min(axis=1) <= quiet) & (sides.max(axis=1) > 100 * quiet)
+    featureless = jnp.all(zero | ~modes.valid) & jnp.all(sides <= quiet[:, None])
+    return ask & (tail.any() | featureless), count

@@ -1,0 +1,172 @@
+"""Forces computed outside JAX, with Jacobian products by the dimer formula."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.spaces import Space
+from jaxhisd.systems.symmetry import Group
+from jaxhisd.systems.system import System, call, checked_function, flat_like
+
+
+class _Host:
+    """Calls the user's functions, in float64, and keeps their exception whole."""
+
+    def __init__(self, force: Callable, energy: Callable | None, sign: int, length: float | None):
+        self.fn, self.energy_fn, self.sign, self.length = force, energy, sign, length
+        self.calls = 0
+        self.catching = False
+        self.error: BaseException | None = None
+
+    def force(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
+        self.calls += 1
+        value = call(self.fn, layout.unflatten(x.copy()), args)
+        what = "The gradient" if self.sign < 0 else "The field"
+        return self.sign * np.asarray(flat_like(layout, value, what), dtype=float)
+
+    def energy(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
+        assert self.energy_fn is not None
+        value = np.asarray(call(self.energy_fn, layout.unflatten(x), args), dtype=float)
+        if value.shape:
+            raise ValueError(f"energy must return a scalar, not shape {value.shape}; sum it.")
+        return value
+
+    def product(self, layout: Layout, args: PyTree, x: np.ndarray, v: np.ndarray) -> np.ndarray:
+        size = np.linalg.norm(v)
+        if size == 0:
+            return v
+        half = (self.length or 1e-5 * max(1.0, np.abs(x).max())) / size
+        ahead, behind = (self.force(layout, args, x + s * half * v) for s in (1, -1))
+        return (ahead - behind) / (2 * half)
+
+    def run(self, job: Callable, shape: tuple[int, ...], args: PyTree, *vectors: Array) -> Array:
+        """`job(args, *vectors)` as a JAX operation."""
+        dtype = vectors[0].dtype
+        numbers, rest = eqx.partition(args, eqx.is_array)
+
+        def callback(numbers: PyTree, *values: Any) -> np.ndarray:
+            arrays = [np.array(value, dtype=float) for value in values]
+            if self.error is None and all(np.isfinite(array).all() for array in arrays):
+                try:
+                    given = eqx.combine(jax.tree.map(np.asarray, numbers), rest)
+                    return job(given, *arrays).astype(dtype)
+                except BaseException as error:
+                    if not self.catching:
+                        raise
+                    self.error = error  # NaN from here on ends every loop quickly
+            return np.full(shape, np.nan, dtype)
+
+        result = jax.ShapeDtypeStruct(shape, dtype)
+        return jax.pure_callback(callback, result, numbers, *vectors, vmap_method="sequential")
+
+
+class BlackBox(System):
+    """A system given by NumPy functions, called one at a time with float64 arrays.
+
+    Args:
+        gradient: The gradient of the energy, shaped like x.
+        energy: The energy. It is only reported; searches do not need it.
+        field: In place of `gradient`, the right-hand side of x' = field(x).
+        dimer_length: Jacobian products are (F(x + lv) - F(x - lv)) / 2l with this l, by default
+            1e-5 max(1, |x|∞). Lengthen it for noisy forces.
+        space, symmetry, preconditioner: As for `Energy`, and still written in JAX.
+
+    >>> box = hs.BlackBox(lambda x: np.array([x[0] ** 3 - x[0], x[1]]))
+    >>> bool(hs.find_saddle(box, [0.3, 0.2], 1).success), box.calls > 0
+    (True, True)
+    """
+
+    _host: _Host = eqx.field(static=True)
+
+    def __init__(
+        self,
+        gradient: Callable | None = None,
+        *,
+        energy: Callable | None = None,
+        space: Space | None = None,
+        symmetry: Group | Sequence[Group] | None = None,
+        preconditioner: Callable | None = None,
+        field: Callable | None = None,
+        dimer_length: float | None = None,
+    ):
+        super().__init__(space, symmetry, preconditioner)
+        if (gradient is None) == (field is None) or not (field is None or energy is None):
+            raise TypeError("Give BlackBox either a gradient (and its energy) or field=, not both.")
+        if dimer_length is not None and not 0 < dimer_length < np.inf:
+            raise ValueError(f"dimer_length must be positive, not {dimer_length}.")
+        name, fn = ("gradient", gradient) if field is None else ("field", field)
+        energy = None if energy is None else checked_function(energy, "energy")
+        sign = -1 if field is None else 1
+        self._host = _Host(checked_function(fn, name), energy, sign, dimer_length)
+
+    @property
+    def calls(self) -> int:
+        """How often the gradient or field has been called."""
+        return self._host.calls
+
+    @property
+    def is_gradient(self) -> bool:
+        return self._host.sign < 0
+
+    @property
+    def name(self) -> str:
+        return getattr(self._host.energy_fn or self._host.fn, "__name__", "black box").strip("_<>")
+
+    @property
+    def resolution(self) -> float:
+        """The relative error to expect of a dimer product."""
+        return float(np.clip((self._host.length or 0) ** 2, 1e-8, 1e-4))
+
+    def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
+        if self._host.energy_fn is None:
+            return super().energy(layout, x, args)
+        return self._host.run(functools.partial(self._host.energy, layout), (), args, x)
+
+    def evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
+        host = self._host
+        numbers, rest = eqx.partition(args, eqx.is_array)
+
+        def run(job: Callable, numbers: PyTree, *vectors: Array) -> Array:
+            given = eqx.combine(numbers, rest)
+            return host.run(functools.partial(job, layout), x.shape, given, *vectors)
+
+        @jax.custom_jvp
+        def force(x: Array, numbers: PyTree) -> Array:
+            return run(host.force, numbers, x)
+
+        def dimer(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+            zero = jax.custom_derivatives.SymbolicZero
+            if not all(isinstance(leaf, zero) for leaf in jax.tree.leaves(tangents[1])):
+                raise TypeError("A BlackBox has no derivative in args; write the energy in JAX.")
+            return force(*primals), run(host.product, primals[1], primals[0], tangents[0])
+
+        force.defjvp(dimer, symbolic_zeros=True)
+        return jnp.zeros((), x.dtype), force(x, numbers)
+
+
+@contextlib.contextmanager
+def own_exceptions(system: System) -> Iterator[None]:
+    """Let an exception in a black box reach the caller as itself, not wrapped by XLA.
+
+    The block must wait for its results before it ends.
+    """
+    if not isinstance(system, BlackBox):
+        yield
+        return
+    host = system._host
+    host.catching = True
+    try:
+        yield
+    finally:
+        error, host.error, host.catching = host.error, None, False
+    if error is not None:
+        raise error

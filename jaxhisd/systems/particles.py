@@ -1,0 +1,126 @@
+"""The symmetry of identical particles: rigid motions, mirror images and permutations."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.symmetry import Group, Sample
+
+
+class Particles(Group):
+    """x of shape (n, d) is the same after rotation, mirroring, permutation and translation.
+
+    Args:
+        translations: False where the origin is special, as for particles on a sphere or in a trap.
+        species: One label for each particle; only like particles are exchanged.
+
+    >>> def spring(x):
+    ...     return (jnp.sum((x[0] - x[1]) ** 2) - 1) ** 2
+    >>> pair = hs.Energy(spring, symmetry=hs.Particles())
+    >>> int(hs.find_saddle(pair, [[0, 0, 0], [1, 0.5, 0]], 0).nullity)
+    0
+    """
+
+    translations: bool = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True)
+    state: ClassVar[str] = "particles"
+
+    def __init__(self, translations: bool = True, *, species: Sequence[Any] | None = None):
+        self.translations = bool(translations)
+        self.species = () if species is None else tuple(str(label) for label in species)
+
+    def fit(self, layout: Layout) -> None:
+        shape = layout.shapes[0]
+        if not layout.is_array or len(shape) != 2:
+            raise ValueError(f"Particles needs x0 of shape (n, d), not {shape}; reshape it.")
+        if self.species and len(self.species) != shape[0]:
+            raise ValueError(
+                f"species has {len(self.species)} labels for {shape[0]} particles; give one each."
+            )
+
+    def _centred(self, x: Any) -> Any:
+        return x - x.mean(axis=0) if self.translations else x
+
+    def generators(self, x: Array) -> Sequence[Array]:
+        r, axes = self._centred(x), np.eye(x.shape[1], dtype=x.dtype)
+        # Shifts are scaled like rotations, so that one threshold finds the rank of both.
+        size = jnp.sqrt(jnp.mean(x * x)) if self.translations else 0
+        shifts = [jnp.broadcast_to(size * axis, x.shape) for axis in axes if self.translations]
+        turns = [
+            r[:, i, None] * axes[j] - r[:, j, None] * axes[i]
+            for i, j in itertools.combinations(range(len(axes)), 2)
+        ]
+        return shifts + turns
+
+    def samples(self, x: np.ndarray, rng: np.random.Generator) -> list[Sample]:
+        n, d = x.shape
+        mirror = np.r_[-1.0, np.ones(d - 1)]
+        turn = np.linalg.qr(rng.normal(size=(d, d)))[0]
+        turn = turn * mirror if np.linalg.det(turn) < 0 else turn
+        labels, order = np.array(self.species or [""] * n), np.arange(n)
+        for label in set(labels):
+            like = rng.permutation(np.flatnonzero(labels == label))
+            order[like] = np.roll(like, 1)
+        shift = x.std() * rng.normal(size=d)
+        moved: list[Sample] = [
+            ("a translation (try Particles(translations=False))", lambda y: y + shift)
+        ]
+        return moved * self.translations + [
+            ("a rotation", lambda y: y @ turn),
+            ("a mirror image", lambda y: y * mirror),
+            ("a permutation of particles (try Particles(species=...))", lambda y: y[order]),
+        ]
+
+    def _distances(self, x: np.ndarray) -> np.ndarray:
+        """Pair distances, with each particle's distance from the centre on the diagonal."""
+        gaps = x[:, None] - x
+        squares = np.einsum("ijk,ijk->ij", gaps, gaps)
+        np.fill_diagonal(squares, np.einsum("ik,ik->i", x, x))
+        return np.sqrt(squares)
+
+    def invariants(self, x: np.ndarray) -> np.ndarray:
+        return np.sort(self._distances(self._centred(x)), axis=None) / (2 * np.sqrt(len(x)))
+
+    def same(self, a: np.ndarray, b: np.ndarray, tol: float) -> bool:
+        a, b = self._centred(a), self._centred(b)
+        first, second = self._distances(a), self._distances(b)
+        alike = np.abs(first.mean(axis=1)[:, None] - second.mean(axis=1)) <= 2 * tol
+        if self.species:
+            labels = np.array(self.species)
+            alike &= labels[:, None] == labels
+        for order in _pairings(first, second, alike, 2 * tol):
+            # Distances barely feel a buckled plane, so the last word is an alignment.
+            u, _, vt = np.linalg.svd(a.T @ b[order])
+            if np.linalg.norm(a @ (u @ vt) - b[order]) <= tol:
+                return True
+        return False
+
+    def __str__(self) -> str:
+        species = f", species={list(self.species)}" if self.species else ""
+        return f"Particles(translations={self.translations}{species})"
+
+
+def _pairings(
+    first: np.ndarray, second: np.ndarray, alike: np.ndarray, tol: float
+) -> Iterator[np.ndarray]:
+    """Permutations within `alike` that may preserve distances. Each choice prunes the rest."""
+    options = alike.sum(axis=1)
+    if options.min() == 0:
+        return
+    i = int(options.argmax())
+    if options[i] == 1:
+        order = alike.argmax(axis=1)
+        if len(set(order.tolist())) == len(order):
+            yield order
+        return
+    for j in np.flatnonzero(alike[i]):
+        narrowed = alike & (np.abs(first[i][:, None] - second[j]) <= tol)
+        narrowed[i], narrowed[:, j] = False, False
+        narrowed[i, j] = True
+        yield from _pairings(first, second, narrowed, tol)

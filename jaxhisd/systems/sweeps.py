@@ -1,0 +1,50 @@
+"""Batches of starts, each of which may have parameters of its own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxhisd.systems.binding import audit, bind, stacked_starts
+from jaxhisd.systems.layout import is_numbers, is_traced
+from jaxhisd.systems.problem import Problem
+
+
+def bind_batch(
+    system: Any, x0s: PyTree, args: PyTree, per_start: bool
+) -> tuple[Problem, np.ndarray, PyTree]:
+    """The first start's problem, the flat starts, and the arrays of `args` that vary by start."""
+    if is_traced((system, x0s, args)):
+        raise TypeError(
+            "Batch functions run on the host and cannot be traced. Under jit or grad, use "
+            "jax.vmap over simulate or find_saddle."
+        )
+    sweep = None
+    if per_start:
+        count = len(jax.tree.leaves(stacked_starts(x0s, "x0s"))[0])
+        args = jax.tree.map(
+            lambda a: np.asarray(a) if is_numbers(a) else a, args, is_leaf=is_numbers
+        )
+        sweep, rest = eqx.partition(args, lambda a: eqx.is_array(a) and a.ndim > 0)
+        lengths = {len(leaf) for leaf in jax.tree.leaves(sweep)}
+        if lengths != {count}:
+            raise ValueError(
+                f"With args_per_start, each array in args needs a leading axis of {count} starts; "
+                f"found lengths {sorted(lengths)}."
+            )
+        sweep = jax.tree.map(np.asarray, sweep)
+        args = eqx.combine(jax.tree.map(lambda a: a[0], sweep), rest)
+    problem, xs = bind(system, x0s, args, "x0s", batch=True)
+    audit(problem, xs[0], "x0s[0]")
+    return problem, xs, sweep
+
+
+def with_args(problem: Problem, own: PyTree) -> Problem:
+    """The problem for one start, given that start's row of the varying arrays."""
+    if own is None:
+        return problem
+    return Problem(
+        problem.system, eqx.combine(own, problem.args), problem.layout, problem.dimension
+    )

@@ -1,0 +1,157 @@
+"""Energies and vector fields written in JAX."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxhisd.systems.layout import Layout, as_arrays
+from jaxhisd.systems.spaces import Space
+from jaxhisd.systems.symmetry import Group
+
+
+def call(fn: Callable, x: PyTree, args: PyTree) -> Any:
+    return fn(x) if args is None else fn(x, args)
+
+
+def checked_function(fn: Any, name: str) -> Callable:
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function of x, not {type(fn).__name__}.")
+    # Compiled code is looked up by hash, which a bound method has even if its object has none.
+    unhashable = type(fn).__hash__ is None and jax.tree_util.all_leaves([fn])
+    return fn.__call__ if unhashable else fn
+
+
+class System(eqx.Module):
+    """A force, the space it acts in and its symmetries."""
+
+    space: Space
+    symmetry: tuple[Group, ...]
+    preconditioner: Callable | None
+
+    def __init__(self, space: Any, symmetry: Any, preconditioner: Any):
+        self.space = Space() if space is None else space
+        if not isinstance(self.space, Space):
+            raise TypeError(
+                f"space must be hs.Torus(period), hs.Spheres() or hs.LevelSet(c), not {space!r}."
+            )
+        several = isinstance(symmetry, list | tuple)
+        self.symmetry = () if symmetry is None else tuple(symmetry) if several else (symmetry,)
+        if not all(isinstance(group, Group) for group in self.symmetry):
+            raise TypeError(
+                "symmetry must be hs.Particles(), hs.Translations(), hs.Symmetry(...) or a list "
+                f"of them, not {symmetry!r}."
+            )
+        self.preconditioner = (
+            None if preconditioner is None else checked_function(preconditioner, "preconditioner")
+        )
+
+    @property
+    def is_gradient(self) -> bool:
+        return True
+
+    @property
+    def name(self) -> str:
+        fn = getattr(self, "fn", self)
+        fn = getattr(fn, "func", fn)
+        return getattr(fn, "__name__", type(fn).__name__).strip("_<>")
+
+    @abc.abstractmethod
+    def evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
+        """The energy (0 where it is not computed along the way) and the force, at flat x."""
+
+    def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
+        return jnp.full((), jnp.nan, x.dtype)
+
+
+class Energy(System):
+    """A scalar energy written in JAX. Wherever a system is wanted, a bare function means this.
+
+    Args:
+        fn: Called as `fn(x)`, or as `fn(x, args)` if `args` is given.
+        space: `Torus`, `Spheres` or `LevelSet`; flat space by default.
+        symmetry: `Particles`, `Translations`, `Symmetry`, or a list of them.
+        preconditioner: A symmetric positive definite linear map r -> M⁻¹r on things shaped like
+            x, with M roughly the Hessian in magnitude, up to any factor. Large searches use it.
+
+    >>> wells = hs.Energy(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2)
+    >>> round(float(hs.find_saddle(wells, [0.3, 0.2], 1).energy), 4)
+    1.0
+    """
+
+    fn: Callable
+
+    def __init__(
+        self,
+        fn: Callable,
+        *,
+        space: Space | None = None,
+        symmetry: Group | Sequence[Group] | None = None,
+        preconditioner: Callable | None = None,
+    ):
+        super().__init__(space, symmetry, preconditioner)
+        self.fn = checked_function(fn, "fn")
+
+    def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
+        value = call(self.fn, layout.unflatten(x), args)
+        shape = getattr(value, "shape", () if isinstance(value, int | float) else None)
+        if shape != () or jnp.iscomplexobj(value):
+            found = type(value).__name__ if shape is None else f"{value.dtype} of shape {shape}"
+            raise ValueError(
+                f"The energy must return one real scalar, not {found}. Sum its terms, or use "
+                "hs.Field(fn) if it is a vector field."
+            )
+        return jnp.asarray(value, x.dtype)
+
+    def evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(self.energy, 1)(layout, x, args)
+        return value, -gradient
+
+
+class Field(System):
+    """The system x' = fn(x), which need not be a gradient. Arguments are as for `Energy`.
+
+    >>> pendulum = hs.Field(lambda x: jnp.array([x[1], -jnp.sin(x[0]) - x[1]]))
+    >>> round(float(hs.find_saddle(pendulum, [3.0, 0.1], 1).x[0]), 3)
+    3.142
+    """
+
+    fn: Callable
+
+    def __init__(
+        self,
+        fn: Callable,
+        *,
+        space: Space | None = None,
+        symmetry: Group | Sequence[Group] | None = None,
+        preconditioner: Callable | None = None,
+    ):
+        super().__init__(space, symmetry, preconditioner)
+        self.fn = checked_function(fn, "fn")
+
+    @property
+    def is_gradient(self) -> bool:
+        return False
+
+    def evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
+        value = flat_like(layout, call(self.fn, layout.unflatten(x), args), "The field")
+        return jnp.zeros((), x.dtype), jnp.asarray(value, x.dtype)
+
+
+def flat_like(layout: Layout, value: PyTree, what: str) -> Any:
+    """Flatten what a user's function returned, which must be shaped like x."""
+    if Layout.of(value) != layout:
+        value = as_arrays(value, f"{what}'s value")
+    found = Layout.of(value)
+    if found != layout:
+        shapes = [str(one.shapes[0] if one.is_array else one.shapes) for one in (layout, found)]
+        raise ValueError(
+            f"{what} must return a value with the structure and shape of x, {shapes[0]}, "
+            f"not {shapes[1]}."
+        )
+    return layout.flatten(value)

@@ -1,0 +1,58 @@
+"""Products, norms and Gram-Schmidt on flat vectors and on blocks of rows."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# A GPU would otherwise run float32 products as TF32, with three decimal digits.
+dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+
+def eps(x: Array | np.ndarray) -> float:
+    return float(np.finfo(x.dtype).eps)
+
+
+def tiny(x: Array | np.ndarray) -> float:
+    return float(np.finfo(x.dtype).tiny)
+
+
+@jax.jit
+def norm(v: Array) -> Array:
+    """The length along the last axis, scaled so that tiny and huge forces keep their squares."""
+    top = jnp.maximum(jnp.max(jnp.abs(v), axis=-1, keepdims=True), tiny(v))
+    return top[..., 0] * jnp.sqrt(jnp.sum((v / top) ** 2, axis=-1))
+
+
+@jax.jit
+def unit(v: Array) -> Array:
+    """v at length one; zero stays zero."""
+    return v / jnp.maximum(norm(v), tiny(v))[..., None]
+
+
+def without(rows: Array, v: Array) -> Array:
+    """Remove from a vector, or from each row of a block, its part along orthonormal rows."""
+    return v - dot(dot(v, rows.T), rows)
+
+
+def orthonormalise(rows: Array, floor: Array | float) -> Array:
+    """Gram-Schmidt in order. A row that adds less than `floor` in length becomes zero."""
+
+    def add(i: Array, done: Array) -> Array:
+        row = without(done, without(done, rows[i]))
+        square = jnp.sum(row * row)
+        keep = square > floor**2
+        return done.at[i].set(jnp.where(keep, row, 0) * jax.lax.rsqrt(jnp.where(keep, square, 1)))
+
+    return jax.lax.fori_loop(0, len(rows), add, jnp.zeros_like(rows)) if len(rows) else rows
+
+
+def scatter(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int = 0) -> Array:
+    """Reproducible noise in [-1, 1). A hash, because jax.random is slow to compile."""
+    bits = jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(shape)
+    bits += (jnp.asarray(seed).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9)
+    for shift, odd in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x27D4EB2F):
+        bits = (bits ^ (bits >> shift)) * np.uint32(odd)
+    return (bits >> 8).astype(dtype) / 2**23 - 1
