@@ -110,10 +110,9 @@ def track(
     def unsettled(it: _Iterate) -> Array:
         """Per mode; a mode near zero is measured against its neighbour."""
         size, need = jnp.abs(it.values), wanted(it.values)
-        reference = jnp.maximum(size, size[jnp.minimum(need, jnp.minimum(m, here.freedom) - 1)])
-        return (norm(it.residuals) > tol * reference + 30 * eps(size) * scale) & (
-            rank < here.freedom
-        )
+        neighbour = size[jnp.minimum(need, jnp.minimum(m, here.freedom) - 1)]
+        allowed = jnp.maximum(tol * size, min(tol, 30 * eps(size) ** (1 / 3)) * neighbour)
+        return (norm(it.residuals) > allowed + 30 * eps(size) * scale) & (rank < here.freedom)
 
     def going(it: _Iterate) -> Array:
         late = jnp.any(unsettled(it) & (rank < wanted(it.values)))

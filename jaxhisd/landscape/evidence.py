@@ -1,6 +1,6 @@
 """What speaks for and against a landscape being complete."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jaxhisd.landscape.records import Contents
 
@@ -23,25 +23,29 @@ class Evidence:
     alternating_sum: int
     euler_characteristic: int | None
     unseen: float
+    open_space: bool = field(default=False, repr=False)  # flat space, all of it searched
 
     @classmethod
     def of(cls, contents: Contents) -> "Evidence":
         records, progress = contents.records, contents.progress
         once, twice = (sum(record.hits == n for record in records) for n in (1, 2))
-        degenerate = any(record.nullity for record in records)
+        partial = any(record.nullity for record in records) or progress.settings.get("limited")
         return cls(
             stopped=progress.stopped,
             searches=progress.searches,
             searches_since_new=progress.searches - progress.last_discovery,
             alternating_sum=sum((-1) ** record.index for record in records),
-            euler_characteristic=None if degenerate else contents.header.euler,
+            euler_characteristic=None if partial else contents.header.euler,
             unseen=once * (once - 1) / (2 * (twice + 1)),  # bias-corrected Chao1
+            open_space=not (partial or contents.header.space or contents.header.symmetry),
         )
 
     def __str__(self) -> str:
         total = f"Alternating sum of the counts: {self.alternating_sum}"
-        if self.euler_characteristic is None:
+        if self.euler_characteristic is None and not self.open_space:
             total += " (no Euler characteristic is known to compare with)."
+        elif self.euler_characteristic is None:
+            total += " (1 if the list is whole and the force points inward far away)."
         elif self.euler_characteristic == self.alternating_sum:
             total += ", equal to the Euler characteristic."
         else:

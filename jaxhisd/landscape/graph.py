@@ -1,15 +1,25 @@
 """The landscape as users see it: points, edges and the questions asked of them."""
 
 import math
+import os
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxhisd.landscape import store
+from jaxhisd.landscape.connections import Connection, confirm
 from jaxhisd.landscape.evidence import Evidence
+from jaxhisd.landscape.export import export
+from jaxhisd.landscape.fingerprint import require_same_system
 from jaxhisd.landscape.records import Contents, Edge
+from jaxhisd.landscape.survey import Survey
+from jaxhisd.parallel import hosts
+from jaxhisd.systems.binding import bind
+from jaxhisd.systems.blackbox import own_exceptions
+from jaxhisd.systems.problem import Problem
 
 if TYPE_CHECKING:
     import networkx
@@ -38,10 +48,27 @@ class Route:
 
 
 class Landscape:
-    """Stationary points and the edges between them; `points[i].id == i`."""
+    """Stationary points and the edges between them, as `explore` and `load` return them.
 
-    def __init__(self, contents: Contents):
+    Attributes:
+        points: Each with `id`, `x`, `energy`, `index`, `nullity`, `eigenvalues`, `residual` and
+            `hits` (how often it was found), in order of discovery: `points[i].id == i`.
+        edges: Each with `source`, `target`, `kind` and `branch`; see `Edge`.
+        evidence: Why the search stopped, and signs of completeness. Print it.
+
+    >>> land = hs.explore(hs.models.butterfly(), [0.1, 0.1])
+    >>> minima = [point for point in land.points if point.index == 0]
+    >>> len(minima), len(land.route(minima[0], minima[1]).points) % 2
+    (4, 1)
+    """
+
+    def __init__(self, contents: Contents, problem: Problem | None = None):
         self._contents = contents
+        self._survey = None if problem is None else Survey(problem, contents)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        contents = self._contents
         unflatten = contents.header.layout.unflatten
         self.points = [
             Point(
@@ -97,6 +124,35 @@ class Landscape:
         points = [self.points[i] for i in ids]
         return Route(points, max(p.energy for p in points) - first.energy)
 
+    def confirm(self, edge: Edge, *, system: Any = None, args: PyTree = None) -> Connection:
+        """Integrate the dynamics along an edge under error control, and return the path.
+
+        Where the dynamics comes to rest, the edge becomes a "flow" edge, to another point if that
+        is where it leads. A loaded landscape needs its `system` and `args` given again.
+        """
+        if edge not in self.edges:
+            raise ValueError(f"edge must be one of this landscape's edges, not {edge!r}.")
+        if system is not None:
+            problem = bind(system, self.points[edge.source].x, args, "The stored x")[0]
+            require_same_system(problem, self._contents, "This landscape")
+            self._survey = Survey(problem, self._contents)
+        if self._survey is None:
+            raise TypeError("A loaded landscape holds no code; call confirm(edge, system=...).")
+        with own_exceptions(self._survey.problem.system):
+            connection = confirm(self._survey, Edge(*edge))
+        self._refresh()
+        return connection
+
+    def save(self, file: str | os.PathLike) -> None:
+        """Write a store, which `load` reads and `explore(store=...)` extends."""
+        if hosts.is_leader():
+            store.write(self._contents, file)
+
+    def export(self, file: str | os.PathLike, format: str | None = None) -> None:
+        """Write JSON, CSV, GraphML, NPZ, MATLAB or extended XYZ, by default as the suffix says."""
+        if hosts.is_leader():
+            export(self, file, format)
+
     def _minimum(self, point: Point | int, name: str) -> Point:
         number = point.id if isinstance(point, Point) else point
         minima = [p.id for p in self.points if p.index == 0]
@@ -112,6 +168,16 @@ class Landscape:
             f"Landscape of {self.name}: {len(self.points)} points ({counts or 'none found'}), "
             f"{len(self.edges)} edges\n{self.evidence}"
         )
+
+
+def load(file: str | os.PathLike) -> Landscape:
+    """Read a landscape from a store, even while a run is still writing to it.
+
+    >>> hs.explore(hs.models.butterfly(), [0.1, 0.1]).save("butterfly.db")
+    >>> hs.load("butterfly.db").counts()
+    {0: 4, 1: 4, 2: 1}
+    """
+    return Landscape(store.read(file))
 
 
 def _with_discovery_links(contents: Contents) -> list[Edge]:

@@ -24,7 +24,7 @@ class Split:
         x = here.x
         self.noise = 4 * eps(x) * modes.scale * here.length  # from rounding x alone
         self.floor = jnp.maximum(here.problem.resolution(x) * modes.scale, tiny(x) / eps(x))
-        self.sizes = jnp.maximum(jnp.abs(modes.values) + modes.errors, self.floor)
+        self.sizes = jnp.maximum(jnp.abs(modes.values), jnp.maximum(modes.errors, self.floor))
         parts = jnp.where(modes.valid, dot(modes.basis, here.force), 0)
         self.rest = None if modes.images is None else here.force - dot(parts, modes.basis)
         # Rounding over rounding would be a long step along a zero mode.

@@ -177,13 +177,18 @@ def _is_flat(
     """
     modes, length = at.modes, jnp.where(length > 0, length, 1)
     hints = jnp.stack([x, x - origin, at.newton, scatter(x.shape, x.dtype)])
-    headings = unit(dot(dot(unit(hints), modes.basis.T) * zero, modes.basis))
-    offsets = length * np.concatenate([_PROBES, np.negative(_PROBES)]).astype(x.dtype)
+    hints = dot(dot(hints, modes.basis.T) * zero, modes.basis)
+    # Retracing x, or the way here, is the likeliest way back to where the system varies.
+    reaches = jnp.where(np.arange(len(hints)) < 2, norm(hints), length)
+    headings = unit(hints)
+    offsets = np.concatenate([_PROBES, np.negative(_PROBES)]).astype(x.dtype)
     count = jnp.where(ask, len(headings) * len(offsets), 0).astype(jnp.int32)
 
     def probe(n: Array, forces: Array) -> Array:
         i, j = n // len(offsets), n % len(offsets)
-        force = problem.force(problem.retract(x + offsets[j] * headings[i]))
+        force = problem.force(
+            problem.retract(x + jnp.asarray(offsets)[j] * reaches[i] * headings[i])
+        )
         return forces.at[i, j].set(jnp.abs(dot(force, headings[i])))
 
     forces = jax.lax.fori_loop(0, count, probe, jnp.zeros((len(headings), len(offsets)), x.dtype))

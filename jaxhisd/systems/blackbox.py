@@ -163,10 +163,19 @@ def own_exceptions(system: System) -> Iterator[None]:
         yield
         return
     host = system._host
-    host.catching = True
+    outer, host.catching = host.catching, True
     try:
         yield
+    except Exception:
+        raise_if_failed(system)  # the NaN that it left behind is the cause of the later error
+        raise
     finally:
-        error, host.error, host.catching = host.error, None, False
-    if error is not None:
-        raise error
+        host.catching = outer
+    raise_if_failed(system)
+
+
+def raise_if_failed(system: System) -> None:
+    """Within `own_exceptions`, raise now what would be raised at its end."""
+    if isinstance(system, BlackBox) and system._host.error is not None:
+        error, system._host.error = system._host.error, None
+        raise error from error.__cause__

@@ -16,11 +16,7 @@ def bind_batch(
     system: Any, x0s: PyTree, args: PyTree, per_start: bool
 ) -> tuple[Problem, np.ndarray, PyTree]:
     """The first start's problem, the flat starts, and the arrays of `args` that vary by start."""
-    if is_traced((system, x0s, args)):
-        raise TypeError(
-            "Batch functions run on the host and cannot be traced. Under jit or grad, use "
-            "jax.vmap over simulate or find_saddle."
-        )
+    _require_concrete(system, x0s, args)
     sweep = None
     if per_start:
         count = len(jax.tree.leaves(stacked_starts(x0s, "x0s"))[0])
@@ -48,3 +44,27 @@ def with_args(problem: Problem, own: PyTree) -> Problem:
     return Problem(
         problem.system, eqx.combine(own, problem.args), problem.layout, problem.dimension
     )
+
+
+def bind_starts(system: Any, x0: PyTree, more: PyTree, args: PyTree) -> tuple[Problem, np.ndarray]:
+    """The problem, and as flat rows x0 and then any further starts."""
+    _require_concrete(system, x0, more, args)
+    problem, x = bind(system, x0, args)
+    audit(problem, x)
+    if more is None:
+        return problem, x[None]
+    others, xs = bind(system, more, args, "starts", batch=True)
+    if others.layout != problem.layout:
+        raise ValueError(
+            f"Each of starts has shape {others.layout.shapes} but x0 has {problem.layout.shapes}; "
+            "stack the starts along a new leading axis."
+        )
+    return problem, np.vstack([x, xs.astype(x.dtype)])
+
+
+def _require_concrete(*values: PyTree) -> None:
+    if is_traced(values):
+        raise TypeError(
+            "Batches and landscapes run on the host and cannot be traced. Under jit or grad, use "
+            "jax.vmap over simulate or find_saddle."
+        )

@@ -16,12 +16,16 @@ def eps(x: Array | np.ndarray) -> float:
 
 
 def tiny(x: Array | np.ndarray) -> float:
-    return float(np.finfo(x.dtype).tiny)
+    """The smallest length that `norm` can measure."""
+    return 1e-150 if x.dtype == np.float64 else float(np.finfo(x.dtype).tiny)
 
 
 @jax.jit
 def norm(v: Array) -> Array:
-    """The length along the last axis, scaled so that tiny and huge forces keep their squares."""
+    """The length along the last axis."""
+    if v.dtype == np.float64:
+        return jnp.sqrt(jnp.sum(v * v, axis=-1))
+    # Forces in physical units easily leave the range in which float32 can square them.
     top = jnp.maximum(jnp.max(jnp.abs(v), axis=-1, keepdims=True), tiny(v))
     return top[..., 0] * jnp.sqrt(jnp.sum((v / top) ** 2, axis=-1))
 

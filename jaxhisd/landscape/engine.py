@@ -1,0 +1,151 @@
+"""The three compiled kernels of an exploration: search, verdict and flow.
+
+The index is traced in all of them, so a small system compiles each once. A large one compiles
+again only when an index outgrows the block of modes, which then doubles.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxhisd.dynamics.equations import State
+from jaxhisd.dynamics.modes import prefers_dense
+from jaxhisd.dynamics.settle import Rest, settle
+from jaxhisd.parallel.batch import Batch
+from jaxhisd.parallel.lanes import each
+from jaxhisd.search.find import chunking
+from jaxhisd.search.loop import Arrival, Loop
+from jaxhisd.search.method import Goal
+from jaxhisd.search.solve import run_many
+from jaxhisd.search.status import Status
+from jaxhisd.search.trust import TrustRegion
+from jaxhisd.search.verdict import Verdict, judge
+from jaxhisd.systems.problem import Problem
+
+_LARGEST_BLOCK = 128
+
+
+class Task(NamedTuple):
+    """One search. `frame` holds the directions to climb first; it may be empty."""
+
+    x0: np.ndarray
+    index: int
+    frame: np.ndarray
+    radius: float
+    length: float
+    parent: int = -1
+    branch: int = 0  # as in Edge; a search with a branch yields an edge
+    leave: bool = False
+
+
+def _examine_many(shared: tuple, rows: tuple, active: Array) -> Verdict:
+    problem, block, width = shared
+
+    def one(row: tuple) -> Verdict:
+        x, origin, length, guess = row
+        return judge(problem, block, x, origin, length, np.int32(0), 0 * length, guess)
+
+    return each(one, rows, active, width)
+
+
+def _settle_many(shared: tuple, rows: tuple, active: Array) -> Rest:
+    problem, saves, width = shared
+    return each(lambda row: settle(problem, *row, saves), rows, active, width)
+
+
+class Engine:
+    def __init__(self, problem: Problem, dtype: np.dtype):
+        self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
+        self.block = None if prefers_dense(problem) else 8
+
+    @property
+    def _loop(self) -> Loop:
+        return Loop(TrustRegion(), self.block, patience=50)
+
+    def _chunking(self) -> tuple[int, int]:
+        return chunking(self.problem, self._loop, np.empty(self.size, self.dtype), 1)
+
+    def _batch(self, kernel: Any, setting: Any) -> Batch:
+        rows, width = self._chunking()
+        shared = self.problem, setting, width
+        return Batch(kernel, shared, rows, skips=True, serial=self.problem.is_black_box)
+
+    def _numbers(self, values: Any) -> np.ndarray:
+        return np.asarray(values, self.dtype)
+
+    def prepare(self, x: np.ndarray) -> None:
+        """Compile the kernels side by side."""
+        none = np.empty((0, self.size))
+        jobs = [
+            (self._batch(run_many, self._loop), (self._goals([Task(x, 0, none, 1, 1)]), None)),
+            (self._batch(_examine_many, self.block), self._cases([x], [x], [1], None)),
+            (self._batch(_settle_many, 0), self._flows([x], [none], [x], [1], 1)),
+        ]
+        with ThreadPoolExecutor(1 if self.problem.is_black_box else len(jobs)) as pool:
+            list(pool.map(lambda job: job[0].prepare(job[1]), jobs))
+
+    def _grow(self) -> bool:
+        if self.block is None or self.block >= _LARGEST_BLOCK:
+            return False
+        self.block = None if 8 * self.block >= self.size else 2 * self.block
+        return True
+
+    def _goals(self, tasks: list[Task]) -> Goal:
+        count, rows = len(tasks), self.block or self.size
+        frames = np.zeros((count, rows, self.size), self.dtype)
+        for frame, task in zip(frames, tasks, strict=True):
+            frame[: len(task.frame)] = task.frame[:rows]
+        x0, index, frame, radius, length, _, _, leave = zip(*tasks, strict=True)
+        return Goal(
+            x0=self._numbers(x0),
+            index=np.asarray(index, np.int32),
+            frame=frames,
+            ascend=np.arange(rows) < np.array([len(f) for f in frame])[:, None],
+            length=self._numbers(length),
+            radius=self._numbers(radius),
+            leave=np.asarray(leave),
+            tol=np.zeros(count, self.dtype),
+            max_steps=np.full(count, 500, np.int32),
+        )
+
+    def search(self, tasks: list[Task]) -> Arrival:
+        highest = max(task.index for task in tasks)
+        while self.block is not None and highest + 3 > self.block and self._grow():
+            pass
+        return self._batch(run_many, self._loop)((self._goals(tasks), None))
+
+    def _cases(self, xs: Any, origins: Any, lengths: Any, guesses: Any) -> tuple:
+        xs = self._numbers(xs)
+        padded = None
+        if self.block is not None:
+            padded = np.zeros((len(xs), self.block, self.size), self.dtype)
+            if isinstance(guesses, np.ndarray):
+                padded[:, : guesses.shape[1]] = guesses
+        return xs, self._numbers(origins), self._numbers(lengths), padded
+
+    def examine(self, xs: Any, origins: Any, lengths: Any, guesses: Any = None) -> Verdict:
+        """Verdicts, with enough modes for every point that is stationary."""
+        while True:
+            cases = self._cases(xs, origins, lengths, guesses)
+            verdicts = self._batch(_examine_many, self.block)(cases)
+            short = verdicts.too_few & (verdicts.status == Status.SPECTRUM)
+            if not (short.any() and self._grow()):
+                return verdicts
+            guesses = verdicts.basis
+
+    def _flows(self, xs: Any, frames: Any, sources: Any, lengths: Any, stride: int) -> tuple:
+        start = State(self._numbers(xs), self._numbers(frames))
+        strides = np.full(len(start.x), stride, np.int32)
+        return start, self._numbers(sources), self._numbers(lengths), strides
+
+    def flow(
+        self, xs: Any, frames: Any, sources: Any, lengths: Any, stride: int = 1, saves: int = 0
+    ) -> Rest:
+        return self._batch(_settle_many, saves)(self._flows(xs, frames, sources, lengths, stride))
+
+
+def row(batch: Any, i: int) -> Any:
+    return jax.tree.map(lambda a: a[i], batch)

@@ -1,0 +1,125 @@
+"""Deciding which searches come next, and when to stop."""
+
+import heapq
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxhisd.dynamics.modes import prefers_dense
+from jaxhisd.landscape import departures
+from jaxhisd.landscape.connections import descend
+from jaxhisd.landscape.engine import Task
+from jaxhisd.landscape.records import Record
+from jaxhisd.landscape.survey import Survey
+from jaxhisd.search.status import Status
+
+
+class Explorer:
+    """Every choice depends on the seed and on counts, never on a clock or the number of cores."""
+
+    def __init__(self, survey: Survey, upward: bool, seed: int):
+        self.survey, self.upward, self.seed = survey, upward, seed
+        problem = survey.problem
+        self.top = int(min(survey.limits.max_index, problem.dimension))
+        # Fruitless searches to sit through at least: many where they are cheap.
+        cheap = prefers_dense(problem) and not problem.is_black_box
+        self.patience = int(np.clip(2e6 / problem.layout.size**2, 100, 3000)) if cheap else 60
+        self._queue: list[tuple[int, float, int]] = []
+        self._queued = 0
+        self._extent = 0.0
+
+    def rounds(self, starts: np.ndarray) -> Iterator[None]:
+        """Explore, pausing after each batch, until nothing new appears."""
+        yield from self._begin(starts)
+        while self._queue and not self._exhausted():
+            records = self._next_records()
+            tasks = [
+                task
+                for record, basis in zip(records, self.survey.bases(records), strict=True)
+                for task in self._sweep(record, basis)
+            ]
+            if tasks:
+                self.survey.run(tasks)
+            self._welcome()
+            for record in records:
+                record.sweeps += 1
+                self.survey.changed.add(record.id)
+                if self.upward or record.index > 0:
+                    self._enqueue(record)
+            yield
+
+    def _begin(self, starts: np.ndarray) -> Iterator[None]:
+        survey, rng = self.survey, np.random.default_rng(self.seed)
+        verdicts = survey.engine.examine(starts, starts, np.zeros(len(starts)))
+        if np.all(verdicts.index < 0) or np.all(verdicts.status == Status.UNDEFINED):
+            raise ValueError(f"x0 is no usable start. {Status(verdicts.status[0])}")
+        tasks = []
+        for x, index, status in zip(starts, verdicts.index.tolist(), verdicts.status, strict=True):
+            indices = {min(max(index, 0), self.top)}
+            if status != Status.SUCCESS and self.upward:
+                indices |= {0, min(1, self.top)}
+            elif status != Status.SUCCESS and np.isfinite(survey.limits.max_index):
+                indices.add(self.top)
+            tasks += [departures.from_start(x, k) for k in sorted(indices, reverse=True)]
+        for _ in range(16):
+            survey.run(tasks)
+            self._welcome()
+            yield
+            if survey.contents.records:
+                return
+            # Nothing within the limits was reached from the starts, so look around them.
+            tasks = [
+                departures.from_start(
+                    starts[rng.integers(len(starts))],
+                    int(rng.integers(min(self.top, 4) + 1)),
+                    rng.normal(size=starts.shape[1]) * 100 ** rng.random() / starts.shape[1] ** 0.5,
+                )
+                for _ in range(self.patience // 16)
+            ]
+
+    def _enqueue(self, record: Record) -> None:
+        # Low points go first, which is what a run with a budget should cover.
+        heapq.heappush(self._queue, (record.sweeps, np.nan_to_num(record.energy), record.id))
+
+    def _welcome(self) -> None:
+        """Queue the new points, and give each index-1 saddle its descents at once."""
+        records = self.survey.contents.records
+        while new := records[self._queued :]:
+            self._queued = len(records)
+            for record in new:
+                self._enqueue(record)
+                self._extent = max(self._extent, float(np.linalg.norm(record.x - records[0].x)))
+            if saddles := [record for record in new if record.index == 1 and record.sweeps == 0]:
+                descend(self.survey, saddles)
+
+    def _next_records(self) -> list[Record]:
+        records, searches = [], 0
+        while self._queue and searches < self.patience // 4:
+            record = self.survey.contents.records[heapq.heappop(self._queue)[2]]
+            records.append(record)
+            searches += departures.count(record, self._repeats())
+        return records
+
+    def _repeats(self) -> int:
+        """A landscape of few points still fills its batches."""
+        return max(1, self.patience // (64 * len(self.survey.contents.records)))
+
+    def _sweep(self, record: Record, basis: np.ndarray) -> list[Task]:
+        reach = departures.Reach(self.upward, self.top, self._extent)
+        if record.sweeps == 0:
+            return departures.first_sweep(record, basis, reach)
+        rng = np.random.default_rng([self.seed, record.id, record.sweeps])
+        return [
+            task
+            for _ in range(self._repeats())
+            for task in departures.later_sweep(record, basis, reach, rng)
+        ]
+
+    def _exhausted(self) -> bool:
+        """Wait as long again as the last discovery took, and longer while some point is rare."""
+        progress, records = self.survey.contents.progress, self.survey.contents.records
+        since = progress.searches - progress.last_discovery
+        if self._queue[0][0] == 0 or since < max(self.patience, progress.last_discovery):
+            return False
+        rare = any(record.hits <= 2 and record.parent >= 0 for record in records)
+        return not rare or since >= 3 * max(self.patience, progress.last_discovery)
