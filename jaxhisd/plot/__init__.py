@@ -1,0 +1,26 @@
+"""Figures, and an HTML report. Each index has the same colour and marker in all of them.
+
+>>> land = hs.explore(hs.models.butterfly(), [0.1, 0.1])
+>>> hs.plot.graph(land).figure.savefig("butterfly.png")
+"""
+
+from jaxhisd.plot.curves import convergence, profile
+from jaxhisd.plot.layers import graph
+from jaxhisd.plot.movie import animate
+from jaxhisd.plot.page import report
+from jaxhisd.plot.panels import gallery
+from jaxhisd.plot.starts import basins
+from jaxhisd.plot.terrain import surface
+from jaxhisd.plot.tree import disconnectivity
+
+__all__ = [
+    "animate",
+    "basins",
+    "convergence",
+    "disconnectivity",
+    "gallery",
+    "graph",
+    "profile",
+    "report",
+    "surface",
+]

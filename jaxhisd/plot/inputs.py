@@ -1,0 +1,108 @@
+"""From the things users pass to flat NumPy states, refusing what cannot be drawn."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhisd.dynamics.simulate import Path
+from jaxhisd.landscape.connections import Connection
+from jaxhisd.landscape.graph import Landscape
+from jaxhisd.landscape.store_layout import describe
+from jaxhisd.search.results import Saddle
+from jaxhisd.systems.layout import Layout, as_arrays, is_numbers
+from jaxhisd.systems.system import System
+
+
+def checked_landscape(landscape: Any) -> Landscape:
+    if not isinstance(landscape, Landscape):
+        raise TypeError(
+            "landscape must be a Landscape, from hs.explore or hs.load(file), "
+            f"not {type(landscape).__name__}."
+        )
+    return landscape
+
+
+def states_of(landscape: Landscape) -> np.ndarray:
+    contents = landscape._contents
+    rows = [record.x for record in contents.records]
+    return np.array(rows, float).reshape(len(rows), contents.header.layout.size)
+
+
+def state_kind(system: System) -> str:
+    """Whether a state is a "vector", "particles" or a "grid"."""
+    kinds = (getattr(group, "state", "vector") for group in system.symmetry)
+    return next((kind for kind in kinds if kind != "vector"), "vector")
+
+
+def coordinate_names(layout: Layout) -> list[str]:
+    """Such as x[0], or x.weights[2, 1] in a pytree."""
+
+    def names(node: Any, prefix: str) -> list[str]:
+        if node is None:
+            return []
+        [(kind, items)] = node.items()
+        if kind == "array":
+            return [prefix + (str(list(at)) if at else "") for at in np.ndindex(*items)]
+        pairs = enumerate(items) if kind in ("list", "tuple") else items
+        steps = ((f"[{key}]" if isinstance(key, int) else f".{key}", item) for key, item in pairs)
+        return [name for step, item in steps for name in names(item, prefix + step)]
+
+    return names(describe(layout), "x")
+
+
+def read_paths(paths: Any, layout: Layout | None) -> tuple[Layout | None, list[np.ndarray]]:
+    """One path or several, each as finite flat states in rows, and the layout that they share."""
+    several = isinstance(paths, list | tuple)
+    if several and len(paths) and is_numbers(paths) and not is_numbers(_first(paths[0])):
+        several = False  # a list of states, not of paths
+    tracks: list[np.ndarray] = []
+    for path in paths if several else [paths]:
+        found, rows = read_path(path, layout)
+        layout = layout or found
+        tracks.extend(rows)
+    return layout, tracks
+
+
+def _first(item: Any) -> Any:
+    return item[0] if is_numbers(item) and len(item) else item
+
+
+def read_path(path: Any, layout: Layout | None) -> tuple[Layout, list[np.ndarray]]:
+    """The layout of a state, and the flat states of each path: a batch holds several."""
+    x, leading = path, 1
+    if isinstance(path, Path):
+        x, leading = path.x, 1 + np.ndim(path.finite)
+    elif isinstance(path, Saddle):
+        if path.path is None:
+            raise ValueError("This search kept no path; call it again with record=True.")
+        x, leading = path.path, 1 + np.ndim(path.success)
+    elif isinstance(path, Connection):
+        x = path.x
+    try:
+        x = jax.tree.map(np.asarray, as_arrays(x, "A path"))
+    except TypeError:
+        raise TypeError(
+            "A path must be a Path, a Saddle, a Connection or an array with one state in each "
+            f"row, not {type(path).__name__}."
+        ) from None
+    fronts = {leaf.shape[:leading] for leaf in jax.tree.leaves(x)}
+    if len(fronts) != 1 or fronts & {(), (0,)}:
+        raise ValueError("A path needs a leading axis with one entry for each state.")
+    found = Layout.of(x, leading)
+    if layout is not None and found.shapes != layout.shapes and (found.size, layout.size) != (1, 1):
+        raise ValueError(
+            f"A path has states of shape {_shape(found)} where {_shape(layout)} is expected; "
+            "give states of the same system, along a leading axis."
+        )
+    flat = found.flatten(x).astype(float)
+    return found, [_while_finite(rows) for rows in flat.reshape(-1, *flat.shape[-2:])]
+
+
+def _shape(layout: Layout) -> Any:
+    return layout.shapes[0] if layout.is_array else layout.shapes
+
+
+def _while_finite(rows: np.ndarray) -> np.ndarray:
+    """Drop padding, and what follows a blow-up. The bound keeps squares finite."""
+    return rows[np.logical_and.accumulate((np.abs(rows) < 1e100).all(axis=1))]

@@ -1,0 +1,156 @@
+"""Points and paths on the surface, or on a projection of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxhisd.landscape.graph import Landscape
+from jaxhisd.plot import canvas, style
+from jaxhisd.plot.backdrop import Backdrop
+from jaxhisd.plot.inputs import checked_landscape, read_paths, state_kind, states_of
+from jaxhisd.plot.plane import Plane, broken, checked_bounds, enclosing, periods_of, wrap
+from jaxhisd.systems.binding import as_system
+from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.spaces import Torus
+
+
+def surface(
+    system: Any,
+    landscape: Landscape | None = None,
+    *,
+    paths: Any = (),
+    bounds: Any = None,
+    project: Callable | None = None,
+    args: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Stationary points and paths over the contours of an energy or the streamlines of a field.
+
+    One unknown gives a curve. More than two give a projection, without contours.
+
+    Args:
+        system: As for `explore`, or None to draw only points and paths.
+        landscape: Its points are drawn, and labelled with their ids where there is room.
+        paths: One or a list of: a `Path`, a `Saddle` found with `record=True`, a batch of either,
+            a `Connection`, or states along a leading axis. A dot marks each start.
+        bounds: ((xmin, xmax), (ymin, ymax)), or (xmin, xmax) for one unknown. By default they
+            enclose what is drawn, or one period of a torus.
+        project: A function from one state to two numbers; by default, principal components.
+        args: Parameters, passed on as `fn(x, args)`.
+
+    >>> land = hs.explore(hs.models.butterfly(), [0.1, 0.1])
+    >>> hs.plot.surface(hs.models.butterfly(), land).get_xlabel()
+    'x[0]'
+    """
+    scene = Scene(system, landscape, paths, bounds, project, args)
+    ax = canvas.prepare(ax)
+    scene.draw(ax)
+    width, alpha = (1.4, 1.0) if len(scene.tracks) <= 20 else (0.6, 0.5)
+    for track in scene.tracks:
+        ax.plot(
+            *scene.line(track).T, color=style.INK, linewidth=width, alpha=alpha, label="path",
+            marker="o", markevery=[0] if len(track) else None, markersize=2.5 * width, zorder=3,
+        )  # fmt: skip
+    canvas.legend(ax)
+    return ax
+
+
+class Scene:
+    """All of a surface figure but its paths, which an animation draws in its own way."""
+
+    def __init__(
+        self, system: Any, landscape: Any, paths: Any, bounds: Any, project: Any, args: Any
+    ):
+        if isinstance(system, Landscape):
+            raise TypeError("The system comes first: surface(system, land) or surface(None, land).")
+        system = None if system is None else as_system(system)
+        header = None if landscape is None else checked_landscape(landscape)._contents.header
+        box = None if bounds is None else checked_bounds(bounds)
+        layout, tracks = read_paths(paths, header.layout if header else None)
+        layout = layout or _bare_layout(system, box)
+        kind: str
+        if header:
+            self.name, space, kind = header.name, header.space, header.state
+        else:
+            self.name, space, kind = system.name if system else "", "", "vector"
+        if system:
+            space, kind = system.space, state_kind(system)
+        self.points = landscape.points if header else []
+        self._periods = periods_of(space, layout)
+
+        direct = project is None and layout.size <= 2
+        dimension = layout.size if direct else 2
+        if box is not None and len(box) != dimension:
+            form = "(xmin, xmax)" if dimension == 1 else "((xmin, xmax), (ymin, ymax))"
+            raise ValueError(f"bounds must be {form} for this system, not {bounds!r}.")
+        origin = box[:, 0] if direct and box is not None else np.zeros(layout.size)
+        states = states_of(landscape) if header else np.empty((0, layout.size))
+        self._states, *self.tracks = (wrap(x, self._periods, origin) for x in [states, *tracks])
+        # A path that runs away must not squeeze the landscape into a corner.
+        anchors = self._states if len(states) > 2 else np.concatenate([self._states, *self.tracks])
+        self._plane = Plane(layout, anchors, project, kind)
+        self._backdrop = Backdrop(system, layout, args) if system and direct else None
+        self._box = self._default_box(anchors) if box is None else box
+        self._has_energy = header is None or header.kind == "energy"
+
+    def _default_box(self, anchors: np.ndarray) -> np.ndarray:
+        near = enclosing(self._plane(anchors), 1.0)
+        xy = self._plane(np.concatenate([self._states, *self.tracks]))
+        xy = xy[((near[:, 0] <= xy) & (xy <= near[:, 1])).all(axis=1)]
+        box = enclosing(xy, 0.22 if self._backdrop else 0.08)
+        if self._plane.direct:
+            closed = np.isfinite(self._periods)
+            box[closed] = np.outer(self._periods[closed], [0, 1])
+        return box
+
+    def draw(self, ax: Axes) -> None:
+        labels = self._plane.labels
+        xy = self._plane(self._states)
+        inside = (self._box[:, 0] - 1e-5 * np.ptp(self._box, axis=1) <= xy) & (
+            xy <= self._box[:, 1]
+        )
+        if len(labels) == 2:
+            if self._backdrop:
+                self._backdrop.plane(ax, self._box)
+            ax.set_ylim(*self._box[1])
+        else:
+            energies = np.array([point.energy for point in self.points])
+            if self._backdrop:
+                self._has_energy = self._backdrop.curve(ax, self._box)
+            labels = [*labels, "energy" if self._has_energy else "force"]
+            xy = np.column_stack([xy, np.nan_to_num(energies)])
+            ax.margins(y=0.1)
+        ax.set_xlim(*self._box[0])
+        shown = [point for point, seen in zip(self.points, inside.all(axis=1), strict=True) if seen]
+        xy = xy[inside.all(axis=1)]
+        canvas.mark(ax, xy, [point.index for point in shown], 8 if len(shown) <= 100 else 4.5)
+        canvas.name_points(ax, xy, [point.id for point in shown])
+        canvas.annotate(ax, self.name, *labels)
+        ax.locator_params(nbins=6)
+
+    def place(self, track: np.ndarray) -> np.ndarray:
+        """Where the states of one of `tracks` are in the figure. Call `draw` first."""
+        xy = self._plane(track)
+        if xy.shape[1] == 2:
+            return xy
+        if self._backdrop is None:
+            raise ValueError("A path in one unknown is drawn on the curve; pass the system too.")
+        return np.column_stack([xy, self._backdrop.height(track, self._has_energy)])
+
+    def line(self, track: np.ndarray, xy: np.ndarray | None = None) -> np.ndarray:
+        return broken(self.place(track) if xy is None else xy, track, self._periods)
+
+
+def _bare_layout(system: Any, box: np.ndarray | None) -> Layout:
+    """With no state to go by, x is a vector with an entry for each of the bounds."""
+    space = getattr(system, "space", None)
+    if system and box is not None:
+        return Layout.of(np.zeros(len(box)))
+    if isinstance(space, Torus) and len(space.period) <= 2 and np.isfinite(space.period).all():
+        return Layout.of(np.zeros(2))
+    raise ValueError(
+        "There is nothing to tell what to draw; give a landscape, paths, or a system with "
+        "bounds=((xmin, xmax), (ymin, ymax))."
+    )
