@@ -1,0 +1,8 @@
+"""`python -m jaxhisd`."""
+
+import sys
+
+from jaxhisd.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

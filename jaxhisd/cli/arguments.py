@@ -1,0 +1,181 @@
+"""The subcommands and their flags."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from jaxhisd import __version__
+from jaxhisd.cli import commands
+from jaxhisd.cli.formula import constant
+from jaxhisd.cli.reading import MAX_NUMBERS
+from jaxhisd.cli.starts import numbers
+from jaxhisd.cli.subject import SYMMETRIES
+from jaxhisd.landscape.export import FORMATS
+from jaxhisd.search.find import METHODS
+
+_SWITCHES = {"-h", "--help", "--version", "--json", "--all", "--quiet", "--no-upward", "--no-cache"}
+_EXAMPLES = """examples:
+  jaxhisd explore muller-brown
+  jaxhisd explore "(x^2 - 1)^2 + y^2" --plot wells.png
+  jaxhisd search my.py:energy --start -2,1 --index 1"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any):
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message.rstrip('.')}. See `{self.prog} --help`.")
+
+
+def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    return _parser().parse_args(_unambiguous(list(argv)))
+
+
+def _unambiguous(argv: list[str]) -> list[str]:
+    """Bind values to flags and put the rest after "--": argparse takes -2,1 and -x^2 for flags."""
+    if not argv or argv[0].startswith("-"):
+        return argv or ["--help"]
+    flags: list[str] = []
+    rest: list[str] = []
+    awaits_value = False
+    for i, word in enumerate(argv[1:], 1):
+        if word == "--":
+            rest += argv[i + 1 :]
+            break
+        is_flag = word.startswith("--") or word == "-h"
+        if is_flag:
+            flags.append(word)
+        elif awaits_value:
+            flags[-1] += "=" + word
+        else:
+            rest.append(word)
+        awaits_value = is_flag and "=" not in word and word not in _SWITCHES
+    return [argv[0], *flags, *(["--", *rest] if rest else [])]
+
+
+def _typed(
+    read: Callable[[str], Any], wanted: str, valid: Callable[[Any], bool] = lambda value: True
+) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if valid(value := read(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {wanted}, not {text[:60]!r}")
+
+    return convert
+
+
+def _integer(text: str) -> int:
+    value = constant(text)
+    if value % 1 or abs(value) > 2**53:
+        raise ValueError(text)
+    return int(value)
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    return name.strip(), constant(value)
+
+
+def _interval(text: str) -> tuple[float, float]:
+    low, high = (
+        float(p) if re.fullmatch(" *[+-]?inf *", p) else constant(p) for p in text.split(",")
+    )
+    return low, high
+
+
+_NUMBER = _typed(constant, "a number")
+_NUMBERS = _typed(numbers, "numbers joined by commas")
+_POSITIVE = _typed(constant, "a positive number", lambda value: value > 0)
+_STEPS = _typed(numbers, "positive numbers joined by commas", lambda values: min(values) > 0)
+_WHOLE = _typed(_integer, "a whole number, 0 or more", lambda value: value >= 0)
+_COUNT = _typed(_integer, "a whole number, 1 or more", lambda value: value >= 1)
+_PARAM = _typed(_assignment, "NAME=NUMBER", lambda pair: pair[0].isidentifier())
+_BOUNDS = _typed(_interval, "LOW,HIGH with LOW <= HIGH", lambda pair: pair[0] <= pair[1])
+_SHAPE = _typed(
+    lambda text: tuple(map(int, re.split("[,x]", text))),
+    f"lengths such as 7,3, with at most {MAX_NUMBERS:,} entries",
+    lambda shape: min(shape) > 0 and math.prod(shape) <= MAX_NUMBERS,
+)
+
+# Each flag's placeholder (None for a switch), help and further options, whichever command has it.
+_REPEATED: dict[str, Any] = {"action": "append", "default": []}
+_FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
+    "start": ("X", "numbers such as -2,1, or a CSV, text, NPY or XYZ file; repeatable", _REPEATED),
+    "shape": ("N,D", "the shape of one start", {"type": _SHAPE}),
+    "param": ("NAME=VALUE", "a parameter; repeatable", {"type": _PARAM, **_REPEATED}),
+    "space": ("SPACE", "flat, spheres, torus:PERIOD or level:FORMULA", {}),
+    "symmetry": ("NAME", "%(choices)s; repeatable", {"choices": list(SYMMETRIES), **_REPEATED}),
+    "seed": ("N", "for random directions and default starts (0)", {"type": _WHOLE, "default": 0}),
+    "no-cache": (None, "neither read nor write compiled code on disk", {}),
+    "quiet": (None, "show no progress", {}),
+    "bounds": (
+        "LOW,HIGH",
+        "keep only points inside; once for all coordinates, or once for each",
+        {"type": _BOUNDS, **_REPEATED},
+    ),
+    "max-index": ("K", "keep no point of a higher index", {"type": _WHOLE}),
+    "max-energy": ("E", "keep no point of a higher energy", {"type": _NUMBER}),
+    "max-points": ("N", "stop at this many points", {"type": _COUNT}),
+    "max-seconds": ("S", "stop after about this long", {"type": _POSITIVE}),
+    "no-upward": (None, "only descend from the first point", {}),
+    "store": ("FILE", "save as the run goes; continue from the file if it exists", {}),
+    "index": ("K", "the number of unstable directions (1)", {"type": _WHOLE, "default": 1}),
+    "direction": ("V", "a first direction to climb; K times", {"type": _NUMBERS, **_REPEATED}),
+    "method": ("NAME", "%(choices)s (the first)", {"choices": list(METHODS)}),
+    "tol": ("TOL", "stop when the force is this small", {"type": _POSITIVE}),
+    "max-steps": ("N", "the most steps for one search", {"type": _WHOLE}),
+    "scheme": ("NAME", "%(choices)s (euler)", {"choices": commands.SCHEMES, "default": "euler"}),
+    "dts": (
+        "DT,DT",
+        "the time steps (%(default)s)",
+        {"type": _STEPS, "default": "2^-5,2^-6,2^-7,2^-8"},
+    ),
+    "reference-dt": ("DT", "the reference's step (2^-13)", {"type": _POSITIVE, "default": 2**-13}),
+    "t-end": ("T", "the final time (1)", {"type": _POSITIVE, "default": 1.0}),
+    "plot": ("FILE", "write a picture: .png, .svg or .pdf", {}),
+    "report": ("FILE", "write an HTML report", {}),
+    "all": (None, "print every row and coordinate", {}),
+    "json": (None, "print JSON instead of a table", {}),
+}
+_SYSTEM = "start shape param space symmetry seed no-cache quiet"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxhisd",
+        description="Saddle points of any index, and whole solution landscapes.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxhisd {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(run: Callable, flags: str, **positionals: str) -> None:
+        sub = subparsers.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
+        sub.set_defaults(run=run)
+        for name, about in positionals.items():
+            many: dict[str, Any] = {"nargs": "+"} if name == "system" else {}
+            sub.add_argument(name, metavar=name.upper(), help=about, **many)
+        for flag in flags.split():
+            metavar, about, options = _FLAGS[flag]
+            kind: dict[str, Any] = {"metavar": metavar} if metavar else {"action": "store_true"}
+            sub.add_argument(f"--{flag}", help=about, **kind, **options)
+
+    system = "a model's name, FILE.py:NAME, a formula for an energy, or several for a field"
+    store = "a file written by --store"
+    limits = "bounds max-index max-energy max-points max-seconds no-upward"
+    command(commands.explore, f"{_SYSTEM} {limits} store plot report all json", system=system)
+    steps = "index direction method tol max-steps"
+    command(commands.search, f"{_SYSTEM} {steps} all json", system=system)
+    times = "index direction scheme dts reference-dt t-end"
+    command(commands.convergence, f"{_SYSTEM} {times} plot json", system=system)
+    command(commands.show, "plot report all json", store=store)
+    command(commands.export, "", store=store, file=f"ending in .{', .'.join(FORMATS)}")
+    command(commands.models, "json")
+    return parser

@@ -1,0 +1,106 @@
+"""The models by name, each with its parameters and a start."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxhisd import models
+from jaxhisd.cli.reading import MAX_NUMBERS
+from jaxhisd.systems.grids import Fourier
+from jaxhisd.systems.system import System
+
+
+@dataclass(frozen=True)
+class Model:
+    """`system` takes `parameters`; `start` a generator and `sizes` (default, least, most)."""
+
+    about: str
+    system: Callable[..., System]
+    start: Callable[..., np.ndarray]
+    sizes: Mapping[str, tuple[int, int, int]] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def defaults(self) -> dict[str, float]:
+        return {**{name: size[0] for name, size in self.sizes.items()}, **self.parameters}
+
+    def build(self, given: Mapping[str, float], seed: int) -> tuple[System, np.ndarray]:
+        for name in sorted(given.keys() - self.defaults.keys()):
+            known = ", ".join(self.defaults) or "none"
+            raise ValueError(f"This model has no parameter {name}; it has {known}.")
+        values = {**self.defaults, **given}
+        for name, (_, least, most) in self.sizes.items():
+            if values[name] % 1 or not least <= values[name] <= most:
+                raise ValueError(f"--param {name} must be a whole number from {least} to {most}.")
+        start = self.start(np.random.default_rng(seed), **{n: int(values[n]) for n in self.sizes})
+        return self.system(**{name: values[name] for name in self.parameters}), start
+
+
+def _at(*x: float) -> Callable[..., np.ndarray]:
+    return lambda rng: np.array(x, float)
+
+
+def _cluster(rng: np.random.Generator, n: int) -> np.ndarray:
+    """The n close-packed sites nearest a random centre, shaken out of their symmetry."""
+    reach = math.ceil(n ** (1 / 3)) + 1
+    cells = np.array(list(itertools.product(range(-reach, reach + 1), repeat=3)))
+    sites = cells[cells.sum(axis=1) % 2 == 0] / math.sqrt(2)
+    x = sites[np.argsort(np.linalg.norm(sites - rng.random(3), axis=1))[:n]]
+    return 1.1 * (x - x.mean(axis=0) + 0.04 * rng.normal(size=x.shape))
+
+
+def _spiral(rng: np.random.Generator, n: int) -> np.ndarray:
+    """Points spread over the unit sphere, shaken likewise."""
+    z, turn = 1 - (2 * np.arange(n) + 1) / n, np.arange(n) * np.pi * (3 - math.sqrt(5))
+    x = np.column_stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z])
+    x += 0.2 / math.sqrt(n) * rng.normal(size=x.shape)
+    return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+
+def _zero_field(rng: np.random.Generator, n: int, dim: int) -> np.ndarray:
+    if n**dim > MAX_NUMBERS:
+        raise ValueError(f"The grid may have {MAX_NUMBERS:,} cells; lower n or dim.")
+    return np.zeros((n,) * dim)
+
+
+MODELS = {
+    "muller-brown": Model("three minima and two saddles", models.muller_brown, _at(-0.5, 1.5)),
+    "butterfly": Model("a quartic surface with nine points", models.butterfly, _at(0.1, 0.1)),
+    "eckhardt": Model("three hills in a channel", models.eckhardt, _at(1.5, 1.2)),
+    "minyaev-quapp": Model("three cosines on a torus", models.minyaev_quapp, _at(1, 1)),
+    "three-gene": Model("a field that is not a gradient", models.three_gene, _at(4.1, 3.4, 3.7)),
+    "hypercube": Model(
+        "n double wells, with 3^n points",
+        models.hypercube,
+        lambda rng, n: np.full(n, 0.1),
+        {"n": (3, 1, 100_000)},
+    ),
+    "stiff-rosenbrock": Model(
+        "a stiff chain, with index 5 at x = 1",
+        models.stiff_rosenbrock,
+        lambda rng, n: 1 + 0.01 * rng.normal(size=n),
+        {"n": (20, 6, 100_000)},
+    ),
+    "lennard-jones": Model(
+        "a cluster of n particles", models.lennard_jones, _cluster, {"n": (4, 2, 1000)}
+    ),
+    "morse": Model(
+        "a cluster of n particles, of range 1/rho",
+        models.morse,
+        _cluster,
+        {"n": (4, 2, 1000)},
+        {"rho": 6.0},
+    ),
+    "thomson": Model("n charges on a sphere", models.thomson, _spiral, {"n": (5, 2, 1000)}),
+    "allen-cahn": Model(
+        "a phase field on a periodic grid of n^dim cells",
+        functools.partial(models.allen_cahn, preconditioner=Fourier()),
+        _zero_field,
+        {"n": (64, 4, MAX_NUMBERS), "dim": (2, 1, 3)},
+        {"kappa": 0.02, "shear": 0.0},
+    ),
+}

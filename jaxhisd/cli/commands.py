@@ -1,0 +1,196 @@
+"""The subcommands. Each returns what to print, and leaves the printing to `main`."""
+
+import enum
+import functools
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxhisd as hs
+from jaxhisd.cli import outputs, printing
+from jaxhisd.cli.catalogue import MODELS
+from jaxhisd.cli.subject import Subject, subject_of
+from jaxhisd.landscape.export import as_json
+
+SCHEMES: dict[str, Callable[[], hs.Scheme]] = {
+    "euler": hs.Euler,
+    "heun": hs.Heun,
+    "rk4": hs.RK4,
+    "semi-implicit": hs.SemiImplicit,
+}
+_MAX_REFERENCE_STEPS = 2**24
+
+
+class Exit(enum.IntEnum):
+    OK = 0
+    NOT_FOUND = 1
+    MISTAKE = 2
+    BUG = 3
+    INTERRUPTED = 130
+    CLOSED_PIPE = 141
+
+
+class Result(NamedTuple):
+    """`write` is apart so that a closed pipe loses no file, and a full disk no table."""
+
+    text: str
+    code: Exit = Exit.OK
+    write: Callable[[], None] | None = None
+
+
+def explore(options: Namespace) -> Result:
+    """Find the stationary points of every index, and how they connect."""
+    outputs.check(options)
+    subject = subject_of(options)
+    several = len(jax.tree.leaves(subject.starts)[0]) > 1
+    bounds = _bounds(options.bounds, subject)
+    progress = _announce(options, f"Exploring {subject.name}")
+    land = hs.explore(
+        subject.system,
+        subject.x0,
+        starts=subject.starts[1:] if several else None,
+        args=subject.args,
+        name=subject.name,
+        bounds=bounds,
+        max_index=options.max_index,
+        max_energy=options.max_energy,
+        max_points=options.max_points,
+        max_seconds=options.max_seconds,
+        upward=not options.no_upward,
+        seed=options.seed,
+        store=options.store,
+        progress=progress,
+    )
+    code = Exit.OK if land.points else Exit.NOT_FOUND
+    if land.evidence.stopped == "interrupted":
+        code = Exit.INTERRUPTED
+    elif not land.points:
+        printing.say("No point was found. Try another --start, or wider limits.")
+    write = functools.partial(outputs.write_landscape, options, land, subject)
+    return Result(_landscape_text(options, land), code, write)
+
+
+def search(options: Namespace) -> Result:
+    """Find one stationary point of a given index from each start."""
+    subject = subject_of(options)
+    v0 = _frame(options, subject)
+    progress = _announce(options, f"Searching {subject.name}")
+    found = hs.find_saddles(
+        subject.system,
+        subject.starts,
+        options.index,
+        v0=v0,
+        method=options.method,
+        tol=options.tol,
+        max_steps=options.max_steps,
+        args=subject.args,
+        progress=progress,
+    )
+    if options.json:
+        rows = printing.search_records(found, subject.system.is_gradient)
+        text = printing.strict_json({"name": subject.name, "searches": rows})
+    else:
+        text = printing.searches(found, options.all)
+    return Result(text, Exit.OK if np.any(found.success) else Exit.NOT_FOUND)
+
+
+def convergence(options: Namespace) -> Result:
+    """Measure the order of a time scheme along one path."""
+    outputs.check(options)
+    subject = subject_of(options)
+    if (count := len(jax.tree.leaves(subject.starts)[0])) > 1:
+        raise ValueError(f"convergence follows one path, but --start gives {count} starts.")
+    if options.t_end / options.reference_dt > _MAX_REFERENCE_STEPS:
+        raise ValueError(
+            "The reference may take 2^24 steps; raise --reference-dt or lower --t-end."
+        )
+    v0 = _frame(options, subject)
+    _announce(options, f"Integrating {subject.name}")
+    study = hs.convergence_study(
+        subject.system,
+        subject.x0,
+        options.index,
+        dts=options.dts,
+        reference_dt=options.reference_dt,
+        t_end=options.t_end,
+        v0=v0,
+        scheme=SCHEMES[options.scheme](),
+        args=subject.args,
+    )
+    data = {key: getattr(study, key) for key in ("dts", "error_x", "error_v", "rate_x", "rate_v")}
+    data = {"name": subject.name, "scheme": options.scheme, **data}
+    return Result(
+        printing.strict_json(data) if options.json else str(study),
+        Exit.OK if np.isfinite(study.error_x).all() else Exit.NOT_FOUND,
+        functools.partial(outputs.write_study, options, study),
+    )
+
+
+def show(options: Namespace) -> Result:
+    """Print a stored landscape."""
+    outputs.check(options)
+    land = hs.load(options.store)
+    write = functools.partial(outputs.write_landscape, options, land, None)
+    return Result(_landscape_text(options, land), write=write)
+
+
+def export(options: Namespace) -> Result:
+    """Write a stored landscape in a format that other programs read."""
+    outputs.check(options)
+    hs.load(options.store).export(options.file)
+    return Result("")
+
+
+def models(options: Namespace) -> Result:
+    """List the ready-made systems and their parameters."""
+    if options.json:
+        rows = [{"name": n, "about": m.about, "parameters": m.defaults} for n, m in MODELS.items()]
+        return Result(printing.strict_json({"models": rows}))
+    cells = [
+        [name, " ".join(f"{key}={value:g}" for key, value in model.defaults.items()), model.about]
+        for name, model in MODELS.items()
+    ]
+    return Result(printing.aligned([["model", "parameters", "about"], *cells], str.ljust))
+
+
+def _landscape_text(options: Namespace, land: hs.Landscape) -> str:
+    if options.json:
+        return printing.strict_json(as_json(land))
+    return printing.landscape(land, options.all)
+
+
+def _announce(options: Namespace, action: str) -> bool | None:
+    """Explain the wait before the first bar, and return the library's `progress` argument."""
+    if options.quiet:
+        return False
+    if sys.stderr.isatty():
+        printing.say(f"{action[:60]}; a new system takes some seconds to compile.")
+    return None
+
+
+def _bounds(pairs: list[tuple[float, float]], subject: Subject) -> Any:
+    if len(pairs) < 2:
+        return pairs[0] if pairs else None
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(subject.x0)]
+    size = sum(int(np.prod(shape)) for shape in shapes)
+    if len(pairs) != size:
+        raise ValueError(f"Give --bounds once, or once for each of the {size} coordinates.")
+    return tuple(np.transpose(pairs).reshape(2, *getattr(subject.x0, "shape", (size,))))
+
+
+def _frame(options: Namespace, subject: Subject) -> np.ndarray | None:
+    if not options.direction:
+        return None
+    if not hasattr(subject.x0, "shape"):
+        raise ValueError("--direction needs x to be one array.")
+    size = subject.x0.size
+    if [len(v) for v in options.direction] != [size] * min(options.index, size + 1):
+        raise ValueError(
+            f"With --index {options.index}, give --direction {options.index} time(s), with {size} "
+            "numbers each."
+        )
+    return np.reshape(options.direction, (options.index, *subject.x0.shape))

@@ -1,0 +1,62 @@
+"""The files that a command writes: checked before the run, written after it."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jaxhisd as hs
+from jaxhisd.cli.subject import Subject
+from jaxhisd.landscape.export import FORMATS
+from jaxhisd.landscape.store_file import explained, is_store, locate, replacing, require_writable
+
+_SUFFIXES = {"plot": ("png", "svg", "pdf"), "report": ("html", "htm"), "file": FORMATS}
+
+
+def check(options: Namespace) -> None:
+    """Refuse now what would otherwise fail after a long run."""
+    store = getattr(options, "store", None)
+    taken = [] if store is None else [locate(store)]
+    if taken and hasattr(options, "system"):
+        require_writable(taken[0])
+    for name, suffixes in _SUFFIXES.items():
+        if (file := getattr(options, name, None)) is None:
+            continue
+        path = locate(file)
+        if _suffix(file) not in suffixes:
+            raise ValueError(f"Cannot write {file}: its name must end in .{', .'.join(suffixes)}.")
+        require_writable(path)
+        with explained(path):
+            if path in taken or is_store(path):
+                raise ValueError(f"Cannot write {file}: it is a store; choose another name.")
+
+
+def write_landscape(options: Namespace, land: hs.Landscape, subject: Subject | None) -> None:
+    if options.report:
+        hs.plot.report(land, options.report)
+    if not options.plot:
+        return
+    if subject and land.points and getattr(subject.x0, "shape", None) in ((1,), (2,)):
+        _draw(options.plot, hs.plot.surface, subject.system, land, args=subject.args)
+    else:
+        _draw(options.plot, hs.plot.graph, land)
+
+
+def write_study(options: Namespace, study: hs.Study) -> None:
+    if options.plot:
+        _draw(options.plot, hs.plot.convergence, study)
+
+
+def _suffix(file: str) -> str:
+    return Path(file).suffix.lower().removeprefix(".")
+
+
+def _draw(file: str, figure_of: Any, *arguments: Any, **options: Any) -> None:
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")  # needs no display, whatever the user's settings ask for
+    figure = figure_of(*arguments, **options).figure
+    try:
+        with replacing(locate(file)) as draft:
+            figure.savefig(draft, format=_suffix(file), dpi=150)
+    finally:
+        pyplot.close(figure)

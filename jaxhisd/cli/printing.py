@@ -1,0 +1,147 @@
+"""Results as text: tables for people, strict JSON for programs."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhisd.landscape.graph import Landscape
+from jaxhisd.search.results import Saddle
+from jaxhisd.search.status import Status
+
+_MOST_ROWS = 100
+_MOST_COORDINATES = 4
+
+
+def one_line(text: str) -> str:
+    """Names come from files and arguments, and must not steer the terminal."""
+    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
+
+
+def say(text: str) -> None:
+    print(f"jaxhisd: {one_line(text)}", file=sys.stderr)
+
+
+def strict_json(data: Any) -> str:
+    return json.dumps(_plain(data), allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if value is None or isinstance(value, str | int):
+        return value
+    return _plain(jax.tree.leaves(value))  # a pytree of the user's own class
+
+
+def aligned(rows: Sequence[Sequence[str]], pad: Callable[[str, int], str] = str.rjust) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(pad, row, widths)).rstrip() for row in rows)
+
+
+def _table(columns: dict[str, Sequence[Any]], states: Sequence[Any], everything: bool) -> str:
+    """The columns that say something, then the coordinates."""
+    cells = {name: [str(value) for value in values] for name, values in columns.items()}
+    cells["energy"] = [f"{energy + 0.0:.10g}" for energy in _tidy(columns["energy"])]
+    for name, idle in (("energy", "nan"), ("nullity", "0")):
+        if set(cells[name]) == {idle}:
+            del cells[name]
+    x = np.array([np.concatenate([np.ravel(a) for a in jax.tree.leaves(s)]) for s in states])
+    size = x.shape[1]
+    shown = size if everything or size <= _MOST_COORDINATES else _MOST_COORDINATES - 1
+    for i, column in enumerate(_tidy(x[:, :shown]).T, 1):
+        cells[f"x{i}"] = [f"{value + 0.0:.6g}" for value in column]
+    if shown < size:
+        cells[f"(of {size})"] = ["..."] * len(x)
+    return aligned([list(cells), *zip(*cells.values(), strict=True)])
+
+
+def _tidy(values: Any) -> np.ndarray:
+    """Zero in place of rounding errors, judged against the largest value."""
+    values = np.array(values, float)
+    scale = np.abs(values[np.isfinite(values)]).max(initial=0)
+    return np.where(np.abs(values) < 1e-13 * min(scale, 1e3), 0.0, values)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def landscape(land: Landscape, everything: bool) -> str:
+    counts = land.counts()
+    layers = ", ".join(f"{count} of index {index}" for index, count in counts.items())
+    parts = [
+        f"{one_line(land.name)[:200]}: {_counted(len(land.points), 'point')}"
+        f"{f' ({layers})' if layers else ''}, {_counted(len(land.edges), 'edge')}"
+    ]
+    points = sorted(land.points, key=lambda p: (p.index, np.nan_to_num(p.energy), p.id))
+    quota = len(points)
+    if not everything and len(points) > _MOST_ROWS:
+        quota = max(_MOST_ROWS // 2 // len(counts), 1)
+        points = [
+            p for i, p in enumerate(points) if i < quota or points[i - quota].index != p.index
+        ]
+    if points:
+        names = ("id", "index", "nullity", "energy")
+        columns: dict[str, Any] = {name: [getattr(p, name) for p in points] for name in names}
+        parts.append(_table(columns, [p.x for p in points], everything))
+    if len(points) < len(land.points):
+        left = len(land.points) - len(points)
+        parts.append(f"These are the first {quota} of each index; --all prints the other {left}.")
+    return "\n\n".join([*parts, str(land.evidence)])
+
+
+def _outcome(code: Any) -> str:
+    return Status(int(code)).name.lower()
+
+
+def _state(found: Saddle, i: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[i], found.x)
+
+
+def searches(found: Saddle, everything: bool) -> str:
+    codes = np.asarray(found.status)
+    count = len(codes) if everything else min(len(codes), _MOST_ROWS)
+    columns: dict[str, Any] = {
+        "start": range(1, count + 1),
+        "status": [_outcome(code) for code in codes[:count]],
+        **{name: getattr(found, name)[:count] for name in ("index", "nullity", "energy", "steps")},
+        "residual": [f"{residual:.1e}" for residual in found.residual[:count]],
+    }
+    parts = [_table(columns, [_state(found, i) for i in range(count)], everything)]
+    if count < len(codes):
+        parts.append(f"These are the first {count}; --all prints the other {len(codes) - count}.")
+    summary = [
+        f"{_outcome(code)} ({n} of {len(codes)}): {Status(int(code))}"
+        for code, n in zip(*np.unique(codes, return_counts=True), strict=True)
+    ]
+    return "\n\n".join([*parts, "\n".join(summary)])
+
+
+def search_records(found: Saddle, is_gradient: bool) -> list[dict[str, Any]]:
+    records = []
+    for i, code in enumerate(np.asarray(found.status)):
+        spectrum = np.asarray(found.eigenvalues[i])
+        spectrum = spectrum[~np.isnan(spectrum)]
+        names = ("success", "index", "nullity", "energy", "residual", "steps")
+        records.append(
+            {
+                "status": _outcome(code),
+                "message": str(Status(int(code))),
+                **{name: getattr(found, name)[i] for name in names},
+                "x": _state(found, i),
+                "eigenvalues": spectrum.real,
+                **({} if is_gradient else {"eigenvalues_imag": spectrum.imag}),
+            }
+        )
+    return records

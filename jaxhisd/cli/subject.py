@@ -1,0 +1,193 @@
+"""What a command works on: the system that the arguments describe, and its starts."""
+
+import copy
+import difflib
+import math
+import re
+import warnings
+from argparse import Namespace
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.cli.catalogue import MODELS
+from jaxhisd.cli.formula import Formula, constant, is_reserved, parse, position
+from jaxhisd.cli.script import load_script, names_script
+from jaxhisd.cli.starts import Shape, read_starts
+from jaxhisd.systems.grids import Translations
+from jaxhisd.systems.layout import as_arrays
+from jaxhisd.systems.particles import Particles
+from jaxhisd.systems.spaces import LevelSet, Space, Spheres, Torus
+from jaxhisd.systems.symmetry import Symmetry
+from jaxhisd.systems.system import Energy, Field, System
+
+SYMMETRIES = {
+    "none": (),
+    "sign": (Symmetry(np.negative),),
+    "particles": (Particles(),),
+    "trapped-particles": (Particles(translations=False),),
+    "translations": (Translations(),),
+}
+
+
+@dataclass
+class Subject:
+    """`shape` is that of x where it is fixed. `starts` is like x0, with a leading axis."""
+
+    name: str
+    system: System
+    x0: Any
+    shape: Shape | None = None
+    args: dict[str, float] | None = None
+    starts: Any = field(default=None, init=False)
+
+
+@dataclass(frozen=True)
+class _Formulas:
+    """Formulas as one function of x. Equal ones share their compiled code."""
+
+    formulas: tuple[Formula, ...]
+    scalar: bool = False
+
+    def __call__(self, x: Array) -> Array:
+        if _size(self.formulas) > x.size:
+            raise ValueError(f"A formula uses {_size(self.formulas)} variables; x has {x.size}.")
+        values = [jnp.asarray(f.evaluate(x.ravel(), jnp), x.dtype) for f in self.formulas]
+        if self.scalar:
+            return values[0]
+        return jnp.stack(values).reshape(x.shape if len(values) == x.size else -1)
+
+
+def _size(formulas: tuple[Formula, ...]) -> int:
+    return max((position(name) + 1 for f in formulas for name in f.variables), default=0)
+
+
+def subject_of(options: Namespace) -> Subject:
+    parameters = dict(options.param)
+    if len(parameters) < len(options.param):
+        raise ValueError("--param gives the same parameter twice.")
+    space, constraints = _space(options.space, parameters)
+    text = options.system[0]
+    key = text.lower().replace("_", "-").replace("ü", "u")
+    if key not in MODELS and not names_script(text):
+        subject = _from_formulas(options, parameters, constraints)
+    elif len(options.system) > 1:
+        raise ValueError(
+            f"Unexpected {options.system[1]!r} after {text}; join numbers with commas, as in "
+            "--start -2,1, and repeat a flag for each of its values."
+        )
+    elif key in MODELS:
+        model = MODELS[key]
+        system, x0 = model.build(parameters, options.seed)
+        fixed = "n" in parameters or not model.sizes
+        subject = Subject(key, system, x0, x0.shape if fixed else None)
+    else:
+        system, own = load_script(text)
+        own = None if own is None else as_arrays(own, "x0")
+        subject = Subject(text, system, own, getattr(own, "shape", None), parameters or None)
+    if space is not None:
+        subject.system = _with(subject.system, "space", space)
+    if options.symmetry:
+        groups = [group for name in dict.fromkeys(options.symmetry) for group in SYMMETRIES[name]]
+        subject.system = _with(subject.system, "symmetry", tuple(groups))
+    _add_starts(subject, options.start, options.shape)
+    return subject
+
+
+def _with(system: System, name: str, value: Any) -> System:
+    """Systems are frozen, and their constructors differ."""
+    system = copy.copy(system)
+    object.__setattr__(system, name, value)
+    return system
+
+
+def _space(text: str | None, parameters: dict) -> tuple[Space | None, tuple[Formula, ...]]:
+    if text is None:
+        return None, ()
+    kind, _, rest = text.partition(":")
+    if text in ("flat", "spheres"):
+        return Space() if text == "flat" else Spheres(), ()
+    if kind == "torus" and rest:
+        periods = [math.inf if p.strip() == "inf" else constant(p) for p in rest.split(",")]
+        return Torus(periods if len(periods) > 1 else periods[0]), ()
+    if kind == "level" and rest:
+        constraints = tuple(parse(part, parameters) for part in rest.split(";"))
+        return LevelSet(_Formulas(constraints)), constraints
+    raise ValueError(f"--space must be flat, spheres, torus:PERIOD or level:FORMULA, not {text!r}.")
+
+
+def _from_formulas(
+    options: Namespace, parameters: dict[str, float], constraints: tuple[Formula, ...]
+) -> Subject:
+    texts = options.system
+    for name in filter(is_reserved, parameters):
+        raise ValueError(f"--param {name}: formulas already use this name; choose another.")
+    try:
+        formulas = tuple(parse(text, parameters) for text in texts)
+    except ValueError:
+        if len(texts) > 1 or not re.fullmatch(r"[^\W\d]{2}[\w-]+", texts[0]):
+            raise
+        close = difflib.get_close_matches(texts[0].lower(), MODELS, 1, 0.5)
+        hint = f"Did you mean {close[0]}?" if close else "`jaxhisd models` lists the models."
+        raise ValueError(f"{texts[0]} is not a model, a formula or FILE.py:NAME. {hint}") from None
+    every = formulas + constraints
+    variables = {name for formula in every for name in formula.variables}
+    if not any(formula.variables for formula in formulas):
+        raise ValueError("The formula has no variable; write it in x, y, z or x1, x2, ...")
+    if len({len(name) == 1 for name in variables}) > 1:
+        raise ValueError("Write the variables either as x, y, z or as x1, x2, ..., not both.")
+    for name in sorted(parameters.keys() - {name for f in every for name in f.parameters}):
+        raise ValueError(f"--param {name} does not appear in the formula.")
+    size, count = _size(every), len(formulas)
+    if count > 1 and size > count:
+        raise ValueError(f"A field in {size} variables needs {size} formulas, not {count}.")
+    if count == 1 and len(variables) < size and options.space is None:
+        warnings.warn(
+            f"x has {size} coordinates but the formula uses only {', '.join(sorted(variables))}, "
+            "so no stationary point is isolated.",
+            stacklevel=1,
+        )
+    if count > size and not all(formula.variables for formula in formulas):
+        warnings.warn(
+            f"Reading {count} formulas as a field, though one is constant. If it belongs to a "
+            "flag, join the numbers with commas, as in --start -2,1.",
+            stacklevel=1,
+        )
+    shape = options.shape or (max(size, count),)
+    system = Field(_Formulas(formulas)) if count > 1 else Energy(_Formulas(formulas, scalar=True))
+    # Unequal coordinates, since the origin and the diagonal are often special.
+    x0 = np.linspace(0.1, 0.2, math.prod(shape)).reshape(shape)
+    return Subject(", ".join(texts), system, x0, shape)
+
+
+def _add_starts(subject: Subject, sources: list[str], shape: Shape | None) -> None:
+    if not sources:
+        if subject.x0 is None:
+            raise ValueError(f"{subject.name} needs --start, or a variable x0 in its file.")
+        if shape is not None and shape != getattr(subject.x0, "shape", None):
+            raise ValueError("--shape does not fit the default start; give --start too.")
+        subject.starts = jax.tree.map(lambda leaf: np.asarray(leaf)[None], subject.x0)
+        return
+    groups = subject.system.symmetry
+    particles = any(isinstance(group, Particles) for group in groups)
+    shape = shape or subject.shape
+    axes = getattr(subject.x0, "ndim", 2 if particles else 1)
+    subject.starts, _, species = read_starts(sources, shape, axes)
+    subject.x0 = subject.starts[0]
+    if particles and shape is None and subject.x0.shape[-1] > 3:
+        raise ValueError(
+            f"The start has {subject.x0.shape[-1]} coordinates for each particle. Remove any "
+            "other columns, or give the shape of one start, as in --shape 7,3."
+        )
+    if species:
+        groups = tuple(
+            Particles(g.translations, species=species)
+            if isinstance(g, Particles) and not g.species
+            else g
+            for g in groups
+        )
+        subject.system = _with(subject.system, "symmetry", groups)

@@ -1,0 +1,146 @@
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxhisd.cli.reading import MAX_BYTES, MAX_LINES
+from jaxhisd.cli.starts import read_starts
+
+ROWS = [[-0.5, 1.5], [0.001, 2.0]]
+CLEAN = "x,y\n-0.5,1.5\n0.001,2\n"
+FRAME = "2\n{}\nAr 0 0 0.5\nNe 1.1 0 0\n"
+ATOMS = [[0, 0, 0.5], [1.1, 0, 0]]
+
+
+def read(content, name="starts.csv", **options):
+    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_starts([name], **options)
+
+
+def npy(array):
+    stream = io.BytesIO()
+    np.save(stream, array)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        ("Départs\n" + CLEAN).encode("cp1252"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        "-0.5,1.5,\n\n,,\n0.001,2,",
+        "sep=;\nx;y\n-0,5;1,5\n0,001;2\n",
+        "-0,5\t1,5\n0,001\t2\n",
+        '"-0,5","1,5"\n"0,001","2"\n',
+        "Starts for run 3\n\n  -5.0D-1   1.5  # first\n% skipped\n 1.0d-3 +2.\n",
+        "−0.5, 1.5\n1E-3, 2\n",
+        "Y (nm),X (nm)\n1.5,-0.5\n2,0.001\n",
+        "theta,phi,remark\n-0.5,1.5,good\n0.001,2,poor\n",
+        "id,x,y,note\n7,-0.5,1.5,\n3,0.001,2,far\n",
+        "# id x y\n7 -0.5 1.5\n3 0.001 2\n",
+        ",0,1\n0,-0.5,1.5\n1,0.001,2\n",
+        '"x" "y"\n"1" -0.5 1.5\n"2" 0.001 2\n',
+        "id,index,energy,nullity,residual,hits,x[0],x[1]\n0,1,,0,0,4,-0.5,1.5\n1,0,,0,0,4,1e-3,2\n",
+        npy(np.asfortranarray(ROWS)),
+        npy(np.array(ROWS, ">f8")),
+    ],
+    ids=lambda content: ascii(content[:24]),
+)
+def test_forms_of_one_table(content):
+    assert read(content).values.tolist() == ROWS
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "no numbers"),
+        ("x,y\n", "no row of numbers"),
+        ("1.O,2.O\n3,4\n", "line 1: '1.O'"),
+        ("NA,NA\n3,4\n", "line 1: 'NA'"),
+        ("#DIV/0!,2\n3,4\n", "line 1: '#DIV/0!'"),
+        ("1,5\n3,nan\n", "line 2: 'nan'"),
+        ("1,5\n3,1e999\n", "line 2: '1e999' is too large"),
+        ("1,5\n3,10²\n", "line 2: '10²'"),
+        ("1,5\n,4\n", "line 2: a value is missing"),
+        ("1,5\n3,4\n7\n", "line 3 has 1 values"),
+        ("x,y\n0,5,1,5\n", "line 2 has 4 values"),
+        ("1,0.5,0.5\n2,0.7,0.1\n", "line 1 onward: .* row numbers"),
+        ("0,1\n0.5,0.7\n", "line 1 may be column numbers"),
+        ("x,y,mass\n1,5,3\n", "line 1: the column 'mass'"),
+        ("x1,x3\n1,5\n", "line 1: a coordinate is missing"),
+        ("id,x,y\n1,2,3\nTotal,2,3\n", "line 3 is a 'Total' row"),
+        ("1,234\t5\n", "line 1: .* decimals or thousands"),
+        ("1,5;2.5\n", "line 1: .* decimals or thousands"),
+        ("0.5\n0.7\n", "--shape 2 or --shape 1"),
+        (b"PK\x03\x04", "ZIP"),
+        (pickle.dumps(ROWS), "pickle"),
+        (npy(np.array([{}])), "pickled objects"),
+        (npy(np.array([1j])), "complex"),
+        (npy(np.array([1, np.nan])), r"entry \[1\]"),
+        (npy(np.zeros((0, 2))), "empty"),
+        (npy(np.zeros(2))[:-1], "cut short"),
+        (npy(np.zeros(2))[:20], "header is damaged"),
+        (npy(np.zeros(2)).replace(b"(2,), }" + b" " * 12, b"(9999999999999,), }"), "announces"),
+    ],
+    ids=lambda value: ascii(value[:24]),
+)
+def test_refusals_name_the_cause(content, cause):
+    with pytest.raises(ValueError, match=f"Cannot read starts.csv: .*{cause}"):
+        read(content)
+
+
+def test_limits_on_size():
+    with pytest.raises(ValueError, match="larger than 32 MiB"):
+        read(b"1" * (MAX_BYTES + 1))
+    with pytest.raises(ValueError, match="500,000 lines"):
+        read("1\n" * (MAX_LINES + 1))
+    with pytest.raises(ValueError, match="2,000,000 values"):
+        read(npy(np.zeros(2_000_001, np.int8)))
+
+
+def test_the_system_settles_the_shape():
+    assert read("0.5\n0.7\n", shape=(2,)).values.tolist() == [[0.5, 0.7]]
+    assert read("1,5\n2,7\n", shape=(2,)).values.tolist() == [[1, 5], [2, 7]]
+    assert read(CLEAN, axes=2).values.tolist() == [ROWS]
+    assert read_starts(["-0.5,1.5,1e-3,2"], (2, 2)).values.tolist() == [ROWS]
+    assert read_starts(["[-1/2, 1.5]", "0.001 2"]).values.tolist() == ROWS
+    with pytest.raises(ValueError, match=r"a start has shape \(3,\)"):
+        read(CLEAN, shape=(3,))
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        FRAME.format(""),
+        FRAME.format("1 2 3") + "\n",
+        "2 atoms\n# c\nAR\t0\t0\t5D-1\t-0.3\nne\t1,1\t0\t0\t0.3\n",
+        "2\n\nAr1 0 0 0.5\nNe2 1.1 0 0\n",
+        "2\nProperties=id:I:1:pos:R:3:species:S:1\n1 0 0 0.5 Ar\n2 1.1 0 0 Ne\n",
+    ],
+)
+def test_xyz_frames(frame):
+    data = read((frame * 2).replace("\n", "\r\n").encode("utf-16"), "a.xyz")
+    assert (data.values.tolist(), data.species) == ([ATOMS, ATOMS], ("Ar", "Ne"))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("2\nAr 0 0 0\nAr 1 0 0\n", "line 1 announces 2 atoms"),
+        ("1\n\nAr 0 0 0\nAr 1 0 0\n", "line 4 should be"),
+        ("2\n\nAr 0 0 0\nAr 1 0\n", "line 4 has 3 values"),
+        ("2\n\n1 0 0 0\n2 1 0 0\n", "line 3 onward: .* ids"),
+        ("2\n\nAr 1 0 0 0\nAr 2 1 0 0\n", "line 3 onward: .* ids"),
+        (FRAME.format("Properties=species:S:1"), "line 2: Properties"),
+        (FRAME.format("") + FRAME.format("").replace("Ne", "Kr"), "line 5: .* differ"),
+        ("999999999\n\n", "2,000,000 values"),
+    ],
+)
+def test_xyz_refusals(content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(content, "a.xyz")

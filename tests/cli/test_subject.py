@@ -1,0 +1,67 @@
+"""From arguments to a system and its starts. Nothing here compiles a search."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist
+
+import jaxhisd as hs
+from jaxhisd.cli.arguments import parse_arguments
+from jaxhisd.cli.catalogue import MODELS
+from jaxhisd.cli.subject import subject_of
+from jaxhisd.systems.binding import bind
+
+
+def subject(*argv):
+    return subject_of(parse_arguments(["explore", *argv]))
+
+
+def test_every_model_is_offered():
+    assert sorted(name.replace("-", "_") for name in MODELS) == sorted(hs.models.__all__)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_default_starts_fit(name):
+    made = subject(name)
+    assert np.isfinite(bind(made.system, made.x0, None)[1]).all()
+
+
+@pytest.mark.parametrize("n", [2, 7, 38])
+def test_clusters_start_compact_and_seeded(n):
+    a, b, c = (subject("lennard-jones", "--param", f"n={n}", "--seed", s).x0 for s in "001")
+    assert a.shape == (n, 3)
+    assert 0.85 < pdist(a).min() < 1.25 and pdist(a).max() < 1.6 * n ** (1 / 3)
+    assert np.array_equal(a, b) and not np.array_equal(a, c)
+
+
+def test_leading_minus_signs():
+    made = subject("-y", "--start", "-2,1", "-a*x", "--param", "a=3")
+    assert isinstance(made.system, hs.Field)
+    assert made.system.fn(made.x0).tolist() == [-1, 6]
+
+
+def test_spaces_and_symmetries():
+    made = subject("cos(x) + y^2", "--space", "torus:2*pi,inf", "--symmetry", "sign")
+    assert made.system.space.period == (2 * np.pi, np.inf)
+    assert made.system.symmetry[0].maps[0](made.x0).tolist() == [-0.1, -0.2]
+    made = subject("x", "--space", "level:x^2 + y^2 - r^2; z", "--param", "r=2")
+    assert made.system.space.c(np.array([2.0, 1, 5])).tolist() == [1, 5]
+    assert made.x0.shape == (3,)
+    assert subject("thomson", "--symmetry", "none").system.symmetry == ()
+
+
+def test_xyz_sets_size_and_species():
+    Path("a.xyz").write_text("3\n\nAr 0 0 1\nAr 1 0 0\nNe 0 1 0\n" * 2)
+    made = subject("thomson", "--start", "a.xyz")
+    assert made.starts.shape == (2, 3, 3)
+    assert made.system.symmetry == (hs.Particles(False, species=["Ar", "Ar", "Ne"]),)
+
+
+def test_objects_and_starts_from_a_file():
+    Path("my.py").write_text(
+        "import jaxhisd as hs\nbox = hs.BlackBox(lambda x, args: x)\nx0 = {'a': [1, 2], 'b': 3.0}\n"
+    )
+    made = subject("my.py:box", "--param", "k=2", "--space", "torus:1")
+    assert isinstance(made.system, hs.BlackBox) and made.system.space == hs.Torus(1)
+    assert (made.args, made.starts["a"].tolist()) == ({"k": 2}, [[1, 2]])
