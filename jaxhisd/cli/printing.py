@@ -14,7 +14,8 @@ from jaxhisd.search.results import Saddle
 from jaxhisd.search.status import Status
 
 _MOST_ROWS = 100
-_MOST_COORDINATES = 4
+_FEWEST_COORDINATES = 3
+_WIDTH = 80  # coordinates are added while a row stays within this
 
 
 def one_line(text: str) -> str:
@@ -58,11 +59,13 @@ def _table(columns: dict[str, Sequence[Any]], states: Sequence[Any], everything:
             del cells[name]
     x = np.array([np.concatenate([np.ravel(a) for a in jax.tree.leaves(s)]) for s in states])
     size = x.shape[1]
-    shown = size if everything or size <= _MOST_COORDINATES else _MOST_COORDINATES - 1
-    for i, column in enumerate(_tidy(x[:, :shown]).T, 1):
-        cells[f"x{i}"] = [f"{value + 0.0:.6g}" for value in column]
-    if shown < size:
-        cells[f"(of {size})"] = ["..."] * len(x)
+    for i, column in enumerate(_tidy(x).T, 1):
+        texts = [f"{value + 0.0:.6g}" for value in column]
+        used = sum(2 + max(map(len, [name, *values])) for name, values in cells.items())
+        if not everything and i > _FEWEST_COORDINATES and used + max(map(len, texts)) > _WIDTH:
+            cells[f"(of {size})"] = ["..."] * len(x)
+            break
+        cells[f"x{i}"] = texts
     return aligned([list(cells), *zip(*cells.values(), strict=True)])
 
 
