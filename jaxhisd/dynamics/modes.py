@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.parallel.batch import on_cpu
 from jaxhisd.systems.problem import Local, Problem
 from jaxhisd.systems.vectors import dot, scatter, tiny
 
@@ -85,8 +86,23 @@ def decompose(matrix: Array, symmetric: bool, excluded: Array | None = None) -> 
 def dense_matrix(here: Local) -> tuple[Array, Array | None]:
     """A, and the projector onto the directions that do not count."""
     identity = jnp.eye(len(here.x), dtype=here.x.dtype)
-    columns = jax.vmap(here.project)(identity)
-    return jax.vmap(here.curvature)(columns).T, identity - columns if here.restricted else None
+    # Groups of columns keep the intermediate arrays of a mid-sized system in the cache.
+    group = len(identity) if len(identity) <= 48 or not on_cpu() else _divisor(len(identity))
+    products = jax.vmap(here.jvp)
+    if group == len(identity):
+        matrix = -products(identity).T
+    else:
+        rows = jax.lax.map(products, identity.reshape(-1, group, len(identity)))
+        matrix = -rows.reshape(identity.shape).T
+    if not here.restricted:
+        return matrix, None
+    projector = jax.vmap(here.project)(identity)
+    return dot(dot(projector, matrix), projector), identity - projector
+
+
+def _divisor(size: int) -> int:
+    """A group size that leaves no remainder, which would compile the product twice."""
+    return next((n for n in range(24, 3, -1) if size % n == 0), size)
 
 
 def dense_modes(here: Local) -> Modes:

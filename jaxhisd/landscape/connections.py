@@ -84,12 +84,10 @@ def _arrive(
         x = np.asarray(rest.x)
         tasks.append(Task(x, len(trip.frame), none, source.radius, length_at(source), source.id))
     ends, arrivals = survey.run(tasks)
-    layout, embed = survey.problem.layout, survey.problem.system.space.embed
+    embed = survey.catalogue.embed
     results = []
     for i, (trip, rest, end) in enumerate(zip(trips, rests, ends, strict=True)):
-        polish = np.linalg.norm(
-            embed(layout, np.asarray(arrivals.x[i])) - embed(layout, tasks[i].x0)
-        )
+        polish = np.linalg.norm(embed(np.asarray(arrivals.x[i])) - embed(tasks[i].x0))
         reached = rest.settled and polish <= 0.05 * np.linalg.norm(rest.x - trip.source.x)
         results.append((end, bool(reached and arrivals.status[i] != Status.MAX_STEPS)))
     return results

@@ -4,7 +4,7 @@ The first sweep is systematic: down along each unstable direction, and up along 
 stable one. Later sweeps are random, so the cost grows with the index and not with its subsets.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,9 +49,9 @@ def directions(record: Record, basis: np.ndarray) -> np.ndarray:
     return mixed(record.eigenvalues[: len(basis)], basis, np.random.default_rng(0))
 
 
-def _task(record: Record, step: np.ndarray, index: int, frame: np.ndarray, **more: int) -> Task:
+def _task(record: Record, step: np.ndarray, index: int, frame: np.ndarray, **more: Any) -> Task:
     x0 = record.x + record.radius * step
-    return Task(x0, index, frame, record.radius, length_at(record), record.id, **more)  # type: ignore
+    return Task(x0, index, frame, record.radius, length_at(record), record.id, **more)
 
 
 def first_sweep(record: Record, basis: np.ndarray, reach: Reach) -> list[Task]:
@@ -74,8 +74,8 @@ def later_sweep(
 ) -> list[Task]:
     k, stable = record.index, record.index + record.nullity
     modes = mixed(record.eigenvalues[: len(basis)], basis, rng)
-    kinds = ["down"] * (k > 0) + ["jump"] * reach.upward
-    kinds += ["up"] * (reach.upward and k < reach.top and stable < len(modes))
+    kinds = ["down"] * 2 * (k > 0) + ["jump"] * reach.upward
+    kinds += ["up"] * 2 * (reach.upward and k < reach.top and stable < len(modes))
     tasks = []
     for kind in rng.choice(kinds, _PER_SWEEP) if kinds else []:
         if kind == "jump":
@@ -88,8 +88,12 @@ def later_sweep(
             frame = others[: k - 1 if rng.random() < 0.5 else rng.integers(k)]
         # A symmetric start keeps its symmetry, which is how symmetric points are reached.
         leave = rng.random() < 0.3
-        tasks.append(_task(record, _size(rng, 1.0) * heading, len(frame), frame, leave=leave))
-    return tasks
+        edge = kind == "down" and len(frame) == k - 1 > 0 and not leave
+        step = _size(rng, 1.0) * heading
+        tasks.append(
+            _task(record, step, len(frame), frame, leave=leave, branch=0 if edge else None)
+        )
+    return [task._replace(brief=True) for task in tasks]
 
 
 def _size(rng: np.random.Generator, most: float, least: float = NUDGE) -> float:
@@ -114,7 +118,9 @@ def _jump(record: Record, modes: np.ndarray, reach: Reach, rng: np.random.Genera
         heading = _turned(modes, rng)[0]
     else:
         heading = rng.standard_normal(len(modes)) @ modes / np.sqrt(len(modes))
-    size = _size(rng, max(8, 2 * reach.extent / record.radius), 1)
+    # The more dimensions there are, the less a long blind jump can hit.
+    far = rng.random() < 4 / len(record.x)
+    size = _size(rng, max(8, far * 2 * reach.extent / record.radius), 1)
     index = int(np.clip(record.index + rng.integers(-1, 3), 0, reach.top))
     return _task(record, size * heading, index, modes[:0])
 

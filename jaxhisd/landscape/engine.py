@@ -37,8 +37,9 @@ class Task(NamedTuple):
     radius: float
     length: float
     parent: int = -1
-    branch: int = 0  # as in Edge; a search with a branch yields an edge
+    branch: int | None = None  # as in Edge; None for a search that yields no edge
     leave: bool = False
+    brief: bool = False  # one of many random tries, so not worth a long struggle
 
 
 def _examine_many(shared: tuple, rows: tuple, active: Array) -> Verdict:
@@ -63,7 +64,7 @@ class Engine:
 
     @property
     def _loop(self) -> Loop:
-        return Loop(TrustRegion(), self.block, patience=50)
+        return Loop(TrustRegion(), self.block)
 
     def _chunking(self) -> tuple[int, int]:
         return chunking(self.problem, self._loop, np.empty(self.size, self.dtype), 1)
@@ -98,7 +99,7 @@ class Engine:
         frames = np.zeros((count, rows, self.size), self.dtype)
         for frame, task in zip(frames, tasks, strict=True):
             frame[: len(task.frame)] = task.frame[:rows]
-        x0, index, frame, radius, length, _, _, leave = zip(*tasks, strict=True)
+        x0, index, frame, radius, length, _, _, leave, brief = zip(*tasks, strict=True)
         return Goal(
             x0=self._numbers(x0),
             index=np.asarray(index, np.int32),
@@ -108,7 +109,8 @@ class Engine:
             radius=self._numbers(radius),
             leave=np.asarray(leave),
             tol=np.zeros(count, self.dtype),
-            max_steps=np.full(count, 500, np.int32),
+            max_steps=np.where(brief, 120, 1000).astype(np.int32),
+            patience=np.where(brief, 35, 50).astype(np.int32),
         )
 
     def search(self, tasks: list[Task]) -> Arrival:

@@ -1,5 +1,6 @@
 """What speaks for and against a landscape being complete."""
 
+import math
 from dataclasses import dataclass, field
 
 from jaxhisd.landscape.records import Contents
@@ -28,6 +29,7 @@ class Evidence:
     @classmethod
     def of(cls, contents: Contents) -> "Evidence":
         records, progress = contents.records, contents.progress
+        # Chao's estimate, which means nothing until points have begun to recur.
         once, twice = (sum(record.hits == n for record in records) for n in (1, 2))
         partial = any(record.nullity for record in records) or progress.settings.get("limited")
         return cls(
@@ -36,7 +38,7 @@ class Evidence:
             searches_since_new=progress.searches - progress.last_discovery,
             alternating_sum=sum((-1) ** record.index for record in records),
             euler_characteristic=None if partial else contents.header.euler,
-            unseen=once * (once - 1) / (2 * (twice + 1)),  # bias-corrected Chao1
+            unseen=once * (once - 1) / (2 * (twice + 1)) if twice or once < 10 else math.inf,
             open_space=not (partial or contents.header.space or contents.header.symmetry),
         )
 
@@ -53,10 +55,11 @@ class Evidence:
                 f", but the Euler characteristic is {self.euler_characteristic}: "
                 "points are missing."
             )
+        unseen = "too early to say" if math.isinf(self.unseen) else f"{self.unseen:.1f}"
         return (
             f"Stopped because {_REASONS.get(self.stopped, self.stopped)} "
             f"({self.searches} searches, {self.searches_since_new} since the last new point).\n"
             f"{total}\n"
-            f"Unseen points, estimated from rediscoveries: {self.unseen:.1f}. "
+            f"Unseen points, estimated from rediscoveries: {unseen}. "
             "This is evidence, not proof."
         )

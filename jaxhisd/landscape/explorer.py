@@ -22,9 +22,9 @@ class Explorer:
         problem = survey.problem
         self.top = int(min(survey.limits.max_index, problem.dimension))
         # Fruitless searches to sit through at least: many where they are cheap.
-        cheap = prefers_dense(problem) and not problem.is_black_box
+        self._cheap = cheap = prefers_dense(problem) and not problem.is_black_box
         self.patience = int(np.clip(2e6 / problem.layout.size**2, 100, 3000)) if cheap else 60
-        self._queue: list[tuple[int, float, int]] = []
+        self._queue: list[tuple[float, float, int]] = []
         self._queued = 0
         self._extent = 0.0
 
@@ -78,8 +78,10 @@ class Explorer:
             ]
 
     def _enqueue(self, record: Record) -> None:
-        # Low points go first, which is what a run with a budget should cover.
-        heapq.heappush(self._queue, (record.sweeps, np.nan_to_num(record.energy), record.id))
+        # The neighbours of a rarely found point tend to be rare too, so its turn comes sooner.
+        # Among equals low points go first, which is what a run with a budget should cover.
+        turn = record.sweeps * (1 + record.hits) ** 0.5
+        heapq.heappush(self._queue, (turn, np.nan_to_num(record.energy), record.id))
 
     def _welcome(self) -> None:
         """Queue the new points, and give each index-1 saddle its descents at once."""
@@ -121,5 +123,6 @@ class Explorer:
         since = progress.searches - progress.last_discovery
         if self._queue[0][0] == 0 or since < max(self.patience, progress.last_discovery):
             return False
-        rare = any(record.hits <= 2 and record.parent >= 0 for record in records)
+        few = 8 if self._cheap else 2
+        rare = any(record.hits <= few and record.parent >= 0 for record in records)
         return not rare or since >= 3 * max(self.patience, progress.last_discovery)

@@ -1,6 +1,7 @@
 """Whether a point is already known: a key that symmetries preserve, then an exact match."""
 
 import bisect
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -37,10 +38,13 @@ class Catalogue:
     """Two positions are one point if they differ by no more than their own measured errors."""
 
     def __init__(self, problem: Problem):
-        self._layout, self._space = problem.layout, problem.system.space
+        # Methods are looked up once: on an equinox module that costs more than calling them.
+        self._layout = problem.layout
+        self.embed = functools.partial(problem.system.space.embed, problem.layout)
         groups = problem.system.symmetry
         self._maps = [fn for g in groups if isinstance(g, Symmetry) for fn in g.maps]
-        self._matchers = [group for group in groups if group.matches]
+        self._matchers = [group.same for group in groups if group.matches]
+        self._invariants = next((group.invariants for group in groups if group.matches), None)
         # Zero modes with no test of sameness leave only the energy and the spectrum to go by.
         self.all_families = any(
             isinstance(g, Symmetry) and g.zero_modes and not g.matches for g in groups
@@ -54,11 +58,11 @@ class Catalogue:
     def _images(self, x: np.ndarray, tol: float) -> list[np.ndarray]:
         """The orbit of x under the user's maps."""
         orbit = [x]
-        seen = [self._space.embed(self._layout, x)] if self._maps else []
+        seen = [self.embed(x)] if self._maps else []
         for point in orbit:
             for fn in self._maps:
                 moved = flat_like(self._layout, fn(self._layout.unflatten(point)), "Each map")
-                place = self._space.embed(self._layout, np.asarray(moved))
+                place = self.embed(np.asarray(moved))
                 if np.linalg.norm(np.array(seen) - place, axis=1).min() > 0.1 * tol:
                     orbit.append(np.asarray(moved))
                     seen.append(place)
@@ -71,10 +75,10 @@ class Catalogue:
 
     def _key(self, x: np.ndarray) -> float:
         """Moves no further than x does."""
-        if self._matchers:
-            features = self._matchers[0].invariants(self._layout.unflatten(x))
+        if self._invariants is not None:
+            features = self._invariants(self._layout.unflatten(x))
         else:
-            features = self._space.embed(self._layout, x)
+            features = self.embed(x)
         if len(features) not in self._weights:
             weights = np.random.default_rng(0).normal(size=len(features))
             self._weights[len(features)] = weights / np.linalg.norm(weights)
@@ -83,8 +87,8 @@ class Catalogue:
     def _same(self, a: np.ndarray, b: np.ndarray, tol: float) -> bool:
         if self._matchers:
             first, second = self._layout.unflatten(a), self._layout.unflatten(b)
-            return any(group.same(first, second, tol) for group in self._matchers)
-        gap = self._space.embed(self._layout, a) - self._space.embed(self._layout, b)
+            return any(same(first, second, tol) for same in self._matchers)
+        gap = self.embed(a) - self.embed(b)
         return bool(gap @ gap <= tol**2)
 
     def _candidates(self, x: np.ndarray, uncertainty: float) -> Iterator[Record]:

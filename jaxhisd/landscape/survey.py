@@ -36,6 +36,10 @@ class Limits:
         )
 
 
+def _is_below(point: Record, source: Record) -> bool:
+    return point.index < source.index and not point.energy >= source.energy
+
+
 class Survey:
     """A landscape under construction."""
 
@@ -112,7 +116,7 @@ class Survey:
             if end is not None and end.id != task.parent:
                 end.hits += 1
                 self.changed.add(end.id)
-                if task.branch and end.index < self.contents.records[task.parent].index:
+                if task.branch is not None and _is_below(end, self.contents.records[task.parent]):
                     self.connect(Edge(task.parent, end.id, "search", task.branch))
         return ends, arrivals
 
@@ -187,11 +191,7 @@ class Survey:
             for sign in (1, -1)
         ]
         arrivals, catalogue = self.engine.search(tasks), self.catalogue
-        embed = self.problem.system.space.embed
-        places = embed(self.problem.layout, np.asarray(arrivals.x)) - embed(
-            self.problem.layout, record.x
-        )
-        gaps = np.linalg.norm(places, axis=1)
+        gaps = np.linalg.norm(catalogue.embed(arrivals.x) - catalogue.embed(record.x), axis=1)
         copies = []
         for i, other, _ in self._examined(tasks, arrivals, list(range(len(tasks)))):
             if gaps[i] < 0.4 * step:

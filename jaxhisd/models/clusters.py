@@ -14,14 +14,12 @@ from jaxhisd.systems.system import Energy
 
 def _pair_sum(pair: Callable[[Array], Array], x: Array) -> Array:
     """The sum over pairs of a function of the squared distance."""
-    diagonal = np.eye(len(x), dtype=x.dtype)
-    # The ones on the diagonal keep derivatives finite there.
-    squares = sum((c[:, None] - c) ** 2 for c in x.T) + diagonal
-    return jnp.sum(pair(squares) * (1 - diagonal)) / 2
+    i, j = np.triu_indices(len(x), 1)
+    return jnp.sum(pair(jnp.sum((x[i] - x[j]) ** 2, axis=-1)))
 
 
 def _lennard_jones(x: Array) -> Array:
-    return _pair_sum(lambda r2: 4 * ((1 / r2) ** 6 - (1 / r2) ** 3), x)
+    return _pair_sum(lambda r2: 4 * r2**-3 * (r2**-3 - 1), x)
 
 
 def lennard_jones() -> Energy:

@@ -63,7 +63,6 @@ class Loop(eqx.Module):
     method: Method
     block: int | None = eqx.field(static=True)
     record: int = eqx.field(static=True, default=0)
-    patience: int = eqx.field(static=True, default=80)  # steps astray before giving up
 
     def init(self, problem: Problem, goal: Goal) -> _Carry:
         x, count = goal.x0, jnp.int32(0)
@@ -134,6 +133,7 @@ class Loop(eqx.Module):
     def _advance(self, here: Local, goal: Goal, carry: _Carry, first: Array) -> _Carry:
         x, steps = here.x, carry.counts.steps
         modes, products, distance, rounding = self._look(here, goal, carry)
+        goal = _within_reach(here, goal, modes, distance)
         dx, state = self.method.step(Here(here, modes, goal), carry.state)
         dx = dx.astype(x.dtype)
         stride, close = norm(dx), precision(x) * here.length
@@ -152,7 +152,7 @@ class Loop(eqx.Module):
             (norm(x) * eps(x) > jnp.maximum(goal.length, carry.reach) * 1e3, Status.DIVERGED),
             (~jnp.isfinite(stride), Status.NAN_GRADIENT),
             (steps >= goal.max_steps, Status.MAX_STEPS),
-            ((astray > self.patience) & (self.method._restarts > 0), Status.MAX_STEPS),
+            ((astray > goal.patience) & (self.method._restarts > 0), Status.MAX_STEPS),
         ]
         status = jnp.int32(_RUNNING)
         for condition, code in reversed(endings):
@@ -201,9 +201,25 @@ class Loop(eqx.Module):
         )
 
 
+def _within_reach(here: Local, goal: Goal, modes: Modes | None, distance: Array) -> Goal:
+    """The index to aim at in this step, where the point just ahead differs from x in its index."""
+    if modes is None:
+        return goal
+    unstable = _unstable(modes)
+    # Beside a straight chain, one of its bends still passes for a rotation.
+    hidden = (unstable > 0) & (unstable < goal.index)
+    hidden &= goal.index <= unstable + here.vanishing_motions(distance)
+    # A search that need not leave takes the point that it has all but reached.
+    content = ~goal.leave & (distance < 1e-3 * goal.radius)
+    return goal._replace(index=jnp.where(hidden | content, unstable, goal.index))
+
+
+def _unstable(modes: Modes) -> Array:
+    return jnp.sum(modes.valid & (modes.values.real < 0), dtype=jnp.int32)
+
+
 def _is_astray(modes: Modes | None, goal: Goal) -> Array | bool:
     """A descent always gains, but a climb through the wrong curvature may go on for ever."""
     if modes is None:
         return False
-    unstable = jnp.sum(modes.valid & (modes.values.real < 0))
-    return (unstable != goal.index) & ((goal.index > 0) | jnp.iscomplexobj(modes.values))
+    return (_unstable(modes) != goal.index) & ((goal.index > 0) | jnp.iscomplexobj(modes.values))

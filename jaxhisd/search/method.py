@@ -24,6 +24,7 @@ class Goal(NamedTuple):
     leave: Array  # whether to break a symmetry in order to leave a point of another index
     tol: Array  # on |F|; 0 asks for the rule that does not depend on units
     max_steps: Array
+    patience: Array  # steps through the wrong curvature before an attempt is given up
 
 
 class Here:

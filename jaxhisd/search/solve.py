@@ -59,6 +59,7 @@ def _goal(problem: Problem, request: Request, x0: Array, v0: Array | None) -> Go
         leave=jnp.array(True),
         tol=request.tol,
         max_steps=request.max_steps,
+        patience=jnp.int32(80),
     )
 
 

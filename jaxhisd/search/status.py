@@ -55,9 +55,9 @@ _MESSAGES = {
         "it is defined. Check the function there, or try another start."
     ),
     Status.NAN_GRADIENT: (
-        "The value is finite but its gradient or Hessian is NaN. The usual cause is sqrt or norm at "
-        "0, as on a distance matrix's diagonal, or a NaN in the unused branch of jnp.where. Keep "
-        "the argument safe: sum over pairs i < j, or add jnp.eye(n) before the sqrt."
+        "The value is finite but its gradient or Hessian is NaN. The usual cause is sqrt or norm "
+        "at 0, as on a distance matrix's diagonal, or a NaN in the unused branch of jnp.where. "
+        "Keep the argument safe: sum over pairs i < j, or add jnp.eye(n) before the sqrt."
     ),
     Status.SPECTRUM: (
         "The spectrum did not converge up to the first stable eigenvalue, so .index is only a "

@@ -41,7 +41,8 @@ class TrustRegion(Method):
             small systems are dense.
 
     >>> method = hs.TrustRegion(dense=False)
-    >>> bool(hs.find_saddle(hs.models.hypercube(), np.r_[0.2, np.ones(19)], 1, method=method).success)
+    >>> start = np.r_[0.2, np.ones(19)]
+    >>> bool(hs.find_saddle(hs.models.hypercube(), start, 1, method=method).success)
     True
     """
 

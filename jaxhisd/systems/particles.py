@@ -44,13 +44,10 @@ class Particles(Group):
                 f"species has {len(self.species)} labels for {shape[0]} particles; give one each."
             )
 
-    def _centred(self, x: Any) -> Any:
-        return x - x.mean(axis=0) if self.translations else x
-
     def generators(self, x: Array) -> Sequence[Array]:
-        r, axes = self._centred(x), np.eye(x.shape[1], dtype=x.dtype)
+        r, axes = _centred(x, self.translations), np.eye(x.shape[1], dtype=x.dtype)
         # Shifts are scaled like rotations, so that one threshold finds the rank of both.
-        size = jnp.sqrt(jnp.mean(x * x)) if self.translations else 0
+        size = jnp.sqrt(jnp.mean(r * r)) if len(x) > 1 else 1 + jnp.max(jnp.abs(x))
         shifts = [jnp.broadcast_to(size * axis, x.shape) for axis in axes if self.translations]
         turns = [
             r[:, i, None] * axes[j] - r[:, j, None] * axes[i]
@@ -77,20 +74,15 @@ class Particles(Group):
             ("a permutation of particles (try Particles(species=...))", lambda y: y[order]),
         ]
 
-    def _distances(self, x: np.ndarray) -> np.ndarray:
-        """Pair distances, with each particle's distance from the centre on the diagonal."""
-        gaps = x[:, None] - x
-        squares = np.einsum("ijk,ijk->ij", gaps, gaps)
-        np.fill_diagonal(squares, np.einsum("ik,ik->i", x, x))
-        return np.sqrt(squares)
-
     def invariants(self, x: np.ndarray) -> np.ndarray:
-        return np.sort(self._distances(self._centred(x)), axis=None) / (2 * np.sqrt(len(x)))
+        return np.sort(_distances(_centred(x, self.translations)), axis=None) / (
+            2 * np.sqrt(len(x))
+        )
 
     def same(self, a: np.ndarray, b: np.ndarray, tol: float) -> bool:
-        a, b = self._centred(a), self._centred(b)
-        first, second = self._distances(a), self._distances(b)
-        alike = np.abs(first.mean(axis=1)[:, None] - second.mean(axis=1)) <= 2 * tol
+        a, b = _centred(a, self.translations), _centred(b, self.translations)
+        first, second = _distances(a), _distances(b)
+        alike = np.abs(first.sum(axis=1)[:, None] - second.sum(axis=1)) <= 2 * tol * len(a)
         if self.species:
             labels = np.array(self.species)
             alike &= labels[:, None] == labels
@@ -104,6 +96,18 @@ class Particles(Group):
     def __str__(self) -> str:
         species = f", species={list(self.species)}" if self.species else ""
         return f"Particles(translations={self.translations}{species})"
+
+
+def _centred(x: Any, translations: bool) -> Any:
+    return x - x.sum(axis=0) / len(x) if translations else x
+
+
+def _distances(x: np.ndarray) -> np.ndarray:
+    """Pair distances, with each particle's distance from the centre on the diagonal."""
+    gaps = x[:, None] - x
+    squares = (gaps * gaps).sum(axis=2)
+    squares.flat[:: len(x) + 1] = (x * x).sum(axis=1)
+    return np.sqrt(squares)
 
 
 def _pairings(

@@ -82,13 +82,21 @@ class Local:
     def __init__(self, problem: Problem, x: Array, length: Array | float = 0.0):
         self.problem, self.x = problem, x
         self.length = jnp.maximum(norm(x), length)
-        self.whole_force, self._jvp, self.energy = jax.linearize(problem.evaluate, x, has_aux=True)
+        self.whole_force, self.jvp, self.energy = jax.linearize(problem.evaluate, x, has_aux=True)
         zero_modes = problem.zero_modes(x, length)
         self.project = problem.projector(x, zero_modes)
         self.restricted = problem.system.space.curved or zero_modes is not None
         self.force = self.whole_force if zero_modes is None else self.project(self.whole_force)
         motions = 0 if zero_modes is None else jnp.sum(jnp.any(zero_modes != 0, axis=1))
         self.freedom = problem.dimension - motions
+        self._zero_modes = zero_modes
+
+    def vanishing_motions(self, distance: Array) -> Array | int:
+        """How many motions of the symmetry may cease within `distance`, as a chain straightens."""
+        if self._zero_modes is None:
+            return 0
+        spans = jnp.sum(self._zero_modes * jnp.stack(self.problem.generators(self.x)), axis=1)
+        return jnp.sum((spans > 0) & (spans < jnp.minimum(0.3 * spans.max(), 3 * distance)))
 
     @property
     def finite(self) -> Array:
@@ -96,7 +104,7 @@ class Local:
 
     def curvature(self, v: Array) -> Array:
         """-J v, which is the Hessian's product for an energy. v must be projected already."""
-        return -self.project(self._jvp(v))
+        return -self.project(self.jvp(v))
 
     def precondition(self, r: Array) -> Array:
         layout, preconditioner = self.problem.layout, self.problem.system.preconditioner

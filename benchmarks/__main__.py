@@ -1,0 +1,42 @@
+"""Print the figures of docs/performance.md."""
+
+import argparse
+import importlib
+import platform
+
+from benchmarks.harness import fresh
+
+SECTIONS = ["kernels", "schemes", "searches", "scaling", "landscapes", "atoms"]
+
+
+def machine() -> str:
+    import jax
+
+    from jaxhisd.parallel.batch import cores
+
+    device = jax.devices()[0]
+    return (
+        f"{jax.device_count()} x {device.device_kind} ({device.platform}), {cores()} cores, "
+        f"{platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}, float64"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "sections", nargs="*", help=f"{', '.join(SECTIONS)} or all; default kernels"
+    )
+    parser.add_argument("--saddlescape", metavar="PATH", help="a SaddleScape checkout to compare")
+    parser.add_argument("--lj8", action="store_true", help="also give LJ8 ten minutes")
+    options = parser.parse_args()
+    chosen = SECTIONS if options.sections == ["all"] else options.sections or SECTIONS[:1]
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
+    print(fresh(machine))
+    for name in chosen:
+        print(name, flush=True)
+        importlib.import_module(f"benchmarks.{name}").main(options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Running each measurement in a fresh process, on a chosen number of cores."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+
+def _enter(cores: int | None) -> None:
+    if cores and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)  # compile times must be real
+
+
+def fresh(fn: Callable, *args: Any, cores: int | None = None) -> Any:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, initializer=_enter, initargs=(cores,)) as pool:
+        return pool.submit(fn, *args).result()
+
+
+def once(fn: Callable) -> tuple[float, Any]:
+    import jax
+
+    start = time.perf_counter()
+    result = jax.block_until_ready(fn())
+    return time.perf_counter() - start, result
+
+
+def race(runners: dict[str, Callable], rounds: int = 5) -> dict[str, tuple[float, float, Any]]:
+    """Each runner's best time, compile time and result. Taking turns evens out a noisy machine."""
+    first = {name: once(fn) for name, fn in runners.items()}
+    best = dict.fromkeys(runners, float("inf"))
+    for _ in range(rounds):
+        for name, fn in runners.items():
+            best[name] = min(best[name], once(fn)[0])
+    return {name: (best[name], max(t - best[name], 0), out) for name, (t, out) in first.items()}
+
+
+def peak_bytes() -> int:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def say(text: str) -> None:
+    print(f"  {text}", flush=True)
