@@ -2,23 +2,10 @@
 
 import argparse
 import importlib
-import platform
 
-from benchmarks.harness import fresh
+from benchmarks.harness import fresh, machine
 
 SECTIONS = ["kernels", "schemes", "searches", "scaling", "landscapes", "atoms"]
-
-
-def machine() -> str:
-    import jax
-
-    from jaxhisd.parallel.batch import cores
-
-    device = jax.devices()[0]
-    return (
-        f"{jax.device_count()} x {device.device_kind} ({device.platform}), {cores()} cores, "
-        f"{platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}, float64"
-    )
 
 
 def main() -> None:

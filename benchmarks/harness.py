@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import platform
 import resource
 import sys
 import time
@@ -17,6 +18,18 @@ def _enter(cores: int | None) -> None:
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)  # compile times must be real
+
+
+def machine() -> str:
+    import jax
+
+    from jaxhisd.parallel.batch import cores
+
+    device = jax.devices()[0]
+    return (
+        f"{jax.device_count()} x {device.device_kind} ({device.platform}), {cores()} cores, "
+        f"{platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}, float64"
+    )
 
 
 def fresh(fn: Callable, *args: Any, cores: int | None = None) -> Any:

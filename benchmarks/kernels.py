@@ -120,7 +120,7 @@ def grid_step() -> None:
     descent = jax.jit(lambda x: jax.lax.fori_loop(0, steps, lambda _, x: x - gradient(x), x))
     options = {"dt": 1.0, "t_end": steps, "v0": v0, "save_every": None}
     results = race(
-        {"step": lambda: hs.simulate(system, x, 5, **options).x, "gradient": lambda: descent(x)}
+        {"step": lambda: hs.simulate(system.fn, x, 5, **options).x, "gradient": lambda: descent(x)}
     )
     (step, compiling, _), (one, _, _) = results["step"], results["gradient"]
     say(

@@ -1,8 +1,14 @@
 """Right answers computed apart from jaxhisd, by brute-force Newton and eigenvector following."""
 
+import itertools
+import os
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 
 def reference(name):
@@ -13,3 +19,62 @@ def reference(name):
 
 def positions(rows):
     return np.column_stack([rows[name] for name in rows.dtype.names if name.startswith("x")])
+
+
+def cluster(n, seed=0):
+    """An ordinary start: noisy corners of a cube."""
+    corners = np.array(list(itertools.product([0, 1.1], repeat=3)))[:n]
+    return corners + 0.1 * np.random.default_rng(seed).normal(size=(n, 3))
+
+
+def assert_same_points(land, expected, indices, atol=1e-7):
+    """None missing and none twice."""
+    found = np.array([np.ravel(point.x) for point in land.points])
+    gaps = np.abs(found[:, None] - np.reshape(expected, (len(expected), -1))).max(axis=2)
+    assert len(found) == len(expected)
+    assert gaps.min(axis=0).max() < atol
+    assert [land.points[i].index for i in gaps.argmin(axis=0)] == list(indices)
+
+
+def assert_same_levels(land, rows):
+    found = sorted((point.index, point.energy) for point in land.points)
+    np.testing.assert_allclose(
+        found, sorted(zip(rows["index"], rows["energy"], strict=True)), 0, 2e-9
+    )
+
+
+def lj_gradient(x):
+    gaps = x[:, None] - x
+    squares = np.sum(gaps**2, axis=2) + np.diag(np.full(len(x), np.inf))
+    return np.sum((24 * (squares**-4 - 2 * squares**-7))[..., None] * gaps, axis=1)
+
+
+def lj_energy(x):
+    u = pdist(x) ** -6
+    return 4 * np.sum(u * u - u)
+
+
+def jacobian(fn, x, h=1e-6):
+    shifts = h * np.eye(x.size).reshape(-1, *x.shape)
+    return np.array([np.ravel(fn(x + s) - fn(x - s)) for s in shifts]).T / (2 * h)
+
+
+def python(script, *arguments, **environment):
+    """Start a script in a new process that can import the checkout."""
+    root = str(Path(__file__).parents[1])
+    return subprocess.Popen(
+        [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)],
+        env={**os.environ, "PYTHONPATH": root, "JAX_ENABLE_X64": "1", **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output(process):
+    try:
+        out, err = process.communicate(timeout=600)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out

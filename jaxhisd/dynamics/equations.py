@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.vectors import dot
+from jaxhisd.systems.vectors import dot, overlaps
 
 
 class State(NamedTuple):
@@ -86,7 +86,7 @@ class Dynamics(eqx.Module):
         if len(v) == 0:
             return State(self.beta * force, v)
         dx = self.beta * (force - dot(2 * dot(v, force), v))
-        c = dot(v, products.T)
+        c = overlaps(v, products)
         lower = np.tri(len(v), dtype=x.dtype)
         dv = self.gamma * (products - dot(c * lower + c.T * np.tril(lower, -1), v))
         if self._restricted(x):
@@ -113,6 +113,6 @@ def gram_schmidt(v: Array) -> Array:
             rows.append(row * (1 / jnp.sqrt(jnp.sum(row * row))))
         return jnp.stack(rows)
     # The same frame from two matrix products: Gram-Schmidt is the Cholesky factor of v vᵀ.
-    factor = jnp.linalg.cholesky(dot(v, v.T), symmetrize_input=False)
+    factor = jnp.linalg.cholesky(overlaps(v, v), symmetrize_input=False)
     identity = jnp.eye(len(v), dtype=v.dtype)
     return dot(jax.scipy.linalg.solve_triangular(factor, identity, lower=True), v)

@@ -13,7 +13,7 @@ from jaxhisd.dynamics.clock import Clock
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.schemes import Scheme
-from jaxhisd.parallel.scalars import scalarised
+from jaxhisd.parallel.scalars import paired, scalarised, unpaired
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.sweeps import with_args
 
@@ -77,7 +77,7 @@ def many_paths(shared: tuple[Plan, int], inputs: tuple, active: Array) -> State:
         args, states = inputs[2], jax.vmap(start)(*inputs)
         whole = eqx.Partial(step, dynamics=plan.dynamics)
         one = jax.tree.map(lambda a: a[0], (states, args))
-        small = width >= 32 and one[0].x.size + one[0].v.size <= 48
+        small = width >= 32 and one[0].x.size + one[0].v.size <= 16
         lowered = scalarised(whole, plan.clock.dt, one[0], plan.clock.dt, one[1]) if small else None
         if lowered is None:
             wide = jax.vmap(whole, (None, 0, None, 0))
@@ -100,10 +100,13 @@ def _march_by_component(step: Callable, clock: Clock, states: State, args: PyTre
     def joined(parts: State) -> State:
         return State(
             *(
-                jnp.stack(part, axis=1).reshape(like.shape) if part else like
+                jnp.stack(unpaired(part), axis=1).reshape(like.shape) if part else like
                 for part, like in zip(parts, states, strict=True)
             )
         )
 
+    def advance(t: Array, parts: State, dt: Array) -> State:
+        return State(*map(paired, wide([t], State(*map(unpaired, parts)), [dt], lists)))
+
     wide, lists = jax.vmap(step, (None, 0, None, 0)), components(args)
-    return _march(lambda t, s, dt: wide([t], s, [dt], lists), clock, components(states), joined)
+    return _march(advance, clock, State(*map(paired, components(states))), joined)

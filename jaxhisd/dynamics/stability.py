@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxhisd.dynamics.integrate import Plan
 from jaxhisd.systems.problem import Local, Problem, run
-from jaxhisd.systems.vectors import norm, scatter, unit
+from jaxhisd.systems.vectors import inner, norm, scatter, unit
 
 
-def spectral_range(here: Local, iterations: int = 24) -> tuple[Array, Array]:
+def spectral_range(here: Local, iterations: int = 20) -> tuple[Array, Array]:
     """The spectral radius of J and the width of its spectrum, both from below."""
     start = unit(here.project(scatter(here.x.shape, here.x.dtype)))
 
@@ -23,7 +23,7 @@ def spectral_range(here: Local, iterations: int = 24) -> tuple[Array, Array]:
             image = here.curvature(v) - centre * v
             # Averaging evens out the swings that a complex pair causes.
             mean = jnp.where(growth > 0, growth**0.75 * norm(image) ** 0.25, norm(image))
-            return unit(here.project(image)), jnp.sum(v * image), mean
+            return unit(here.project(image)), inner(v, image), mean
 
         zero = jnp.zeros_like(centre)
         _, quotient, growth = jax.lax.fori_loop(0, iterations, power, (start, zero, zero))
@@ -43,7 +43,7 @@ def warn_if_unstable(problem: Problem, plan: Plan, xs: np.ndarray) -> None:
     limit = plan.scheme.stability
     if limit is None:
         return
-    rows = np.linspace(0, len(xs) - 1, 2 if problem.is_black_box else 6).round().astype(int)
+    rows = np.linspace(0, len(xs) - 1, 2 if problem.is_black_box else 4).round().astype(int)
     radius, width = map(np.asarray, run(_ranges, problem, np.asarray(xs)[rows]))
     # The frame relaxes at the differences between eigenvalues.
     turns = plan.index > 0 and problem.dimension > 1 and problem.system.is_gradient

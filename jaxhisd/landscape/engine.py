@@ -16,7 +16,7 @@ from jaxhisd.dynamics.modes import prefers_dense
 from jaxhisd.dynamics.settle import Rest, settle
 from jaxhisd.parallel.batch import Batch
 from jaxhisd.parallel.lanes import each
-from jaxhisd.search.find import chunking
+from jaxhisd.search.kernels import search_batch
 from jaxhisd.search.loop import Arrival, Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.solve import run_many
@@ -66,13 +66,9 @@ class Engine:
     def _loop(self) -> Loop:
         return Loop(TrustRegion(), self.block)
 
-    def _chunking(self) -> tuple[int, int]:
-        return chunking(self.problem, self._loop, np.empty(self.size, self.dtype), 1)
-
     def _batch(self, kernel: Any, setting: Any) -> Batch:
-        rows, width = self._chunking()
-        shared = self.problem, setting, width
-        return Batch(kernel, shared, rows, skips=True, serial=self.problem.is_black_box)
+        like = np.empty(self.size, self.dtype)
+        return search_batch(kernel, self.problem, setting, self._loop, like)
 
     def _numbers(self, values: Any) -> np.ndarray:
         return np.asarray(values, self.dtype)

@@ -34,6 +34,15 @@ def capacity(row_bytes: int, most: int) -> int:
     return 1 << (rows.bit_length() - 1)
 
 
+def compiler_options(small: bool) -> dict[str, Any]:
+    """`small` says that the kernel is many operations on short vectors."""
+    if not on_cpu():
+        return {}
+    if small and jax.__version_info__[:2] == (0, 10):
+        return {"xla_cpu_use_fusion_emitters": False}  # halves the compile time of that release
+    return {"xla_cpu_prefer_vector_width": 512}
+
+
 @functools.cache
 def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls)
@@ -43,7 +52,7 @@ def _blas() -> Any:
 
 
 @functools.cache
-def _compiled(kernel: Callable, devices: tuple) -> Callable:
+def _compiled(kernel: Callable, devices: tuple, small: bool) -> Callable:
     """The kernel under jit; with several devices, each takes an equal share of the rows."""
 
     def call(static: tuple, arrays: PyTree, inputs: PyTree, active: jax.Array) -> PyTree:
@@ -58,8 +67,7 @@ def _compiled(kernel: Callable, devices: tuple) -> Callable:
             )
         return local(arrays, inputs, active)
 
-    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else None
-    return jax.jit(call, static_argnums=0, compiler_options=options)
+    return jax.jit(call, static_argnums=0, compiler_options=compiler_options(small))
 
 
 class Batch:
@@ -70,12 +78,21 @@ class Batch:
     """
 
     def __init__(
-        self, kernel: Callable, shared: PyTree, rows: int, *, skips: bool, serial: bool = False
+        self,
+        kernel: Callable,
+        shared: PyTree,
+        rows: int,
+        *,
+        skips: bool,
+        serial: bool = False,
+        small: bool = False,
     ):
         devices = tuple(jax.local_devices()[: 1 if serial else None])
         arrays, rest = eqx.partition(shared, eqx.is_array)
         leaves, treedef = jax.tree.flatten(rest)
-        self._call = functools.partial(_compiled(kernel, devices), (treedef, tuple(leaves)), arrays)
+        self._call = functools.partial(
+            _compiled(kernel, devices, small), (treedef, tuple(leaves)), arrays
+        )
         self._devices, self._rows, self._skips = len(devices), rows * len(devices), skips
         # XLA runs one small kernel on one core, so the other cores need host threads.
         self._threads = cores() if on_cpu() and len(devices) == 1 and not serial else 1

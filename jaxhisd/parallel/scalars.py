@@ -224,3 +224,16 @@ def scalarised(fn: Callable, *example: PyTree) -> Callable | None:
     except _Unsuited:
         return None
     return compiled
+
+
+def paired(vectors: list[jax.Array]) -> list[jax.Array]:
+    """Two vectors to a complex one, for a loop to carry.
+
+    XLA's CPU backend gives each output a pass of its own, which repeats the work that they share.
+    """
+    pairs = map(jax.lax.complex, vectors[0::2], vectors[1::2])
+    return [*pairs, *vectors[len(vectors) // 2 * 2 :]]
+
+
+def unpaired(vectors: list[jax.Array]) -> list[jax.Array]:
+    return [part for v in vectors for part in ((v.real, v.imag) if jnp.iscomplexobj(v) else (v,))]

@@ -13,7 +13,7 @@ from jaxhisd.dynamics.modes import prefers_dense
 from jaxhisd.search.results import Spectrum
 from jaxhisd.search.verdict import Verdict, judge
 from jaxhisd.systems.binding import audit, bind
-from jaxhisd.systems.layout import is_traced
+from jaxhisd.systems.layout import in_transformation, is_traced
 from jaxhisd.systems.problem import Problem, run
 
 _MOST_BYTES = 2**28  # for one block of modes
@@ -32,7 +32,7 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     problem, flat = bind(system, x, args, "x")
     audit(problem, flat, "x")
     problem, flat = without_gradient((problem, flat))
-    traced = is_traced((problem, flat))
+    traced = in_transformation() or is_traced((problem, flat))
     block = None if prefers_dense(problem) else 24 if traced else 8
     verdict = run(_classify, problem, block, flat)
     if not is_traced(verdict):

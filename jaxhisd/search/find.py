@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from jaxhisd.dynamics.modes import prefers_dense
 from jaxhisd.dynamics.tracking import GUARDS
-from jaxhisd.parallel.batch import Batch, capacity, on_cpu
+from jaxhisd.search.kernels import search_batch, search_kernel
 from jaxhisd.search.barzilai import BarzilaiBorwein
 from jaxhisd.search.classify import enlarged, reported, without_gradient
 from jaxhisd.search.derivative import attach
@@ -17,7 +17,7 @@ from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Method
 from jaxhisd.search.optimiser import Optimiser
 from jaxhisd.search.results import Saddle
-from jaxhisd.search.solve import Outcome, Request, final_status, solve_many, solve_one
+from jaxhisd.search.solve import Outcome, Request, final_status, solve_many
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
 from jaxhisd.systems.binding import (
@@ -29,7 +29,7 @@ from jaxhisd.systems.binding import (
     whole_number,
 )
 from jaxhisd.systems.blackbox import own_exceptions
-from jaxhisd.systems.layout import is_traced
+from jaxhisd.systems.layout import in_transformation, is_traced
 from jaxhisd.systems.problem import Problem, run
 from jaxhisd.systems.sweeps import bind_batch, with_args
 
@@ -73,11 +73,11 @@ def find_saddle(
     (True, 1.0)
     """
     problem, x = bind(system, x0, args)
-    traced = is_traced((problem, x, v0, tol, max_steps))
+    traced = in_transformation() or is_traced((problem, x, v0, tol, max_steps))
     request = _request(problem, x, index, method, tol, max_steps, record, traced)
     v = None if v0 is None else checked_frame(problem, v0, request.index, x.dtype)
     audit(problem, x)
-    outcome = run(solve_one, *without_gradient((problem, request, x, v)))
+    outcome = run(search_kernel(problem), *without_gradient((problem, request, x, v)))
     if not is_traced(outcome):
         outcome = _with_enough_modes(problem, request, outcome, x)
     elif is_traced(problem):
@@ -114,10 +114,7 @@ def find_saddles(
     problem, xs, sweep = bind_batch(system, x0s, args, args_per_start)
     request = _request(problem, xs[0], index, method, tol, max_steps, record, False, batch=True)
     vs = None if v0 is None else checked_frame(problem, v0, request.index, xs.dtype, len(xs))
-    rows, width = chunking(problem, request.loop, xs[0], len(xs))
-    batch = Batch(
-        solve_many, (problem, request, width), rows, skips=True, serial=problem.is_black_box
-    )
+    batch = search_batch(solve_many, problem, request, request.loop, xs[0], len(xs))
     with own_exceptions(problem.system):
         outcome = batch((xs, vs, sweep), progress)
     for i in np.flatnonzero(outcome.verdict.too_few & (outcome.status == Status.SPECTRUM)):
@@ -125,18 +122,6 @@ def find_saddles(
         row = _with_enough_modes(with_args(problem, own), request, row, xs[i])
         outcome = jax.tree.map(lambda a, b, i=i: _with_row(a, i, b), outcome, row)
     return _saddle(problem, outcome)
-
-
-def chunking(problem: Problem, loop: Loop, x: np.ndarray, count: int) -> tuple[int, int]:
-    """The rows of a chunk of searches, and how many of them advance side by side."""
-    row_bytes = x.nbytes * (16 * (loop.block or len(x)) + 4 * loop.record)
-    if not on_cpu() and not problem.is_black_box:
-        rows = capacity(row_bytes, 2**16 if count > 1024 else 1024)
-        return rows, max(rows // 4, 1)
-    # On a CPU, slots pay only for tiny systems, and only if the longer compilation is repaid.
-    wide = len(x) <= 6 and count >= 8192 and not problem.is_black_box
-    rows = capacity(row_bytes, 2048 if wide else 64)
-    return rows, min(rows, 32) if wide else 1
 
 
 def _as_method(method: Any) -> Method:

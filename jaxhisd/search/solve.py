@@ -131,7 +131,6 @@ def _attempts(
     return jax.lax.while_loop(lambda c: c[1].any() & (c[0] <= restarts), again, start)[2]
 
 
-@eqx.filter_jit
 def solve_one(problem: Problem, request: Request, x0: Array, v0: Array | None) -> Outcome:
     def attempt(goal: Goal, _: Array) -> Outcome:
         arrival = iterate(*_stages(problem, request.loop), (goal, None))

@@ -43,8 +43,7 @@ def audit_symmetry(problem: Problem, x0: np.ndarray) -> None:
                     f"{misfit:.2g} of its size. Remove the symmetry, or correct the system."
                 )
     if any(isinstance(g, Symmetry) and g.zero_modes for g in problem.system.symmetry):
-        with jax.ensure_compile_time_eval():
-            misfit = np.max(run(_commutators, problem, x.astype(x0.dtype)))
+        misfit = np.max(run(_commutators, problem, x.astype(x0.dtype)))
         if not misfit <= max(allowed, 1e-6):
             raise ValueError(
                 "The system does not have the symmetry Symmetry(zero_modes=...): moving along a "

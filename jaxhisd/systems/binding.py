@@ -65,7 +65,8 @@ def audit(problem: Problem, x: Any, name: str = "x0") -> None:
             f"{name} cannot be moved onto the space {system.space}. Start nearer to it, with no "
             "zero vector, and give constraints whose gradients are independent."
         )
-    audit_symmetry(problem, x)
+    with jax.core.eval_context():
+        audit_symmetry(problem, x)
 
 
 def traced_numbers(args: PyTree, dtype: np.dtype) -> PyTree:

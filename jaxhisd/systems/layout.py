@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
@@ -13,6 +14,14 @@ from jaxtyping import PyTree
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_transformation() -> bool:
+    """Whether this call is inside `jit`, `vmap` or `grad`, even with constant arguments."""
+    with jax.extend.core.take_current_trace() as current:
+        pass
+    with jax.core.eval_context(), jax.extend.core.take_current_trace() as outermost:
+        return current is not outermost
 
 
 def is_numbers(node: Any) -> bool:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.systems.blackbox import BlackBox, own_exceptions
-from jaxhisd.systems.layout import Layout, is_traced
+from jaxhisd.systems.layout import Layout, in_transformation
 from jaxhisd.systems.system import System, flat_like
 from jaxhisd.systems.vectors import eps, norm, orthonormalise, without
 
@@ -116,7 +116,7 @@ class Local:
 
 def run(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
     """Call a compiled kernel, letting a black box's exception through."""
-    if not problem.is_black_box or is_traced((problem, inputs)):
+    if not problem.is_black_box or in_transformation():
         return kernel(problem, *inputs)
     with own_exceptions(problem.system):
         return jax.block_until_ready(kernel(problem, *inputs))
@@ -133,6 +133,6 @@ def _sample(problem: Problem, xs: Array) -> tuple[Array, Array, Array]:
 
 def sample(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Flat points moved onto the space, with their energies and forces, for host code."""
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():  # concrete even under the caller's jit
         x, energy, force = run(_sample, problem, xs)
     return np.asarray(x), np.asarray(energy), np.asarray(force)

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
@@ -98,7 +99,10 @@ class Energy(System):
         self.fn = checked_function(fn, "fn")
 
     def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
-        value = call(self.fn, layout.unflatten(x), args)
+        return self._scalar(layout.unflatten(x), args).astype(x.dtype)
+
+    def _scalar(self, state: PyTree, args: PyTree) -> Array:
+        value = call(self.fn, state, args)
         shape = getattr(value, "shape", () if isinstance(value, int | float) else None)
         if shape != () or jnp.iscomplexobj(value):
             found = type(value).__name__ if shape is None else f"{value.dtype} of shape {shape}"
@@ -106,11 +110,11 @@ class Energy(System):
                 f"The energy must return one real scalar, not {found}. Sum its terms, or use "
                 "hs.Field(fn) if it is a vector field."
             )
-        return jnp.asarray(value, x.dtype)
+        return 1.0 * jnp.asarray(value)
 
     def evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
-        value, gradient = jax.value_and_grad(self.energy, 1)(layout, x, args)
-        return value, -gradient
+        value, gradient = jax.value_and_grad(self._scalar)(layout.unflatten(x), args)
+        return value.astype(x.dtype), -layout.flatten(jax.tree.map(_fenced, gradient))
 
 
 class Field(System):
@@ -139,8 +143,18 @@ class Field(System):
         return False
 
     def evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
-        value = flat_like(layout, call(self.fn, layout.unflatten(x), args), "The field")
+        value = jax.tree.map(_fenced, call(self.fn, layout.unflatten(x), args))
+        value = flat_like(layout, value, "The field")
         return jnp.zeros((), x.dtype), jnp.asarray(value, x.dtype)
+
+
+def _fenced(grid: Any) -> Any:
+    """Finish a grid in its own shape. Fused with the flattening, a stencil is not vectorised."""
+    if np.ndim(grid) < 2 or grid.size < 2048 or jax.default_backend() != "cpu":
+        return grid
+    # XLA fuses across a barrier, but not into a branch whose condition is behind one.
+    always = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.lax.cond(always, lambda: grid, lambda: -grid)
 
 
 def flat_like(layout: Layout, value: PyTree, what: str) -> Any:

@@ -20,14 +20,33 @@ def tiny(x: Array | np.ndarray) -> float:
     return 1e-150 if x.dtype == np.float64 else float(np.finfo(x.dtype).tiny)
 
 
+def _is_long(v: Array) -> bool:
+    """Where XLA's CPU backend is much quicker at vector products than at sums or skinny matmuls."""
+    return v.shape[-1] >= 2048 and jax.default_backend() == "cpu"
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The scalar product along the last axis."""
+    if not _is_long(a):
+        return jnp.sum(a * b, axis=-1)
+    return dot(a, b) if a.ndim == 1 else jax.lax.map(lambda pair: inner(*pair), (a, b))
+
+
+def overlaps(a: Array, b: Array) -> Array:
+    """a bᵀ, for two blocks of rows."""
+    if _is_long(a) and len(a) <= 8:
+        return jax.lax.map(lambda row: dot(b, row), a)
+    return dot(a, b.T)
+
+
 @jax.jit
 def norm(v: Array) -> Array:
     """The length along the last axis."""
     if v.dtype == np.float64:
-        return jnp.sqrt(jnp.sum(v * v, axis=-1))
+        return jnp.sqrt(inner(v, v))
     # Forces in physical units easily leave the range in which float32 can square them.
     top = jnp.maximum(jnp.max(jnp.abs(v), axis=-1, keepdims=True), tiny(v))
-    return top[..., 0] * jnp.sqrt(jnp.sum((v / top) ** 2, axis=-1))
+    return top[..., 0] * jnp.sqrt(inner(v / top, v / top))
 
 
 @jax.jit
@@ -38,7 +57,7 @@ def unit(v: Array) -> Array:
 
 def without(rows: Array, v: Array) -> Array:
     """Remove from a vector, or from each row of a block, its part along orthonormal rows."""
-    return v - dot(dot(v, rows.T), rows)
+    return v - dot(dot(rows, v) if v.ndim == 1 else dot(v, rows.T), rows)
 
 
 def orthonormalise(rows: Array, floor: Array | float) -> Array:
@@ -46,7 +65,7 @@ def orthonormalise(rows: Array, floor: Array | float) -> Array:
 
     def add(i: Array, done: Array) -> Array:
         row = without(done, without(done, rows[i]))
-        square = jnp.sum(row * row)
+        square = inner(row, row)
         keep = square > floor**2
         return done.at[i].set(jnp.where(keep, row, 0) * jax.lax.rsqrt(jnp.where(keep, square, 1)))
 
