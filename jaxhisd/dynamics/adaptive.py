@@ -49,7 +49,7 @@ class Adaptive(Scheme):
             diffrax.Tsit5(),
             t0=jnp.zeros_like(dt),
             t1=dt,
-            dt0=dt,
+            dt0=None,  # given a first step, diffrax would check its sign by a host callback
             y0=state,
             args=dynamics,
             stepsize_controller=diffrax.PIDController(

@@ -9,7 +9,7 @@ from jax import Array
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.schemes import Scheme
 from jaxhisd.systems.problem import Local
-from jaxhisd.systems.vectors import eps, norm, tiny
+from jaxhisd.systems.vectors import eps, full_precision, norm, tiny
 
 
 class SemiImplicit(Scheme):
@@ -49,5 +49,6 @@ class SemiImplicit(Scheme):
 
         rate = dynamics.rate(t, state)
         speeds = jnp.append(dynamics.beta, jnp.full(len(state.v), dynamics.gamma))
-        rows = jax.lax.map(damp, (jnp.vstack([rate.x, rate.v]), dt * speeds))
+        with full_precision():
+            rows = jax.lax.map(damp, (jnp.vstack([rate.x, rate.v]), dt * speeds))
         return dynamics.restore(state.plus(dt, State(rows[0], rows[1:])))

@@ -24,7 +24,7 @@ class Evidence:
     alternating_sum: int
     euler_characteristic: int | None
     unseen: float
-    open_space: bool = field(default=False, repr=False)  # flat space, all of it searched
+    _open_space: bool = field(default=False, repr=False)  # flat space, all of it searched
 
     @classmethod
     def of(cls, contents: Contents) -> "Evidence":
@@ -39,12 +39,12 @@ class Evidence:
             alternating_sum=sum((-1) ** record.index for record in records),
             euler_characteristic=None if partial else contents.header.euler,
             unseen=once * (once - 1) / (2 * (twice + 1)) if twice or once < 10 else math.inf,
-            open_space=not (partial or contents.header.space or contents.header.symmetry),
+            _open_space=not (partial or contents.header.space or contents.header.symmetry),
         )
 
     def __str__(self) -> str:
         total = f"Alternating sum of the counts: {self.alternating_sum}"
-        if self.euler_characteristic is None and not self.open_space:
+        if self.euler_characteristic is None and not self._open_space:
             total += " (no Euler characteristic is known to compare with)."
         elif self.euler_characteristic is None:
             total += " (1 if the list is whole and the force points inward far away)."

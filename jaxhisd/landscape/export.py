@@ -81,7 +81,7 @@ def _about(land: "Landscape") -> dict[str, Any]:
         "species": list(header.species),
         "layout": describe(header.layout),
         "counts": {str(index): n for index, n in land.counts().items()},
-        "evidence": {key: _plain(value) for key, value in asdict(land.evidence).items()},
+        "evidence": {k: _plain(v) for k, v in asdict(land.evidence).items() if k[0] != "_"},
     }
 
 

@@ -8,11 +8,11 @@ from jaxtyping import PyTree
 
 from jaxhisd.dynamics.modes import prefers_dense
 from jaxhisd.dynamics.tracking import GUARDS
-from jaxhisd.search.kernels import search_batch, search_kernel
 from jaxhisd.search.barzilai import BarzilaiBorwein
 from jaxhisd.search.classify import enlarged, reported, without_gradient
 from jaxhisd.search.derivative import attach
 from jaxhisd.search.fixed import FixedStep
+from jaxhisd.search.kernels import search_batch, search_kernel
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Method
 from jaxhisd.search.optimiser import Optimiser

@@ -146,10 +146,12 @@ class Loop(eqx.Module):
         staying = stride <= 10 * jnp.maximum(distance, close)
         met = staying & (measure <= jnp.where(goal.tol > 0, goal.tol, close))
         astray = carry.astray + _is_astray(modes, goal)
+        # So far out, any force would pass for rounding.
+        horizon = jnp.maximum(jnp.maximum(goal.length, carry.reach), 1) * eps(x) ** -0.45
         endings = [
+            (~(norm(x) <= horizon), Status.DIVERGED),
             (met, Status.SUCCESS),
             (staying & (idle > 1 + steps // 8), Status.STALLED),
-            (norm(x) * eps(x) > jnp.maximum(goal.length, carry.reach) * 1e3, Status.DIVERGED),
             (~jnp.isfinite(stride), Status.NAN_GRADIENT),
             (steps >= goal.max_steps, Status.MAX_STEPS),
             ((astray > goal.patience) & (self.method._restarts > 0), Status.MAX_STEPS),
@@ -158,7 +160,9 @@ class Loop(eqx.Module):
         for condition, code in reversed(endings):
             status = jnp.where(condition, jnp.int32(code), status)
         # The last Newton step is free accuracy, unless the user has named the force to stop at.
-        moves = (status == _RUNNING) | met & (goal.tol == 0) & (steps < goal.max_steps) & ~first
+        moves = (status == _RUNNING) | (status == Status.SUCCESS) & (goal.tol == 0) & (
+            steps < goal.max_steps
+        ) & ~first
         return _Carry(
             base=x,
             force=here.force,

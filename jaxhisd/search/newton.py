@@ -13,16 +13,17 @@ from jaxhisd.systems.vectors import dot, eps, norm, tiny, without
 
 def precision(x: Array) -> float:
     """The relative error in x at which a search stops."""
-    return eps(x) ** (2 / 3)
+    return 4e-11 if x.dtype == jnp.float64 else 5e-6
 
 
 class Split:
     """`parts` are the force's coordinates in the valid modes; `rest` is None if they span all."""
 
-    def __init__(self, here: Local, modes: Modes):
+    def __init__(self, here: Local, modes: Modes, noise: Array | None = None):
         self.here, self.modes = here, modes
         x = here.x
-        self.noise = 4 * eps(x) * modes.scale * here.length  # from rounding x alone
+        self.worst_noise = 4 * eps(x) * modes.scale * here.length  # from rounding x alone
+        self.noise = self.worst_noise if noise is None else noise
         self.floor = jnp.maximum(here.problem.resolution(x) * modes.scale, tiny(x) / eps(x))
         self.sizes = jnp.maximum(jnp.abs(modes.values), jnp.maximum(modes.errors, self.floor))
         parts = jnp.where(modes.valid, dot(modes.basis, here.force), 0)

@@ -47,7 +47,7 @@ _MESSAGES = {
         "one."
     ),
     Status.FLAT: (
-        "The force fades away in a flat region, which is not a stationary point. Start nearer to "
+        "The force is tiny all over a flat region, which is not a stationary point. Start nearer to "
         "where the system varies."
     ),
     Status.UNDEFINED: (

@@ -41,6 +41,7 @@ class _Reading(NamedTuple):
     energy: Array
     parts: Array
     noise: Array
+    worst_noise: Array
     floor: Array
     newton: Array
     rest_settled: Array
@@ -59,7 +60,11 @@ def _read(
 
     tol = max(eps(x) ** (1 / 3), 3 * problem.resolution(x) ** 0.5)
     modes, products = find_modes(here, modes, wanted, tol, 2000)
-    split = Split(here, modes)
+    # Rounding moves each coordinate in proportion to its own size. The worst case, the stiffest
+    # mode times the whole length, would excuse real forces far from the origin.
+    jitter = scatter(x.shape, x.dtype, 3)
+    noise = 8 * eps(x) * norm(here.jvp(x * (jitter + jnp.sign(jitter))))
+    split = Split(here, modes, noise)
     signs = jnp.where(modes.values.real < 0, -1, 1).astype(x.dtype)
     # An infinite radius makes the Krylov solve return at once.
     radius = jnp.where(solve, jnp.maximum(here.length, 1), jnp.inf)
@@ -75,11 +80,12 @@ def _read(
         energy=here.energy,
         parts=split.parts,
         noise=split.noise,
+        worst_noise=split.worst_noise,
         floor=split.floor,
         newton=split.vector(d, others),
         rest_settled=rest_settled,
         freedom=jnp.int32(here.freedom),
-        products=jnp.int32(products + more),
+        products=jnp.int32(products + more + 1),
     )
 
 
@@ -112,16 +118,7 @@ def judge(
     modes, residual, distance = now.modes, norm(now.force), norm(now.newton)
     drift = jnp.nan_to_num(jnp.abs(after.modes.values.real - modes.values.real), nan=0.0)
 
-    allowed = jnp.maximum(10 * precision(x) * length * jnp.abs(modes.values), 4 * now.noise)
-    settled = jnp.all(jnp.abs(now.parts) <= allowed) & now.rest_settled
-    # At the origin there is no length to compare with. A force that a tiny Newton step fails to
-    # reduce, although the Jacobian is unchanged, is the function's own rounding.
-    rounding = (
-        (distance <= eps(x) ** 0.75)
-        & (norm(after.force) >= 0.3 * residual)
-        & jnp.all(~modes.valid | (drift <= eps(x) ** 0.5 * modes.scale))
-    )
-    stationary = jnp.where(tol > 0, residual <= tol, settled | rounding)
+    stationary = jnp.where(tol > 0, residual <= tol, _is_stationary(x, length, now, after, drift))
     near = stationary | lenient & (distance <= eps(x) ** 0.25 * jnp.maximum(length, 0.1))
 
     margin = now.floor + modes.errors + jnp.where(near, 4 * drift, 0)
@@ -140,7 +137,11 @@ def judge(
     finite_force = jnp.isfinite(residual)
     known = jnp.isfinite(energy) | jnp.isnan(energy) & finite_force & (now.energy == 0)
     broken = ~finite_force | ~jnp.all(jnp.isfinite(modes.values) | ~modes.valid)
-    pinned = now.leftover > jnp.maximum(tol, problem.resolution(x) ** 0.6 * modes.scale * length)
+    soft = jnp.max(
+        jnp.abs(modes.values) * (jnp.arange(len(null)) <= jnp.sum(null | unstable)) * modes.valid
+    )
+    slack = problem.resolution(x) ** 0.5 * soft * length + 100 * now.worst_noise
+    pinned = now.leftover > jnp.maximum(tol, slack)
     status = jnp.int32(Status.SUCCESS)
     for condition, code in [
         (~converged, Status.SPECTRUM),
@@ -167,13 +168,31 @@ def judge(
     )
 
 
+def _is_stationary(x: Array, length: Array, now: _Reading, after: _Reading, drift: Array) -> Array:
+    """The default rule, in which no unit of energy or length appears."""
+    modes, forces = now.modes, jnp.abs(now.parts)
+    sizes = jnp.abs(modes.values)
+    close = forces <= jnp.maximum(10 * precision(x) * length * sizes, 4 * now.noise)
+    # Into a degenerate point, such as x⁴ + y², a search can go only while it sees the curvature.
+    seen = sizes > 20 * eps(x) * modes.scale
+    degenerate = seen & (forces <= jnp.minimum(4 * now.worst_noise, 0.01 * length * sizes))
+    # At the origin there is no length to compare with. A force that a tiny Newton step fails to
+    # reduce, although the Jacobian is unchanged, is the function's own rounding.
+    rounding = (
+        (norm(now.newton) <= eps(x) ** 0.75)
+        & (norm(after.force) >= 0.3 * norm(now.force))
+        & jnp.all(~modes.valid | (drift <= eps(x) ** 0.5 * modes.scale))
+    )
+    return jnp.all(close | degenerate) & now.rest_settled | rounding
+
+
 def _is_flat(
     problem: Problem, x: Array, origin: Array, length: Array, at: _Reading, zero: Array, ask: Array
 ) -> tuple[Array, Array]:
     """Whether the zero modes are a tail on which the force fades, and the gradients spent.
 
     Around a degenerate point the force grows on both sides, and along a symmetry on neither.
-    On a tail it grows on one side alone.
+    On a tail it grows on one side alone, and on a ramp it stays as it is.
     """
     modes, length = at.modes, jnp.where(length > 0, length, 1)
     hints = jnp.stack([x, x - origin, at.newton, scatter(x.shape, x.dtype)])
@@ -189,11 +208,13 @@ def _is_flat(
         force = problem.force(
             problem.retract(x + jnp.asarray(offsets)[j] * reaches[i] * headings[i])
         )
-        return forces.at[i, j].set(jnp.abs(dot(force, headings[i])))
+        return forces.at[i, j].set(dot(force, headings[i]))
 
     forces = jax.lax.fori_loop(0, count, probe, jnp.zeros((len(headings), len(offsets)), x.dtype))
-    sides = jnp.max(jnp.nan_to_num(forces, nan=0.0).reshape(len(headings), 2, -1), axis=-1)
-    quiet = jnp.maximum(2 * jnp.abs(dot(headings, at.force)), 4 * at.noise)
+    sides = jnp.abs(jnp.nan_to_num(forces, nan=0.0)).reshape(len(headings), 2, -1).max(axis=-1)
+    own = dot(headings, at.force)
+    ramp = jnp.all(jnp.abs(forces - own[:, None]) < 0.5 * jnp.abs(own[:, None]), axis=1)
+    quiet = jnp.maximum(2 * jnp.abs(own), 4 * at.worst_noise)
     tail = (sides.min(axis=1) <= quiet) & (sides.max(axis=1) > 100 * quiet)
     featureless = jnp.all(zero | ~modes.valid) & jnp.all(sides <= quiet[:, None])
-    return ask & (tail.any() | featureless), count
+    return ask & (jnp.any(tail | ramp) | featureless), count

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import PyTree
 
 from jaxhisd.systems.audit import audit_symmetry
@@ -132,15 +133,25 @@ def _traced_dimension(system: System, args: PyTree, layout: Layout, x: Any) -> A
 def _require_bounds(system: System, args: PyTree, layout: Layout, x: jax.Array) -> None:
     """JAX reads x[2] of a pair as x[1] and says nothing, so a short x0 would go unnoticed."""
     jaxpr = jax.make_jaxpr(lambda x: system.evaluate(layout, x, args))(x)
-    for eqn in jaxpr.eqns:
-        starts = [getattr(var, "val", None) for var in eqn.invars[1:]]
-        if eqn.primitive.name == "dynamic_slice" and eqn.invars[0].aval.shape in layout.shapes:
-            for start, size in zip(starts, eqn.invars[0].aval.shape, strict=True):
-                if start is not None and start >= size:
-                    raise ValueError(
-                        f"The system reads entry {start} along an axis of length {size}; "
-                        "give x0 the shape that it expects."
-                    )
+    # A constant index that is out of range becomes select_n(index < 0, index, ...), then a slice.
+    constants = {
+        eqn.outvars[0]: eqn.invars[1].val
+        for eqn in jaxpr.eqns
+        if eqn.primitive.name == "select_n" and isinstance(eqn.invars[1], Literal)
+    }
+    for eqn in (eqn for eqn in jaxpr.eqns if eqn.primitive.name == "dynamic_slice"):
+        array, *starts = eqn.invars
+        for start, size in zip(starts, array.aval.shape, strict=True):
+            entry = None if isinstance(start, Literal) else constants.get(start)
+            if (
+                entry is not None
+                and array.aval.shape in layout.shapes
+                and not -size <= entry < size
+            ):
+                raise ValueError(
+                    f"The system reads entry {entry} along an axis of length {size}; "
+                    "give x0 the shape that it expects."
+                )
 
 
 def _require_arity(fn: Any, args: PyTree) -> None:

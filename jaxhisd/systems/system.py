@@ -14,10 +14,12 @@ from jaxtyping import PyTree
 from jaxhisd.systems.layout import Layout, as_arrays
 from jaxhisd.systems.spaces import Space
 from jaxhisd.systems.symmetry import Group
+from jaxhisd.systems.vectors import full_precision
 
 
 def call(fn: Callable, x: PyTree, args: PyTree) -> Any:
-    return fn(x) if args is None else fn(x, args)
+    with full_precision():
+        return fn(x) if args is None else fn(x, args)
 
 
 def checked_function(fn: Any, name: str) -> Callable:

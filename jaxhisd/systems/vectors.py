@@ -1,6 +1,7 @@
 """Products, norms and Gram-Schmidt on flat vectors and on blocks of rows."""
 
 import functools
+from contextlib import AbstractContextManager
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,11 @@ from jax import Array
 
 # A GPU would otherwise run float32 products as TF32, with three decimal digits.
 dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+
+def full_precision() -> AbstractContextManager:
+    """The same for code that is not ours, unless the user has chosen a precision."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
 
 
 def eps(x: Array | np.ndarray) -> float:

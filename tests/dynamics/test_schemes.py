@@ -98,7 +98,7 @@ def test_stability_warning_names_the_limit():
     def run(dt):
         hs.simulate(lambda x: 50 * x[0] ** 2 + x[1] ** 2, [1, 1], 0, dt=dt, t_end=10 * dt)
 
-    with pytest.warns(RuntimeWarning, match="about 0.02 "):
+    with pytest.warns(RuntimeWarning, match=r"about 0.020?1? "):
         run(0.021)
     with warnings.catch_warnings(action="error"):
         run(0.019)

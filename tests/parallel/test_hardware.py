@@ -13,8 +13,13 @@ from jaxhisd.parallel import batch
 from tests.truth import cluster, output, python
 
 WORK = """
-    import json, sys, jax, numpy as np
+    import functools, json, sys, jax, numpy as np
     if len(sys.argv) > 2:
+        # Gloo would otherwise listen on the address of the host name; JAX has no option for it.
+        from jax._src.lib import _jax
+        _jax.make_gloo_tcp_collectives = functools.partial(
+            _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+        )
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
     import jaxhisd as hs
@@ -52,8 +57,7 @@ def test_two_processes_give_the_same_answer_and_one_store(alone, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    # Gloo would otherwise listen on the address of the host name.
-    local = {"GLOO_SOCKET_IFNAME": "lo", "no_proxy": "127.0.0.1"}
+    local = {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
     processes = [python(WORK, tmp_path / "land.db", port, rank, **local) for rank in range(2)]
     try:
         results = list(map(result, processes))
@@ -86,6 +90,7 @@ SYSTEMS = {
 @pytest.fixture
 def as_on_gpu(monkeypatch):
     """Take the library's branches for an accelerator."""
+    batch._compiled.cache_clear()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     yield
     batch._compiled.cache_clear()

@@ -55,7 +55,7 @@ def test_undeclared_translation_is_a_zero_mode_and_has_a_derivative():
     run = jax.jit(jax.value_and_grad(power, has_aux=True))
     (_, s), slope = run(0.02)
     assert s.success and s.nullity == 1
-    assert slope == pytest.approx((run(0.02001)[0][0] - run(0.01999)[0][0]) / 2e-5, rel=1e-4)
+    assert slope == pytest.approx(float(run(0.02001)[0][0] - run(0.01999)[0][0]) / 2e-5, rel=1e-4)
 
 
 def test_repeated_eigenvalues_and_an_index_beyond_the_block():

@@ -69,18 +69,18 @@ def plane(x, weights):
         jnp.exp(-(a**2) - b**2),
         -(a**2),
     ]
-    return weights @ jnp.array([*terms, jnp.tanh(a), 1 / (1 + a**2)])
+    return weights @ jnp.array([*terms, jnp.tanh(a), 1 / (1 + a**2), 1e-9 * a])
 
 
 def search(terms, x0, index, **options):
-    names = ["x4", "y2", "y4", "monkey", "ridge", "hill", "-x2", "tanh", "lorentz"]
+    names = ["x4", "y2", "y4", "monkey", "ridge", "hill", "-x2", "tanh", "lorentz", "ramp"]
     weights = np.array([float(name in terms.split()) for name in names])
     return hs.find_saddle(plane, x0, index, args=weights, **options)
 
 
 @pytest.mark.parametrize("tol", [None, 1e-6])
 @pytest.mark.parametrize("x", [1.0, 6.0, 26.7, 30.0, 1000.0])
-@pytest.mark.parametrize("terms", ["hill", "ridge y2", "tanh y2", "lorentz y2"])
+@pytest.mark.parametrize("terms", ["hill", "ridge y2", "tanh y2", "lorentz y2", "ramp y2"])
 def test_a_fading_force_is_no_minimum(terms, x, tol):
     assert not search(terms, [x, 0.3], 0, tol=tol).success
 

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(abspath $(VENV))/bin
+
+.PHONY: demo test lint benchmark
+
+$(VENV)/installed-%: pyproject.toml
+	test -x "$(BIN)/python" || $(PYTHON) -m venv "$(VENV)"
+	"$(BIN)/python" -m pip install --quiet --editable ".[$*]"
+	touch "$@"
+
+demo: $(VENV)/installed-ase
+	mkdir -p demo
+	"$(BIN)/jaxhisd" explore muller-brown --plot demo/landscape.png --report demo/landscape.html
+	cd demo && "$(BIN)/python" ../examples/basins.py
+	@echo "Wrote demo/landscape.png, demo/landscape.html and demo/basins.png"
+
+# Each worker compiles on one core and can take 3 GB, so there are at most four.
+test: $(VENV)/installed-test
+	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/installed-dev
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	"$(BIN)/lint-imports"
+
+benchmark: $(VENV)/installed-ase
+	"$(BIN)/python" -m benchmarks all

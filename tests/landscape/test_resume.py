@@ -1,0 +1,98 @@
+"""Explorations with a store."""
+
+import itertools
+import shutil
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxhisd as hs
+from jaxhisd.landscape.survey import Survey
+from tests.truth import assert_same_points, positions, python, reference
+
+BUTTERFLY, ROWS = hs.models.butterfly(), reference("butterfly")
+
+
+def test_a_run_is_resumed_and_extended(tmp_path):
+    file = tmp_path / "land.db"
+    first = hs.explore(BUTTERFLY, [1, 1], store=file, max_points=3)
+    assert (
+        hs.explore(BUTTERFLY, [1, 1], store=file, max_index=1).counts().items()
+        >= {0: 4, 1: 4}.items()
+    )
+    land = hs.explore(BUTTERFLY, [1, 1], store=file)
+    assert_same_points(hs.load(file), positions(ROWS), ROWS["index"])
+    assert [p.x.tolist() for p in land.points[:3]] == [p.x.tolist() for p in first.points]
+    assert sum(edge.kind == "flow" for edge in land.edges) == 8
+
+
+def test_ctrl_c_returns_and_keeps_what_was_found(tmp_path, monkeypatch):
+    run, calls = Survey.run, itertools.count()
+
+    def interrupted(self, tasks):
+        result = run(self, tasks)
+        if next(calls) == 2:
+            raise KeyboardInterrupt
+        return result
+
+    monkeypatch.setattr(Survey, "run", interrupted)
+    land = hs.explore(BUTTERFLY, [1, 1], store=tmp_path / "land.db")
+    assert land.evidence.stopped == "interrupted"
+    assert len(hs.load(tmp_path / "land.db").points) == len(land.points) > 1
+    assert len(hs.explore(BUTTERFLY, [1, 1], store=tmp_path / "land.db").points) == 9
+
+
+@pytest.mark.parametrize(
+    ("other", "words"),
+    [
+        (hs.models.eckhardt(), "forces differ"),
+        (lambda x: BUTTERFLY.fn(x) + 1, "energies differ"),
+        (hs.models.minyaev_quapp(), "its space is none"),
+        (hs.Field(lambda x: -x), "its kind is energy"),
+    ],
+)
+def test_a_store_of_another_system_is_refused(other, words, tmp_path):
+    file = tmp_path / "land.db"
+    hs.explore(BUTTERFLY, [1, 1], store=file, max_points=2)
+    before = file.read_bytes()
+    with pytest.raises(ValueError, match=f"another system.*{words}"):
+        hs.explore(other, [1, 1], store=file)
+    assert file.read_bytes() == before
+
+
+def test_kill_and_resume(tmp_path):
+    script = """
+        import sys, jaxhisd as hs
+        hs.explore(hs.models.hypercube(), [0.7, 0.9, -1.2, 0.4], store=sys.argv[1])
+    """
+    file, rng, seen = tmp_path / "land.db", np.random.default_rng(0), []
+
+    def stored():
+        try:
+            return [point.x.tolist() for point in hs.load(file).points]
+        except (OSError, ValueError):  # nothing is committed yet
+            return []
+
+    for _ in range(3):
+        process, before = python(script, file), len(seen)
+        while process.poll() is None and len(seen := stored()) <= before:
+            time.sleep(0.01)
+        time.sleep(rng.uniform(0, 0.02))
+        process.kill()
+        process.communicate()
+        assert seen and stored()[: len(seen)] == seen
+        seen = stored()
+    land = hs.explore(hs.models.hypercube(), [0.7, 0.9, -1.2, 0.4], store=file)
+    assert len(land.points) == 81 and len(land.edges) == 216
+
+
+def test_a_version_1_store_opens_whole_and_resumes(tmp_path):
+    file = shutil.copy(Path(__file__).with_name("butterfly-v1.db"), tmp_path)
+    land = hs.load(file)
+    assert_same_points(land, positions(ROWS), ROWS["index"])
+    assert sum(edge.kind == "flow" for edge in land.edges) == 8 and land.name == "butterfly"
+    assert (
+        hs.explore(BUTTERFLY, [1, 1], store=file, seed=1).evidence.searches > land.evidence.searches
+    )

@@ -1,0 +1,59 @@
+"""The public names and signatures are promised for good."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import jaxhisd as hs
+from jaxhisd.cli.arguments import _parser
+from jaxhisd.landscape.connections import Connection
+from jaxhisd.landscape.evidence import Evidence
+from jaxhisd.landscape.graph import Point, Route
+from jaxhisd.landscape.records import Edge
+
+RESULTS = hs.Path, hs.Study, hs.Saddle, hs.Spectrum, Point, Route, Connection, Evidence
+METHODS = {
+    hs.Landscape: "counts route confirm to_networkx save export",
+    hs.Atomistic: "to_atoms",
+    hs.Scheme: "step refined",
+    hs.Method: "init step",
+}
+
+
+def public():
+    for prefix, module in ("", hs), ("models.", hs.models), ("plot.", hs.plot):
+        yield from ((prefix + name, getattr(module, name)) for name in module.__all__)
+
+
+def signature(fn):
+    found = inspect.signature(fn.__init__ if inspect.isclass(fn) else fn)
+    kept = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    return str(inspect.Signature(kept))
+
+
+def surface():
+    for name, value in public():
+        opaque = value in (*RESULTS, hs.Status, hs.Landscape) or inspect.ismodule(value)
+        yield name if opaque else name + signature(value)
+    for kind, names in METHODS.items():
+        yield from (f"{kind.__name__}.{n}{signature(getattr(kind, n))}" for n in names.split())
+    for kind in RESULTS:
+        yield f"{kind.__name__}: {' '.join(f.name for f in dataclasses.fields(kind) if f.name[0] != '_')}"
+    yield f"Edge: {' '.join(Edge._fields)}"
+    yield f"Status: {' '.join(f'{status.name}={status.value}' for status in hs.Status)}"
+    [commands] = _parser()._subparsers._group_actions
+    for name, parser in commands.choices.items():
+        yield f"jaxhisd {name}: {' '.join(sorted(parser._option_string_actions))}"
+
+
+def test_names_and_signatures_are_pinned():
+    assert list(surface()) == Path(__file__).with_name("surface.txt").read_text().splitlines()
+
+
+def test_every_name_has_an_example_and_is_in_the_manual():
+    manual = "".join(
+        page.read_text("utf-8") for page in Path(__file__).parents[1].glob("docs/*.md")
+    )
+    for name, value in public():
+        assert ">>>" in value.__doc__, name
+        assert f"`{name.split('.')[-1]}" in manual or f"`hs.{name}`" in manual, name
