@@ -101,7 +101,8 @@ def compare(name: str, size: int, index: int, starts: int, steps: int) -> None:
     results = race(runners)
     ours, compiling, ends = results.pop("jaxhisd")
     say(
-        f"{name}, N = {size}, k = {index}: {ours / starts / steps * 1e9:.1f} ns a step, compile {compiling:.1f} s"
+        f"{name}, N = {size}, k = {index}: {ours / starts / steps * 1e9:.1f} ns a step, "
+        f"compile {compiling:.1f} s"
     )
     for other, (seconds, compiling, theirs) in results.items():
         np.testing.assert_allclose(theirs, ends[: len(theirs)], atol=1e-9)

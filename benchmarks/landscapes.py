@@ -31,7 +31,8 @@ def run(label: str, model: str, parameters: tuple, x0: np.ndarray, options: dict
         text += f", {matched.sum()} of the {len(listed)} listed"
     evidence = land.evidence
     say(
-        f"{text}; {evidence.searches} searches, {evidence.stopped}, about {evidence.unseen:.0f} unseen"
+        f"{text}; {evidence.searches} searches, {evidence.stopped}, "
+        f"about {evidence.unseen:.0f} unseen"
     )
     return seconds
 
@@ -60,7 +61,8 @@ def main(options: Namespace) -> None:
     if options.saddlescape:
         seconds, count = fresh(saddlescape, options.saddlescape)
         say(
-            f"    SaddleScape: {count} points in {seconds:.0f} s; we are {seconds / ours:.1f}x faster"
+            f"    SaddleScape: {count} points in {seconds:.0f} s; "
+            f"we are {seconds / ours:.1f}x faster"
         )
     fresh(run, "hypercube N = 8", "hypercube", (), np.linspace(0.7, 1.3, 8), {})
     for kappa in 0.02, 0.01:

@@ -65,7 +65,8 @@ def stragglers(count: int) -> None:
     work = 0.99 * results["fast"][0] + 0.01 * slow[0]
     factor = slow[1].mean() / results["fast"][2].mean()
     say(
-        f"{count} searches, 1% of them {factor:.0f}x slower: {results['mixed'][0] / work:.2f}x the sum of the work"
+        f"{count} searches, 1% of them {factor:.0f}x slower: "
+        f"{results['mixed'][0] / work:.2f}x the sum of the work"
     )
 
 

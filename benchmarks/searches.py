@@ -25,7 +25,8 @@ def rosenbrock() -> None:
         found = [hs.find_saddle(system, x, 5, tol=1e-6) for x in starts]
         counts = [int(s.products + s.gradients) for s in found if s.success]
         say(
-            f"stiff Rosenbrock, {name}: {len(counts)} of 5, {min(counts)}-{max(counts)} products and gradients"
+            f"stiff Rosenbrock, {name}: {len(counts)} of 5, "
+            f"{min(counts)}-{max(counts)} products and gradients"
         )
 
 
@@ -38,7 +39,8 @@ def allen_cahn(n: int) -> None:
         seconds, s = once(lambda start=start, index=index: hs.find_saddle(system, start, index))
         say(
             f"Allen-Cahn {n}², {name}: {s.status.name}, E = {s.energy:.6f}, {s.steps} steps, "
-            f"{s.products} products, {seconds:.0f} s with compiling, peak {peak_bytes() / 1e9:.2f} GB"
+            f"{s.products} products, {seconds:.0f} s with compiling, "
+            f"peak {peak_bytes() / 1e9:.2f} GB"
         )
 
 

@@ -38,7 +38,8 @@ def surface():
     for kind, names in METHODS.items():
         yield from (f"{kind.__name__}.{n}{signature(getattr(kind, n))}" for n in names.split())
     for kind in RESULTS:
-        yield f"{kind.__name__}: {' '.join(f.name for f in dataclasses.fields(kind) if f.name[0] != '_')}"
+        fields = [field.name for field in dataclasses.fields(kind) if field.name[0] != "_"]
+        yield f"{kind.__name__}: {' '.join(fields)}"
     yield f"Edge: {' '.join(Edge._fields)}"
     yield f"Status: {' '.join(f'{status.name}={status.value}' for status in hs.Status)}"
     [commands] = _parser()._subparsers._group_actions

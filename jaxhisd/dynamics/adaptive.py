@@ -40,7 +40,7 @@ class Adaptive(Scheme):
 
         dtype = state.x.dtype
 
-        def rate(s: Array, state: State, dynamics: Dynamics) -> State:
+        def rate(s: Any, state: State, dynamics: Dynamics) -> State:
             # Restoring first stops a frame that is slightly off from drifting further.
             return dynamics.rate(t + jnp.asarray(s, dtype), dynamics.restore(state))
 

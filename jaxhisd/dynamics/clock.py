@@ -52,9 +52,9 @@ class Clock(eqx.Module):
             stride = whole_number(save_every, "save_every", 1)
             stride = min(stride, max(most, 1))
             saves = -(-most // stride)
-        times = (xp.asarray(t, dtype) for t in (dt, t_end - (steps - 1) * dt, t_end))
-        stride = stride.astype(np.int32) if is_traced(stride) else np.asarray(stride, np.int32)
-        return cls(*times, xp.asarray(steps).astype(np.int32), stride, saves)
+        dt, last_dt, t_end = (xp.asarray(t, dtype) for t in (dt, t_end - (steps - 1) * dt, t_end))
+        stride = (jnp if is_traced(stride) else np).asarray(stride, np.int32)
+        return cls(dt, last_dt, t_end, xp.asarray(steps).astype(np.int32), stride, saves)
 
     def unrolled(self) -> "Clock":
         """The same grid with loops of fixed length, which reverse differentiation needs."""

@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     dynamics: Dynamics
     scheme: Scheme
     clock: Clock
-    index: int
+    index: int  # type: ignore[assignment]
 
 
 @eqx.filter_jit

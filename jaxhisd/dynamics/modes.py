@@ -18,7 +18,7 @@ class Modes(NamedTuple):
     values: Array  # (m,), complex for a field
     basis: Array  # (m, N) orthonormal rows: eigenvectors, or Schur vectors for a field
     matrix: Array  # (m, m): A in that basis
-    count: Array
+    count: Array  # type: ignore[assignment]
     scale: Array  # the largest |eigenvalue| of all, roughly
     # Only where the modes are found iteratively:
     images: Array | None = None  # (m, N): A times the basis

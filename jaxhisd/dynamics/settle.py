@@ -65,7 +65,7 @@ def _chebyshev_step(f: Callable, y: Array, slope: Array, h: Array, s: Array) -> 
 
 
 def settle(
-    problem: Problem, start: State, source: Array, length: Array, stride: Array, saves: int
+    problem: Problem, saves: int, start: State, source: Array, length: Array, stride: Array
 ) -> Rest:
     """Integrate from `start`, just beside the stationary point `source`."""
     n, one = len(start.x), jnp.ones((), start.x.dtype)

@@ -55,7 +55,7 @@ def _travel(survey: Survey, trips: list[_Trip]) -> tuple[list[Rest], list[list[t
     going = list(range(len(trips)))
     for _ in range(4):
         starts = [trips[i].start() for i in going]
-        batch = engine.flow(*zip(*starts, strict=True))
+        batch = engine.flow(starts)
         for n, i in enumerate(going):
             rests[i] = Rest(*(part[n] for part in batch))
             legs[i].append((starts[n], int(batch.steps[n])))
@@ -141,7 +141,7 @@ def confirm(survey: Survey, edge: Edge) -> Connection:
     for start, steps in legs[0]:
         # The first run counted the steps; this one keeps evenly many of them.
         stride = max(1, -(-steps // (_SAVES - 1)))
-        again = survey.engine.flow(*([part] for part in start), stride=stride, saves=_SAVES)
+        again = survey.engine.flow([start], stride, _SAVES)
         points.append(np.asarray(again.path[0, : 1 + -(-steps // stride)]))
     path = np.concatenate(points)
     padded = np.resize(path, (-(-len(path) // _SAVES) * _SAVES, path.shape[1]))  # few shapes

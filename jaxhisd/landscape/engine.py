@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,7 +18,7 @@ from jaxhisd.dynamics.settle import Rest, settle
 from jaxhisd.parallel.batch import Batch
 from jaxhisd.parallel.lanes import each
 from jaxhisd.search.kernels import search_batch
-from jaxhisd.search.loop import Arrival, Loop
+from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.solve import run_many
 from jaxhisd.search.status import Status
@@ -32,7 +33,7 @@ class Task(NamedTuple):
     """One search. `frame` holds the directions to climb first; it may be empty."""
 
     x0: np.ndarray
-    index: int
+    index: int  # type: ignore[assignment]
     frame: np.ndarray
     radius: float
     length: float
@@ -47,17 +48,19 @@ def _examine_many(shared: tuple, rows: tuple, active: Array) -> Verdict:
 
     def one(row: tuple) -> Verdict:
         x, origin, length, guess = row
-        return judge(problem, block, x, origin, length, np.int32(0), 0 * length, guess)
+        return judge(problem, block, x, origin, length, jnp.int32(0), 0 * length, guess)
 
     return each(one, rows, active, width)
 
 
 def _settle_many(shared: tuple, rows: tuple, active: Array) -> Rest:
     problem, saves, width = shared
-    return each(lambda row: settle(problem, *row, saves), rows, active, width)
+    return each(lambda row: settle(problem, saves, *row), rows, active, width)
 
 
 class Engine:
+    """Each result is a kernel's record, holding NumPy arrays with a row for each input."""
+
     def __init__(self, problem: Problem, dtype: np.dtype):
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
         self.block = None if prefers_dense(problem) else 8
@@ -70,7 +73,7 @@ class Engine:
         like = np.empty(self.size, self.dtype)
         return search_batch(kernel, self.problem, setting, self._loop, like)
 
-    def _numbers(self, values: Any) -> np.ndarray:
+    def _numbers(self, values: Any) -> Any:
         return np.asarray(values, self.dtype)
 
     def prepare(self, x: np.ndarray) -> None:
@@ -79,7 +82,7 @@ class Engine:
         jobs = [
             (self._batch(run_many, self._loop), (self._goals([Task(x, 0, none, 1, 1)]), None)),
             (self._batch(_examine_many, self.block), self._cases([x], [x], [1], None)),
-            (self._batch(_settle_many, 0), self._flows([x], [none], [x], [1], 1)),
+            (self._batch(_settle_many, 0), self._flows([(x, none, x, 1)], 1)),
         ]
         with ThreadPoolExecutor(1 if self.problem.is_black_box else len(jobs)) as pool:
             list(pool.map(lambda job: job[0].prepare(job[1]), jobs))
@@ -96,20 +99,21 @@ class Engine:
         for frame, task in zip(frames, tasks, strict=True):
             frame[: len(task.frame)] = task.frame[:rows]
         x0, index, frame, radius, length, _, _, leave, brief = zip(*tasks, strict=True)
-        return Goal(
-            x0=self._numbers(x0),
-            index=np.asarray(index, np.int32),
-            frame=frames,
-            ascend=np.arange(rows) < np.array([len(f) for f in frame])[:, None],
-            length=self._numbers(length),
-            radius=self._numbers(radius),
-            leave=np.asarray(leave),
-            tol=np.zeros(count, self.dtype),
-            max_steps=np.where(brief, 120, 1000).astype(np.int32),
-            patience=np.where(brief, 35, 50).astype(np.int32),
-        )
+        fields: dict[str, Any] = {
+            "x0": self._numbers(x0),
+            "index": np.asarray(index, np.int32),
+            "frame": frames,
+            "ascend": np.arange(rows) < np.array([len(f) for f in frame])[:, None],
+            "length": self._numbers(length),
+            "radius": self._numbers(radius),
+            "leave": np.asarray(leave),
+            "tol": np.zeros(count, self.dtype),
+            "max_steps": np.where(brief, 120, 1000).astype(np.int32),
+            "patience": np.where(brief, 35, 50).astype(np.int32),
+        }
+        return Goal(**fields)
 
-    def search(self, tasks: list[Task]) -> Arrival:
+    def search(self, tasks: list[Task]) -> Any:
         highest = max(task.index for task in tasks)
         while self.block is not None and highest + 3 > self.block and self._grow():
             pass
@@ -124,7 +128,7 @@ class Engine:
                 padded[:, : guesses.shape[1]] = guesses
         return xs, self._numbers(origins), self._numbers(lengths), padded
 
-    def examine(self, xs: Any, origins: Any, lengths: Any, guesses: Any = None) -> Verdict:
+    def examine(self, xs: Any, origins: Any, lengths: Any, guesses: Any = None) -> Any:
         """Verdicts, with enough modes for every point that is stationary."""
         while True:
             cases = self._cases(xs, origins, lengths, guesses)
@@ -134,15 +138,13 @@ class Engine:
                 return verdicts
             guesses = verdicts.basis
 
-    def _flows(self, xs: Any, frames: Any, sources: Any, lengths: Any, stride: int) -> tuple:
-        start = State(self._numbers(xs), self._numbers(frames))
-        strides = np.full(len(start.x), stride, np.int32)
-        return start, self._numbers(sources), self._numbers(lengths), strides
+    def _flows(self, starts: list[tuple], stride: int) -> tuple:
+        xs, frames, sources, lengths = map(self._numbers, zip(*starts, strict=True))
+        return State(xs, frames), sources, lengths, np.full(len(xs), stride, np.int32)
 
-    def flow(
-        self, xs: Any, frames: Any, sources: Any, lengths: Any, stride: int = 1, saves: int = 0
-    ) -> Rest:
-        return self._batch(_settle_many, saves)(self._flows(xs, frames, sources, lengths, stride))
+    def flow(self, starts: list[tuple], stride: int = 1, saves: int = 0) -> Any:
+        """Follow the dynamics from each (x, frame, source, length) until it rests."""
+        return self._batch(_settle_many, saves)(self._flows(starts, stride))
 
 
 def row(batch: Any, i: int) -> Any:

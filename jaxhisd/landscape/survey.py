@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from jaxhisd.landscape.departures import length_at
 from jaxhisd.landscape.engine import Engine, Task, row
 from jaxhisd.landscape.identity import Catalogue, uncertainty
 from jaxhisd.landscape.records import Contents, Edge, Record
-from jaxhisd.search.loop import Arrival
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import Verdict
 from jaxhisd.systems.problem import Problem
@@ -93,7 +93,7 @@ class Survey:
             self._bases[record.id] = basis
         return basis
 
-    def run(self, tasks: list[Task]) -> tuple[list[Record | None], Arrival]:
+    def run(self, tasks: list[Task]) -> tuple[list[Record | None], Any]:
         """Do the searches, keep what is new, and return the point at which each ended."""
         arrivals, progress = self.engine.search(tasks), self.contents.progress
         progress.searches += len(tasks)
@@ -121,7 +121,7 @@ class Survey:
         return ends, arrivals
 
     def _examined(
-        self, tasks: list[Task], arrivals: Arrival, rows: list[int]
+        self, tasks: list[Task], arrivals: Any, rows: list[int]
     ) -> list[tuple[int, Record, np.ndarray]]:
         """Those of the rows that ended at a stationary point, each with its record and modes."""
         verdicts = self.engine.examine(
@@ -136,7 +136,7 @@ class Survey:
             if verdicts.status[n] == Status.SUCCESS
         ]
 
-    def _record(self, task: Task, arrivals: Arrival, i: int, verdict: Verdict) -> Record:
+    def _record(self, task: Task, arrivals: Any, i: int, verdict: Verdict) -> Record:
         x, values = np.array(arrivals.x[i]), np.asarray(verdict.values)
         values = values[~np.isnan(values)]
         travelled = float(np.linalg.norm(x - task.x0))
@@ -177,32 +177,34 @@ class Survey:
 
     def _probe(self, record: Record, basis: np.ndarray) -> None:
         """Step along the zero modes and search again: an isolated point pulls the search back."""
-        null = basis[record.index : record.index + record.nullity]
-        step = max(0.03 * length_at(record), record.radius)
-        tasks = [
-            Task(
-                record.x + sign * step * mode,
-                record.index,
-                basis[: record.index],
-                step,
-                length_at(record),
-            )
-            for mode in null[:3]
-            for sign in (1, -1)
-        ]
-        arrivals, catalogue = self.engine.search(tasks), self.catalogue
-        gaps = np.linalg.norm(catalogue.embed(arrivals.x) - catalogue.embed(record.x), axis=1)
-        copies = []
-        for i, other, _ in self._examined(tasks, arrivals, list(range(len(tasks)))):
-            if gaps[i] < 0.4 * step:
-                record.uncertainty = max(record.uncertainty, 2 * float(gaps[i]))
-            elif gaps[i] < 2 * step and catalogue.same_level(record, other):
-                copies.append(other)
-        if len(copies) < 2:
-            return
+        unstable, null = np.split(basis[: record.index + record.nullity], [record.index])
+        catalogue, length = self.catalogue, length_at(record)
+        for step in length * np.array([0.05, 5e-3, 5e-4]):  # shorter, if the searches stray
+            tasks = [
+                Task(record.x + sign * step * mode, record.index, unstable, step, length)
+                for mode in null[:3]
+                for sign in (1, -1)
+            ]
+            arrivals = self.engine.search(tasks)
+            gaps = np.linalg.norm(catalogue.embed(arrivals.x) - catalogue.embed(record.x), axis=1)
+            ends = self._examined(tasks, arrivals, list(range(len(tasks))))
+            returns = [gaps[i] for i, _, _ in ends if gaps[i] < 0.4 * step]
+            copies = [
+                other
+                for i, other, _ in ends
+                if 0.4 * step <= gaps[i] < 2 * step and catalogue.same_level(record, other)
+            ]
+            if len(copies) >= 2:
+                self._mark_family(record, copies, null)
+                return
+            if returns:
+                record.uncertainty = max(record.uncertainty, 2 * float(max(returns)))
+                return
+
+    def _mark_family(self, record: Record, copies: list[Record], null: np.ndarray) -> None:
         record.family = True
-        if not all(catalogue.same_spectrum(record, copy) for copy in copies):
-            catalogue.varying.add(record.id)
+        if not all(self.catalogue.same_spectrum(record, copy) for copy in copies):
+            self.catalogue.varying.add(record.id)
         if not self._warned:
             self._warned = True
             warnings.warn(families.describe(self.problem.layout, record.x, null), stacklevel=2)

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.progress import progress_bar
+from jaxhisd.systems.vectors import has_float64
 
 CHUNK_BYTES = 2**28  # the working memory of one chunk on one core or device
 
@@ -96,7 +97,7 @@ class Batch:
         self._devices, self._rows, self._skips = len(devices), rows * len(devices), skips
         # XLA runs one small kernel on one core, so the other cores need host threads.
         self._threads = cores() if on_cpu() and len(devices) == 1 and not serial else 1
-        self._x64 = jax.config.jax_enable_x64
+        self._x64 = has_float64()
 
     def prepare(self, inputs: PyTree) -> None:
         """Compile for inputs like these."""

@@ -77,7 +77,7 @@ class _Interpreter:
 
         def read(var: Any) -> np.ndarray:
             if isinstance(var, Literal):
-                return _entries(np.asarray(var.val, var.aval.dtype))
+                return _entries(np.asarray(var.val, getattr(var.aval, "dtype", None)))
             return values[var]
 
         for eqn in jaxpr.eqns:
@@ -113,7 +113,7 @@ class _Interpreter:
             terms = box.reshape(out.size, box.size // max(out.size, 1))
             return [_boxed([self.fold(_SUMS[name], list(t), out.dtype) for t in terms], out.shape)]
         if name == "dot_general":
-            return [self.contract(*operands, eqn.params["dimension_numbers"], out)]
+            return [self.contract(operands[0], operands[1], eqn.params["dimension_numbers"], out)]
         raise _Unsuited
 
     def move(self, eqn: Any, operands: list[np.ndarray], count: int) -> list[np.ndarray]:
@@ -210,12 +210,14 @@ def scalarised(fn: Callable, *example: PyTree) -> Callable | None:
     """fn with each array replaced by the list of its entries; None if fn does not suit."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
 
+    inputs: Any = jax.tree.structure(example)
+
     def lowered(*lists: PyTree) -> PyTree:
-        entries = jax.tree.structure(example).flatten_up_to(lists)
+        entries = inputs.flatten_up_to(lists)
         boxes = [_boxed(e, aval.shape) for e, aval in zip(entries, closed.in_avals, strict=True)]
         results = _Interpreter().run(closed, *boxes)
         lists_out = [[jnp.asarray(scalar) for scalar in box.flat] for box in results]
-        return jax.tree.structure(shapes).unflatten(lists_out)
+        return jax.tree.unflatten(jax.tree.structure(shapes), lists_out)
 
     compiled = jax.jit(lowered)  # keeps the trial trace for the real call
     scalars = jax.tree.map(lambda a: [jax.ShapeDtypeStruct((), a.dtype)] * a.size, example)
@@ -226,7 +228,7 @@ def scalarised(fn: Callable, *example: PyTree) -> Callable | None:
     return compiled
 
 
-def paired(vectors: list[jax.Array]) -> list[jax.Array]:
+def paired(vectors: Any) -> Any:
     """Two vectors to a complex one, for a loop to carry.
 
     XLA's CPU backend gives each output a pass of its own, which repeats the work that they share.
@@ -235,5 +237,5 @@ def paired(vectors: list[jax.Array]) -> list[jax.Array]:
     return [*pairs, *vectors[len(vectors) // 2 * 2 :]]
 
 
-def unpaired(vectors: list[jax.Array]) -> list[jax.Array]:
+def unpaired(vectors: Any) -> Any:
     return [part for v in vectors for part in ((v.real, v.imag) if jnp.iscomplexobj(v) else (v,))]

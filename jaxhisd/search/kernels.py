@@ -20,7 +20,8 @@ def _is_small(problem: Problem) -> bool:
 
 @functools.cache
 def _jitted(small: bool) -> Callable:
-    return eqx.filter_jit(solve_one, compiler_options=compiler_options(True) if small else None)
+    options = {"compiler_options": compiler_options(True)} if small else {}
+    return eqx.filter_jit(solve_one, **options)  # type: ignore[call-overload]
 
 
 def search_kernel(problem: Problem) -> Callable:

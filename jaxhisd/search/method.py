@@ -16,7 +16,7 @@ class Goal(NamedTuple):
     """One search. All of it is traced, so one compiled kernel serves every index."""
 
     x0: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
     frame: Array  # (K, N) orthonormal or zero rows: a guess at the lowest modes
     ascend: Array  # (K,): the rows of `frame` to climb at first; none means the lowest modes
     length: Array  # the scale against which errors in x are measured, beside |x|

@@ -24,8 +24,8 @@ class Request(eqx.Module):
     """What the searches of one call share."""
 
     loop: Loop
-    tol: Array
-    max_steps: Array
+    tol: Any
+    max_steps: Any
     index: int = eqx.field(static=True)
     block: int | None = eqx.field(static=True)  # of the verdict
     directions: int = eqx.field(static=True)  # how many to report

@@ -47,8 +47,8 @@ _MESSAGES = {
         "one."
     ),
     Status.FLAT: (
-        "The force is tiny all over a flat region, which is not a stationary point. Start nearer to "
-        "where the system varies."
+        "The force is tiny all over a flat region, which is not a stationary point. Start nearer "
+        "to where the system varies."
     ),
     Status.UNDEFINED: (
         "The system is NaN or infinite at the start, or the search was pushed to the edge of where "

@@ -21,7 +21,7 @@ class Verdict(NamedTuple):
     """`status` is SUCCESS for a stationary point of whatever index."""
 
     status: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
     nullity: Array
     energy: Array
     residual: Array
@@ -119,7 +119,8 @@ def judge(
     drift = jnp.nan_to_num(jnp.abs(after.modes.values.real - modes.values.real), nan=0.0)
 
     stationary = jnp.where(tol > 0, residual <= tol, _is_stationary(x, length, now, after, drift))
-    near = stationary | lenient & (distance <= eps(x) ** 0.25 * jnp.maximum(length, 0.1))
+    faint = stationary | (residual <= 4 * now.worst_noise)
+    near = faint | lenient & (distance <= eps(x) ** 0.25 * jnp.maximum(length, 0.1))
 
     margin = now.floor + modes.errors + jnp.where(near, 4 * drift, 0)
     null = modes.valid & (jnp.abs(modes.values.real) <= margin)
@@ -129,7 +130,7 @@ def judge(
     converged = ~too_few & (True if modes.converged is None else modes.converged)
 
     zero = null & (jnp.abs(modes.values.imag) <= margin)  # a centre is not flat
-    doubtful = stationary & zero.any() & (not lenient)
+    doubtful = faint & zero.any() & (not lenient)
     flat, probes = _is_flat(problem, x, origin, length, now, zero, doubtful)
     energy = (
         problem.energy(x) if problem.is_black_box or not problem.system.is_gradient else now.energy
@@ -146,8 +147,8 @@ def judge(
     for condition, code in [
         (~converged, Status.SPECTRUM),
         (pinned, Status.NOT_SYMMETRIC),
-        (flat, Status.FLAT),
         (~stationary, Status.STALLED),
+        (flat, Status.FLAT),
         (broken, Status.NAN_GRADIENT),
         (~known, Status.UNDEFINED),
     ]:

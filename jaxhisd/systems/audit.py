@@ -9,7 +9,7 @@ from jax import Array
 from jaxhisd.systems.problem import Problem, run, sample
 from jaxhisd.systems.symmetry import Symmetry
 from jaxhisd.systems.system import flat_like
-from jaxhisd.systems.vectors import eps, norm
+from jaxhisd.systems.vectors import eps, has_float64, norm
 
 
 def audit_symmetry(problem: Problem, x0: np.ndarray) -> None:
@@ -37,7 +37,7 @@ def audit_symmetry(problem: Problem, x0: np.ndarray) -> None:
             )
             misfit = np.linalg.norm(force_at(image)[1] - (ahead - behind) / (2 * nudge)) / size
             # A map written with jax.numpy may have computed in float32.
-            if not misfit <= allowed + (not jax.config.jax_enable_x64) * 0.03:
+            if not misfit <= allowed + (not has_float64()) * 0.03:
                 raise ValueError(
                     f"The system does not have the symmetry {group}: {name} changes the force by "
                     f"{misfit:.2g} of its size. Remove the symmetry, or correct the system."

@@ -71,7 +71,7 @@ class Problem(eqx.Module):
             return functools.partial(self.tangent, x)
         return lambda v: without(zero_modes, self.tangent(x, v))
 
-    def resolution(self, x: Array) -> float:
+    def resolution(self, x: Array | np.ndarray) -> float:
         """Eigenvalues below this fraction of the largest cannot be told from zero."""
         return max(eps(x) ** 0.75, getattr(self.system, "resolution", 0.0))
 

@@ -14,7 +14,12 @@ dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 def full_precision() -> AbstractContextManager:
     """The same for code that is not ours, unless the user has chosen a precision."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
+def has_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def eps(x: Array | np.ndarray) -> float:
