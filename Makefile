@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow lint benchmark
 
 $(VENV)/installed-%: pyproject.toml
 	test -x "$(BIN)/python" || $(PYTHON) -m venv "$(VENV)"
@@ -18,6 +18,9 @@ demo: $(VENV)/installed-ase
 # Each worker compiles on one core and can take 3 GB, so there are at most four.
 test: $(VENV)/installed-test
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+test-slow: $(VENV)/installed-test
+	"$(BIN)/python" -m pytest -m slow
 
 lint: $(VENV)/installed-dev
 	"$(BIN)/ruff" check .

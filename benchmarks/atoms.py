@@ -8,11 +8,12 @@ from collections.abc import Callable
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator
+from threadpoolctl import threadpool_limits
 
 import jaxhisd as hs
 from benchmarks.harness import fresh, once, say
 
-FMAX, SAMPLE = 1e-5, 10
+FMAX, SAMPLE = 1e-5, 6
 
 
 def starts(count: int) -> np.ndarray:
@@ -64,13 +65,14 @@ def dimer(atoms: Atoms) -> None:
         mode = np.random.default_rng(0).normal(size=(38, 3))
         image = MinModeAtoms(atoms, control, eigenmodes=[mode / np.linalg.norm(mode)])
         with MinModeTranslate(image, logfile=None) as search:
-            search.run(fmax=FMAX, steps=1000)
+            search.run(fmax=FMAX, steps=3000)
 
 
 def through_ase(search: Callable) -> tuple[np.ndarray, float]:
     structures = [Atoms("Ar38", x, calculator=Pairs()) for x in starts(SAMPLE)]
-    for atoms in structures:
-        search(atoms)
+    with threadpool_limits(1):  # at this size, BLAS threads only slow the peers down
+        for atoms in structures:
+            search(atoms)
     return np.array([a.positions for a in structures]), np.mean([a.calc.calls for a in structures])
 
 
@@ -97,5 +99,5 @@ def main(options: Namespace) -> None:
     fresh(measure, "jaxhisd through BlackBox", black_box)
     peers = {"Sella": sella} if importlib.util.find_spec("sella") else {}
     for name, search in {**peers, "ASE dimer": dimer}.items():
-        if theirs := fresh(measure, name, through_ase, search):
+        if theirs := fresh(measure, name, through_ase, search, cores=1):
             say(f"    we find {ours / theirs:.1f}x as many saddles a second")

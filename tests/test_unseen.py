@@ -130,6 +130,7 @@ def test_linear_autoencoder():
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_morse_trimer_and_tetramer():
     def pair(r):
         return np.exp(6 * (1 - r)) * (np.exp(6 * (1 - r)) - 2)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhisd.systems.binding import positive, whole_number
+from jaxhisd.systems.arguments import positive, whole_number
 from jaxhisd.systems.layout import is_traced
 
 

@@ -17,13 +17,8 @@ from jaxhisd.dynamics.integrate import Plan, many_paths, one_path
 from jaxhisd.dynamics.schemes import Euler, Scheme
 from jaxhisd.dynamics.stability import warn_if_unstable
 from jaxhisd.parallel.batch import Batch, capacity, cores, on_cpu
-from jaxhisd.systems.binding import (
-    audit,
-    bind,
-    checked_frame,
-    checked_index,
-    positive,
-)
+from jaxhisd.systems.arguments import checked_frame, checked_index, positive
+from jaxhisd.systems.binding import audit, bind
 from jaxhisd.systems.blackbox import own_exceptions
 from jaxhisd.systems.layout import is_traced
 from jaxhisd.systems.problem import Problem, run
@@ -144,7 +139,7 @@ def simulate_batch(
     share = -(-len(xs) // (cores() if on_cpu() else jax.local_device_count()))
     most = min(4096 if on_cpu() else 2**18, 1 << (share - 1).bit_length())
     rows = capacity(state_bytes * (2 * plan.clock.saves + 16) + 4 * matrix_bytes, most)
-    width = min(rows, capacity(state_bytes * 2**12, 512)) if on_cpu() else rows
+    width = min(rows, capacity(state_bytes * 2**12, 1024)) if on_cpu() else rows
     batch = Batch(many_paths, (plan, width), rows, skips=False, serial=problem.is_black_box)
     with own_exceptions(problem.system):
         states = batch((xs, vs, sweep), progress)

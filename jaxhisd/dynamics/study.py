@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jaxhisd.dynamics.equations import Dimer
 from jaxhisd.dynamics.schemes import Euler, Scheme
 from jaxhisd.dynamics.simulate import simulate
-from jaxhisd.systems.binding import positive
+from jaxhisd.systems.arguments import positive
 from jaxhisd.systems.layout import Layout
 
 

@@ -19,7 +19,7 @@ from jaxhisd.landscape.store import Writer, read
 from jaxhisd.landscape.survey import Limits, Survey
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.progress import progress_bar
-from jaxhisd.systems.binding import positive, whole_number
+from jaxhisd.systems.arguments import positive, whole_number
 from jaxhisd.systems.blackbox import own_exceptions, raise_if_failed
 from jaxhisd.systems.layout import as_arrays
 from jaxhisd.systems.problem import Problem
@@ -82,6 +82,7 @@ def explore(
         contents = _contents(problem, xs[0], name, stored, store)
         _note_settings(contents, limits, bool(upward), seed)
         survey = Survey(problem, contents, limits)
+        survey.changed.update(record.id for record in contents.records if record.sweeps == 0)
         contents.progress.stopped = "running"
         try:
             with progress_bar(

@@ -39,9 +39,13 @@ def compiler_options(small: bool) -> dict[str, Any]:
     """`small` says that the kernel is many operations on short vectors."""
     if not on_cpu():
         return {}
+    # Each core has a chunk of its own, so splitting one operation among them only adds waiting.
+    options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     if small and jax.__version_info__[:2] == (0, 10):
-        return {"xla_cpu_use_fusion_emitters": False}  # halves the compile time of that release
-    return {"xla_cpu_prefer_vector_width": 512}
+        return options | {
+            "xla_cpu_use_fusion_emitters": False
+        }  # halves that release's compile time
+    return options | {"xla_cpu_prefer_vector_width": 512}
 
 
 @functools.cache
@@ -75,7 +79,8 @@ class Batch:
     """`kernel(shared, inputs, active)` for any number of rows.
 
     The kernel always sees `rows` rows, so it compiles once; `active` marks those that are not
-    padding. `skips` says that padding costs it nothing, and `serial` that it is not thread-safe.
+    padding. `skips` says that padding costs it nothing, `slots` that it advances several rows side
+    by side, and `serial` that it is not thread-safe.
     """
 
     def __init__(
@@ -87,6 +92,7 @@ class Batch:
         skips: bool,
         serial: bool = False,
         small: bool = False,
+        slots: bool = False,
     ):
         devices = tuple(jax.local_devices()[: 1 if serial else None])
         arrays, rest = eqx.partition(shared, eqx.is_array)
@@ -97,6 +103,7 @@ class Batch:
         self._devices, self._rows, self._skips = len(devices), rows * len(devices), skips
         # XLA runs one small kernel on one core, so the other cores need host threads.
         self._threads = cores() if on_cpu() and len(devices) == 1 and not serial else 1
+        self._slots = slots
         self._x64 = has_float64()
 
     def prepare(self, inputs: PyTree) -> None:
@@ -118,7 +125,9 @@ class Batch:
         while start < count:
             size = self._rows
             if self._skips and workers > 1:
-                size = min(size, max((count - start) // (2 * workers), count // (16 * workers), 1))
+                # Slots are refilled only within a chunk, so it must hold many times their number.
+                least = count // workers + 1 if self._slots else count // (16 * workers) + 1
+                size = min(size, max((count - start) // (2 * workers), least))
             yield start, min(start + size, count)
             start += size
 

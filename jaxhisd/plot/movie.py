@@ -15,7 +15,8 @@ from jaxhisd.plot.inputs import read_path, state_kind
 from jaxhisd.plot.panels import explain, panel
 from jaxhisd.plot.terrain import Scene
 from jaxhisd.search.results import Saddle
-from jaxhisd.systems.binding import as_system, whole_number
+from jaxhisd.systems.arguments import whole_number
+from jaxhisd.systems.binding import as_system
 
 
 def animate(

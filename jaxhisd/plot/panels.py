@@ -14,7 +14,7 @@ from jaxhisd.landscape.graph import Landscape, Point
 from jaxhisd.plot import canvas, style
 from jaxhisd.plot.depiction import Depiction, bonds
 from jaxhisd.plot.inputs import checked_landscape, coordinate_names, states_of
-from jaxhisd.systems.binding import whole_number
+from jaxhisd.systems.arguments import whole_number
 
 Show = Callable[[np.ndarray], None]
 

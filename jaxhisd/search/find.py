@@ -20,14 +20,8 @@ from jaxhisd.search.results import Saddle
 from jaxhisd.search.solve import Outcome, Request, final_status, solve_many
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
-from jaxhisd.systems.binding import (
-    audit,
-    bind,
-    checked_frame,
-    checked_index,
-    positive,
-    whole_number,
-)
+from jaxhisd.systems.arguments import checked_frame, checked_index, positive, whole_number
+from jaxhisd.systems.binding import audit, bind
 from jaxhisd.systems.blackbox import own_exceptions
 from jaxhisd.systems.layout import in_transformation, is_traced
 from jaxhisd.systems.problem import Problem, run

@@ -10,7 +10,7 @@ from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.stability import spectral_range
 from jaxhisd.search.method import Goal, Here, Method
-from jaxhisd.systems.binding import positive
+from jaxhisd.systems.arguments import positive
 from jaxhisd.systems.problem import Local, Problem
 
 

@@ -38,10 +38,18 @@ def search_batch(
     if on_cpu() or serial:
         # Slots pay only for tiny systems here, and only if the longer compilation is repaid.
         wide = len(x) <= 6 and count >= 8192 and not serial
-        rows = capacity(row_bytes, 2048 if wide else 64)
-        width = min(rows, 32) if wide else 1
+        rows = capacity(row_bytes, 4096 if wide else 64)
+        width = min(rows, 16) if wide else 1
     else:
         rows = capacity(row_bytes, 2**16 if count > 1024 else 1024)
         width = max(rows // 4, 1)
     small = _is_small(problem) and width == 1
-    return Batch(kernel, (problem, setting, width), rows, skips=True, serial=serial, small=small)
+    return Batch(
+        kernel,
+        (problem, setting, width),
+        rows,
+        skips=True,
+        serial=serial,
+        small=small,
+        slots=width > 1,
+    )

@@ -125,8 +125,10 @@ class Loop(eqx.Module):
             unstable = jnp.maximum(jnp.sum(values.real < 0), goal.index)
             return jnp.minimum(unstable + 1, len(values) - 1)
 
-        most = jnp.where(carry.counts.steps == 0, 300, 30)
-        modes, products = find_modes(here, carry.modes, wanted, 0.1, most)
+        # A black box's products are dear, so its modes may lag behind by a few steps.
+        tol, sweeps = (0.3, 3) if here.problem.is_black_box else (0.1, 30)
+        most = jnp.where(carry.counts.steps == 0, 10 * sweeps, sweeps)
+        modes, products = find_modes(here, carry.modes, wanted, tol, most)
         split = Split(here, modes)
         return modes, products, split.distance(), norm(here.force) <= split.noise
 

@@ -79,7 +79,9 @@ class TrustRegion(Method):
             d = _hasten(split.solve(parts, signs, stiffness), wrong, radius, here._goal.leave)
             return d * jnp.minimum(1, radius / jnp.maximum(jnp.max(jnp.abs(d)), tiny(d)))
 
-        d, others, products = split.complete(steps, radius, 0.02)
+        d, others, products = split.complete(
+            steps, radius, 0.1 if local.problem.is_black_box else 0.02
+        )
         dx, widest = split.vector(d, others), jnp.max(jnp.abs(d))
         if others is None or split.rest is None:
             change, softness = -dot(dot(modes.matrix, d), modes.basis), state.softness

@@ -1,7 +1,6 @@
 """From a user's call to a `Problem`, refusing a wrong call with its cause and remedy."""
 
 import inspect
-import operator
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jax.extend.core import Literal
 from jaxtyping import PyTree
 
 from jaxhisd.systems.audit import audit_symmetry
+from jaxhisd.systems.closures import exposed
 from jaxhisd.systems.layout import Layout, as_arrays, is_traced, working_dtype
 from jaxhisd.systems.problem import Problem, sample
 from jaxhisd.systems.system import Energy, System
@@ -52,8 +52,7 @@ def bind(
         _require_finite(flat, name, batch)
     args = traced_numbers(args, dtype)
     shape = jax.ShapeDtypeStruct((layout.size,), dtype)
-    problem = Problem(system, args, layout, _dimension(system, args, layout, shape))
-    return problem, flat
+    return _problem(system, args, layout, shape), flat
 
 
 def audit(problem: Problem, x: Any, name: str = "x0") -> None:
@@ -105,29 +104,27 @@ def _require_finite(flat: np.ndarray, name: str, batch: bool) -> None:
         raise ValueError(f"{where} holds NaN or infinity; give finite numbers.")
 
 
-def _dimension(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> int:
+def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> Problem:
     for group in system.symmetry:
         group.fit(layout)
     _require_arity(getattr(system, "fn", None), args)
     try:
-        return _traced_dimension(system, args, layout, x).size
+        system = exposed(system, args, layout, x)
+        dimension = eqx.filter_eval_shape(_probe, system, args, layout, x).size
     except _UNTRACEABLE as error:
         raise TypeError(
             "The system cannot be traced by JAX: it uses NumPy, math or a Python `if` on x or "
             "args. Write it with jax.numpy and jnp.where, or wrap its gradient in hs.BlackBox."
         ) from error
+    return Problem(system, args, layout, dimension)
 
 
 @eqx.filter_jit
 def _probe(system: System, args: PyTree, layout: Layout, x: jax.Array) -> jax.Array:
+    """Raises for a wrong system; its size is the dimension. jit remembers it for later calls."""
     _require_bounds(system, args, layout, x)
     shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
     return jnp.zeros(layout.size - system.space.codimension(layout, shape))
-
-
-def _traced_dimension(system: System, args: PyTree, layout: Layout, x: Any) -> Any:
-    """Trace the system once; the inner jit remembers the result for later calls."""
-    return eqx.filter_eval_shape(_probe, system, args, layout, x)
 
 
 def _require_bounds(system: System, args: PyTree, layout: Layout, x: jax.Array) -> None:
@@ -170,66 +167,3 @@ def _require_arity(fn: Any, args: PyTree) -> None:
             remedy = "take one second parameter, or leave out args"
         form = "fn(x)" if args is None else "fn(x, args)"
         raise TypeError(f"system is called as {form} but takes {signature}; {remedy}.") from None
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    try:
-        number = operator.index(value)
-    except TypeError:
-        hint = " that is static under jit" if is_traced(value) else ""
-        raise TypeError(f"{name} must be an integer{hint}, not {value!r}.") from None
-    if number < least:
-        raise ValueError(f"{name} must be at least {least}, not {number}.")
-    return number
-
-
-def checked_index(problem: Problem, index: Any) -> int:
-    index = whole_number(index, "index", 0)
-    if index > problem.dimension:
-        raise ValueError(
-            f"index is {index} but x has only {problem.dimension} degrees of freedom; "
-            f"ask for at most {problem.dimension}."
-        )
-    return index
-
-
-def positive(value: Any, name: str, dtype: np.dtype, zero: bool = False) -> Any:
-    """A number as a 0-d array. Its sign is checked unless it is traced."""
-    if is_traced(value):
-        return jnp.asarray(value, dtype)
-    number = np.asarray(value)
-    if number.shape or number.dtype.kind not in "fiu":
-        raise TypeError(f"{name} must be one number, not {value!r}.")
-    if not (np.isfinite(number) and (number > 0 or (zero and number == 0))):
-        raise ValueError(f"{name} must be finite and {'>=' if zero else '>'} 0, not {value}.")
-    return number.astype(dtype)
-
-
-def checked_frame(
-    problem: Problem, v0: PyTree, index: int, dtype: np.dtype, starts: int | None = None
-) -> Any:
-    """v0 as flat rows, of shape (index, N), or (starts, index, N) for a batch."""
-    layout = problem.layout
-    v0 = as_arrays(v0, "v0")
-    if isinstance(v0, list) and layout.is_array:
-        v0 = (jnp if is_traced(v0) else np).stack(v0)
-    if index == 0 and sum(np.size(leaf) for leaf in jax.tree.leaves(v0)) == 0:
-        return None
-    given = Layout.of(v0)
-    fronts = [(index,)] + [(starts, index)] * (starts is not None)
-    wanted = [Layout(layout.treedef, tuple(f + s for s in layout.shapes)) for f in fronts]  # type: ignore
-    if given not in wanted:
-        raise ValueError(
-            f"v0 must have shape (index, *x0.shape) = {wanted[0].shapes[0]}, "
-            f"not {given.shapes[0]}; give one direction for each unit of the index."
-        )
-    rows = layout.flatten(v0).astype(dtype)
-    if is_traced(rows):
-        return rows
-    rows = np.asarray(rows)
-    if not np.isfinite(rows).all():
-        raise ValueError("v0 holds NaN or infinity; give finite directions.")
-    rows = rows / np.maximum(np.abs(rows).max(axis=-1, keepdims=True), np.finfo(dtype).tiny)
-    if np.linalg.svd(rows, compute_uv=False).min() <= np.finfo(dtype).eps ** 0.5:
-        raise ValueError("v0 is zero or linearly dependent; give independent directions.")
-    return rows if starts is None else np.broadcast_to(rows, (starts, index, layout.size))

@@ -106,7 +106,11 @@ def test_stability_warning_names_the_limit():
 
 @pytest.mark.parametrize(
     ("scheme", "v0"),
-    [(hs.Euler(), None), (hs.SemiImplicit(), [[0.3, 1]]), (hs.Adaptive(1e-10, 1e-10), [[0.3, 1]])],
+    [
+        (hs.Euler(), None),
+        (hs.SemiImplicit(), [[0.3, 1]]),
+        pytest.param(hs.Adaptive(1e-10, 1e-10), [[0.3, 1]], marks=pytest.mark.slow),
+    ],
 )
 def test_paths_are_differentiable(scheme, v0):
     def energy(x, a):

@@ -59,7 +59,12 @@ def test_hypercube(seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "seeds"), [("lj4", 2), ("lj6", 1), ("thomson5", 2), ("thomson6", 1), ("thomson7", 1)]
+    ("name", "seeds"),
+    [("lj4", 1), ("thomson5", 1)]
+    + [
+        pytest.param(name, 2, marks=pytest.mark.slow)
+        for name in ("lj4", "lj6", "thomson5", "thomson6", "thomson7")
+    ],
 )
 def test_clusters(name, seeds):
     system = hs.models.lennard_jones() if name.startswith("lj") else hs.models.thomson()
@@ -68,11 +73,25 @@ def test_clusters(name, seeds):
         assert_same_levels(land, reference(name))
 
 
-def test_allen_cahn_downward():
-    land = hs.explore(hs.models.allen_cahn(0.02), np.zeros((64, 64)), upward=False)
+@pytest.mark.slow
+@pytest.mark.parametrize("kappa", [0.02, 0.01])
+def test_allen_cahn_downward(kappa):
+    land = hs.explore(hs.models.allen_cahn(kappa), np.zeros((64, 64)), upward=False)
     rows = reference("allen-cahn")
-    rows = rows[rows["kappa"] == 0.02]
-    assert_same_levels(land, np.r_[rows, rows[np.isin(rows["pattern"], ["uniform", "stripe"])]])
+    rows = rows[rows["kappa"] == kappa]
+    twins = rows[np.isin(rows["pattern"], ["uniform", "stripe", "diagonal"])]
+    assert_same_levels(land, np.r_[rows, twins])
+
+
+@pytest.mark.slow
+def test_all_of_lj7():
+    land, rows = hs.explore(hs.models.lennard_jones(), cluster(7, 1), seed=1), reference("lj7")
+    listed = np.c_[rows["index"], rows["energy"]]
+    found = np.array([(point.index, point.energy) for point in land.points])
+    matches = np.abs(listed[:, None] - found).max(axis=2) < 2e-9
+    assert (matches.sum(axis=1) == 1).all()
+    for point in (land.points[i] for i in np.flatnonzero(~matches.any(axis=0))):
+        assert np.abs(lj_gradient(point.x)).max() < 1e-10  # the list may lack some
 
 
 def scipy_descents(gradient, x):

@@ -170,6 +170,11 @@ def test_derivatives_and_sweeps_over_args():
     np.testing.assert_allclose(slopes, np.c_[0.5 / np.sqrt(a), [1, 1], [8, 8]], rtol=1e-9)
 
 
+def test_a_closed_over_parameter_has_a_derivative_too():
+    slope = jax.grad(lambda a: hs.find_saddle(lambda x: wells(x, a), [0.1, 0.9], 1).energy)
+    assert slope(1.5) == pytest.approx(3)
+
+
 def test_slots_are_refilled_and_a_failure_spoils_no_other():
     a = np.random.default_rng(0).uniform(0.5, 2, 8200)
     a[77] = np.nan

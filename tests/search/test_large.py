@@ -24,6 +24,7 @@ def test_stiff_rosenbrock(preconditioned, budget):
         assert s.products + s.gradients < budget
 
 
+@pytest.mark.slow
 def test_allen_cahn_takes_as_many_steps_on_a_finer_grid():
     system, rng = hs.models.allen_cahn(preconditioner=hs.Fourier()), np.random.default_rng(0)
     rows = reference("allen-cahn")

@@ -1,0 +1,31 @@
+"""Traced values that a user's function closes over."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from jaxhisd.systems.layout import Layout, in_transformation, is_traced
+from jaxhisd.systems.system import System, call
+
+
+def exposed(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> System:
+    """Make such values leaves of the system, so that they are differentiated as `args` are."""
+    fn = getattr(system, "fn", None)
+    if fn is None or not in_transformation() or is_traced(system):
+        return system
+    numbers, rest = eqx.partition(args, eqx.is_array)
+    closed, shapes = jax.make_jaxpr(
+        lambda state, numbers: call(fn, state, eqx.combine(numbers, rest)), return_shape=True
+    )(jax.eval_shape(layout.unflatten, x), numbers)
+    if not is_traced(closed.consts):
+        return system
+    replay = functools.partial(_replay, closed.jaxpr, jax.tree.structure(shapes))
+    return eqx.tree_at(lambda s: s.fn, system, eqx.Partial(replay, closed.consts))
+
+
+def _replay(jaxpr: Any, treedef: Any, consts: list, state: PyTree, args: PyTree = None) -> PyTree:
+    inputs = jax.tree.leaves((state, eqx.filter(args, eqx.is_array)))
+    return jax.tree.unflatten(treedef, jax.core.eval_jaxpr(jaxpr, consts, *inputs))
