@@ -4,6 +4,8 @@ import contextlib
 import io
 import itertools
 import sys
+import tempfile
+import time
 from argparse import Namespace
 from pathlib import Path
 
@@ -18,23 +20,33 @@ def cluster(n: int) -> np.ndarray:
     return corners + 0.1 * np.random.default_rng(0).normal(size=(n, 3))
 
 
+def report(label: str, land: hs.Landscape, seconds: float) -> None:
+    evidence = land.evidence
+    say(
+        f"{label}: {len(land.points)} points in {seconds:.1f} s; {evidence.searches} searches, "
+        f"{evidence.stopped}, about {evidence.unseen:.0f} unseen"
+    )
+
+
 def run(label: str, model: str, parameters: tuple, x0: np.ndarray, options: dict) -> float:
     system = getattr(hs.models, model)(*parameters)
     seconds, land = once(lambda: hs.explore(system, x0, **options))
-    text = f"{label}: {len(land.points)} points in {seconds:.1f} s"
-    if label.startswith("LJ7"):
-        listed = np.loadtxt(
-            Path(__file__).parents[1] / "tests/reference/lj7.csv", delimiter=",", skiprows=1
-        )
-        found = np.array([(point.index, point.energy) for point in land.points])
-        matched = (np.abs(listed[:, None] - found).max(axis=2) < 1e-8).any(axis=1)
-        text += f", {matched.sum()} of the {len(listed)} listed"
-    evidence = land.evidence
-    say(
-        f"{text}; {evidence.searches} searches, {evidence.stopped}, "
-        f"about {evidence.unseen:.0f} unseen"
-    )
+    report(label, land, seconds)
     return seconds
+
+
+def lj7() -> None:
+    """One run, paused after one minute and after two."""
+    file = Path(__file__).parents[1] / "tests/reference/lj7.csv"
+    listed, start = np.loadtxt(file, delimiter=",", skiprows=1), time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        for until in 59, 119, 599:
+            left = max(until - (time.perf_counter() - start), 0)
+            system = hs.models.lennard_jones()
+            land = hs.explore(system, cluster(7), max_seconds=left, store=f"{folder}/lj7.db")
+            found = np.array([(point.index, point.energy) for point in land.points])
+            matched = (np.abs(listed[:, None] - found).max(axis=2) < 1e-8).any(axis=1).sum()
+            report(f"LJ7, {matched} of the {len(listed)} listed", land, time.perf_counter() - start)
 
 
 def saddlescape(checkout: str) -> tuple[float, int]:
@@ -68,7 +80,6 @@ def main(options: Namespace) -> None:
     for kappa in 0.02, 0.01:
         label = f"Allen-Cahn 64², κ = {kappa}, downward"
         fresh(run, label, "allen_cahn", (kappa,), np.zeros((64, 64)), {"upward": False})
-    for budget in {"max_seconds": 59}, {"max_seconds": 119}, {}:
-        fresh(run, f"LJ7 {budget or 'with no budget'}", "lennard_jones", (), cluster(7), budget)
+    fresh(lj7)
     if options.lj8:
         fresh(run, "LJ8", "lennard_jones", (), cluster(8), {"max_seconds": 599})

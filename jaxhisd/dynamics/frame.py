@@ -78,7 +78,7 @@ def solve_linear(operator: Callable[[Array], Array], b: Array) -> Array:
 def filled(arrays: PyTree, tangents: PyTree) -> PyTree:
     """Equinox gives None for a tangent that is zero; `jax.jvp` wants arrays."""
     return jax.tree.map(
-        lambda a, t: jnp.zeros_like(a) if t is None and a is not None else t,
+        lambda a, t: a if a is None else jnp.zeros_like(a) if t is None else t,
         arrays,
         tangents,
         is_leaf=lambda leaf: leaf is None,

@@ -63,7 +63,7 @@ def _travel(survey: Survey, trips: list[_Trip]) -> tuple[list[Rest], list[list[t
             break
         # A symmetric descent can stop on another saddle. Any disturbance carries it on.
         lengths = [start[3] for start in starts]
-        verdicts, paused = engine.examine(batch.x, batch.x, lengths), []
+        verdicts, paused = engine.examine(batch.x, batch.x, lengths)[0], []
         for n, i in enumerate(going):
             close = verdicts.distance[n] < _NUDGE * trips[i].source.radius
             if batch.settled[n] and verdicts.index[n] > 0 and close:

@@ -25,6 +25,7 @@ from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
 from jaxhisd.search.verdict import Verdict, judge
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.vectors import dot, norm
 
 _LARGEST_BLOCK = 128
 
@@ -43,14 +44,37 @@ class Task(NamedTuple):
     brief: bool = False  # one of many random tries, so not worth a long struggle
 
 
-def _examine_many(shared: tuple, rows: tuple, active: Array) -> Verdict:
+def _examine_many(shared: tuple, rows: tuple, active: Array) -> tuple[Verdict, Array]:
     problem, block, width = shared
 
-    def one(row: tuple) -> Verdict:
+    def one(row: tuple) -> tuple[Verdict, Array]:
         x, origin, length, guess = row
-        return judge(problem, block, x, origin, length, jnp.int32(0), 0 * length, guess)
+        verdict = judge(problem, block, x, origin, length, jnp.int32(0), 0 * length, guess)
+        return verdict, _linear_reach(problem, x, verdict)
 
     return each(one, rows, active, width)
+
+
+def _linear_reach(problem: Problem, x: Array, verdict: Verdict) -> Array:
+    """How far along its leading mode the force stays roughly linear; inf if that is unknown.
+
+    A search that starts beside its point learns nothing of this, and |x| may be any size.
+    """
+    mode = jnp.where(verdict.index > 0, 0, verdict.nullity)
+    v, curvature = verdict.basis[mode], verdict.values[mode].real
+    known = (verdict.status == Status.SUCCESS) & (mode < len(verdict.values))
+
+    def halve(carry: tuple) -> tuple:
+        step, streak, count = carry
+        slope = -dot(v, problem.force(problem.retract(x + step * v))) / step
+        linear = jnp.abs(slope / curvature - 1) < 0.5
+        return -step / 2, jnp.where(linear, streak + 1, 0), count + 1
+
+    start = jnp.where(norm(x) > 0, norm(x), 1), jnp.int32(0), jnp.int32(0)
+    step, streak, count = jax.lax.while_loop(
+        lambda c: known & (c[1] < 2) & (c[2] < 40), halve, start
+    )
+    return jnp.where((streak == 2) & (count > 2), 8 * jnp.abs(step), jnp.inf)
 
 
 def _settle_many(shared: tuple, rows: tuple, active: Array) -> Rest:
@@ -128,14 +152,16 @@ class Engine:
                 padded[:, : guesses.shape[1]] = guesses
         return xs, self._numbers(origins), self._numbers(lengths), padded
 
-    def examine(self, xs: Any, origins: Any, lengths: Any, guesses: Any = None) -> Any:
-        """Verdicts, with enough modes for every point that is stationary."""
+    def examine(
+        self, xs: Any, origins: Any, lengths: Any, guesses: Any = None
+    ) -> tuple[Any, np.ndarray]:
+        """Verdicts, with enough modes for every stationary point, and each point's linear reach."""
         while True:
             cases = self._cases(xs, origins, lengths, guesses)
-            verdicts = self._batch(_examine_many, self.block)(cases)
+            verdicts, reaches = self._batch(_examine_many, self.block)(cases)
             short = verdicts.too_few & (verdicts.status == Status.SPECTRUM)
             if not (short.any() and self._grow()):
-                return verdicts
+                return verdicts, reaches
             guesses = verdicts.basis
 
     def _flows(self, starts: list[tuple], stride: int) -> tuple:

@@ -50,7 +50,7 @@ class Explorer:
 
     def _begin(self, starts: np.ndarray) -> Iterator[None]:
         survey, rng = self.survey, np.random.default_rng(self.seed)
-        verdicts = survey.engine.examine(starts, starts, np.zeros(len(starts)))
+        verdicts, _ = survey.engine.examine(starts, starts, np.zeros(len(starts)))
         if np.all(verdicts.index < 0) or np.all(verdicts.status == Status.UNDEFINED):
             raise ValueError(f"x0 is no usable start. {Status(verdicts.status[0])}")
         tasks = []

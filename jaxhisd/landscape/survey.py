@@ -82,7 +82,7 @@ class Survey:
         found = {}
         if lacking:
             xs = [record.x for record in lacking]
-            verdicts = self.engine.examine(xs, xs, list(map(length_at, lacking)))
+            verdicts, _ = self.engine.examine(xs, xs, list(map(length_at, lacking)))
             for i, record in enumerate(lacking):
                 found[record.id] = self._keep_basis(record, verdicts.basis[i])
         return [found[r.id] if r.id in found else self._bases[r.id] for r in records]
@@ -124,22 +124,28 @@ class Survey:
         self, tasks: list[Task], arrivals: Any, rows: list[int]
     ) -> list[tuple[int, Record, np.ndarray]]:
         """Those of the rows that ended at a stationary point, each with its record and modes."""
-        verdicts = self.engine.examine(
+        verdicts, reaches = self.engine.examine(
             arrivals.x[np.array(rows)],
             [tasks[i].x0 for i in rows],
             [tasks[i].length for i in rows],
             None if arrivals.guess is None else arrivals.guess[np.array(rows)],
         )
         return [
-            (i, self._record(tasks[i], arrivals, i, row(verdicts, n)), verdicts.basis[n])
+            (
+                i,
+                self._record(tasks[i], arrivals, i, row(verdicts, n), reaches[n]),
+                verdicts.basis[n],
+            )
             for n, i in enumerate(rows)
             if verdicts.status[n] == Status.SUCCESS
         ]
 
-    def _record(self, task: Task, arrivals: Any, i: int, verdict: Verdict) -> Record:
+    def _record(self, task: Task, arrivals: Any, i: int, verdict: Verdict, reach: float) -> Record:
         x, values = np.array(arrivals.x[i]), np.asarray(verdict.values)
         values = values[~np.isnan(values)]
         travelled = float(np.linalg.norm(x - task.x0))
+        # The trust radius collapses on the way into a degenerate point.
+        radius = max(float(arrivals.radius[i]), 0.01 * travelled, 0.01 * task.radius)
         return Record(
             id=-1,
             x=x,
@@ -149,8 +155,7 @@ class Survey:
             eigenvalues=values if self.problem.system.is_gradient else -values,
             residual=float(verdict.residual),
             uncertainty=uncertainty(x, float(verdict.distance), task.length),
-            # The trust radius collapses on the way into a degenerate point.
-            radius=max(float(arrivals.radius[i]), 0.01 * travelled, 0.01 * task.radius),
+            radius=min(radius, float(reach)),
             family=self.catalogue.all_families,
             parent=task.parent,
             hits=0,

@@ -71,10 +71,11 @@ def find_saddle(
     request = _request(problem, x, index, method, tol, max_steps, record, traced)
     v = None if v0 is None else checked_frame(problem, v0, request.index, x.dtype)
     audit(problem, x)
-    outcome = run(search_kernel(problem), *without_gradient((problem, request, x, v)))
-    if not is_traced(outcome):
+    fixed, request, x, v = without_gradient((problem, request, x, v))
+    outcome = run(search_kernel(problem), fixed, request, x, v)
+    if not traced:
         outcome = _with_enough_modes(problem, request, outcome, x)
-    elif is_traced(problem):
+    if is_traced(problem):
         verdict = outcome.verdict
         end, values = attach(problem, outcome.x, verdict.values, verdict.basis)
         energy = verdict.energy if problem.is_black_box else problem.energy(end)

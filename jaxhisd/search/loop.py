@@ -82,7 +82,7 @@ class Loop(eqx.Module):
             best=far,
             idle=count,
             astray=count,
-            reach=goal.radius,
+            reach=zero,
             path=jnp.full((self.record, len(x)), jnp.nan, x.dtype) if self.record else None,
         )
 
@@ -183,7 +183,7 @@ class Loop(eqx.Module):
             best=jnp.where(improved | ~quiet, measure, carry.best),
             idle=idle,
             astray=astray,
-            reach=jnp.where(steps < 6, jnp.fmax(carry.reach, stride), carry.reach),
+            reach=jnp.where(steps < 6, jnp.fmax(carry.reach, norm(x - carry.base)), carry.reach),
             path=None if carry.path is None else carry.path.at[steps].set(x, mode="drop"),
         )
 
@@ -192,14 +192,15 @@ class Loop(eqx.Module):
 
     def result(self, problem: Problem, goal: Goal, carry: _Carry) -> Arrival:
         x = problem.retract(carry.base + jnp.where(carry.fraction > 0, carry.dx, 0))
+        radius = self.method._radius(goal, carry.state)
         tracked = carry.modes is not None and self.block is not None
         return Arrival(
             x=problem.wrap(x),
             status=carry.status,
             counts=carry.counts,
             distance=carry.distance,
-            radius=self.method._radius(goal, carry.state),
-            reach=carry.reach,
+            radius=radius,
+            reach=jnp.where(carry.reach > 1e-3 * radius, carry.reach, radius),
             guess=carry.modes.basis if tracked else None,
             path=None
             if carry.path is None

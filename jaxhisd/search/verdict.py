@@ -132,6 +132,8 @@ def judge(
     zero = null & (jnp.abs(modes.values.imag) <= margin)  # a centre is not flat
     doubtful = faint & zero.any() & (not lenient)
     flat, probes = _is_flat(problem, x, origin, length, now, zero, doubtful)
+    # Newton's step on a tail is long, however small the force.
+    flat |= doubtful & (distance > 0.03 * length)
     energy = (
         problem.energy(x) if problem.is_black_box or not problem.system.is_gradient else now.energy
     )

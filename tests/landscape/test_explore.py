@@ -131,6 +131,25 @@ def test_descents_agree_with_scipy(name):
         np.testing.assert_allclose(sorted(ours), sorted(theirs), atol=1e-7)
 
 
+def rescaled(x, args):
+    factor, length, origin = args
+    return factor * hs.models.muller_brown().fn((x - origin) / length)
+
+
+@pytest.mark.parametrize("args", [(1e-20, 1e-10, 0.0), (1e12, 1e3, 0.0), (1.0, 1.0, 1e4)], ids=str)
+def test_units_and_origin_do_not_matter(args):
+    land, rows = (
+        hs.explore(rescaled, args[1] * np.array([-0.5, 1.5]) + args[2], args=args),
+        reference("muller-brown"),
+    )
+    assert_same_points(land, args[1] * positions(rows) + args[2], rows["index"], 1e-7 * args[1])
+
+
+def test_evaporated_atoms_are_no_minimum_in_float32():
+    land = hs.explore(hs.models.lennard_jones(), cluster(4).astype(np.float32))
+    assert land.counts() == {0: 1, 1: 1, 2: 2, 3: 1, 4: 1}
+
+
 def test_the_same_seed_gives_the_same_landscape():
     first, second = (hs.explore(BUTTERFLY, [1, 1], seed=5) for _ in range(2))
     assert [(p.x.tolist(), p.hits) for p in first.points] == [

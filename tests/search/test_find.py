@@ -170,7 +170,10 @@ def test_derivatives_and_sweeps_over_args():
     np.testing.assert_allclose(slopes, np.c_[0.5 / np.sqrt(a), [1, 1], [8, 8]], rtol=1e-9)
 
 
-def test_a_closed_over_parameter_has_a_derivative_too():
+def test_derivatives_without_jit_and_through_a_closure():
+    assert jax.grad(lambda a: hs.find_saddle(wells, [0.1, 0.9], 1, args=a).energy)(
+        1.5
+    ) == pytest.approx(3)
     slope = jax.grad(lambda a: hs.find_saddle(lambda x: wells(x, a), [0.1, 0.9], 1).energy)
     assert slope(1.5) == pytest.approx(3)
 
