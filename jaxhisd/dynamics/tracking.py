@@ -172,10 +172,13 @@ def _rayleigh_ritz(
     unused = jnp.max(jnp.abs(basis), axis=1) <= tiny(basis)
     reduced = dot(basis, images.T)
     values, vectors = decompose(reduced, symmetric, jnp.diag(unused.astype(basis.dtype)))
+    # Rounding mixes in the empty rows, and a short basis vector would pose as a zero mode.
+    real = jnp.arange(len(basis)) < jnp.sum(~unused)
+    vectors = jnp.where(real[:, None] & ~unused, vectors, 0)
     best, rest = vectors[:m], vectors[m:]
     # The change in the modes, kept orthonormal to them: the old modes' part outside the new.
     change = dot(_independent(rest[:, :m].T, None, lambda v: v)[0], rest)
-    mix = jnp.where(unused, 0, jnp.vstack([best, change]))
+    mix = jnp.vstack([best, change])
     basis, images = dot(mix, basis), dot(mix, images)
     matrix = dot(dot(best, reduced), best.T)
     residuals = images[:m] - dot(matrix.T, basis[:m])

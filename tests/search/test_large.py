@@ -71,10 +71,17 @@ def test_repeated_eigenvalues_and_an_index_beyond_the_block():
         exact = np.sort(kappa * (waves[:, None] + waves) - 1, axis=None)
         spectrum = hs.classify(energy, np.zeros((48, 48)), args=kappa)
         assert spectrum.converged and spectrum.index == np.sum(exact < 0) >= 5
+        assert spectrum.nullity == 0
         assert len(spectrum.eigenvalues) > spectrum.index
         np.testing.assert_allclose(
             spectrum.eigenvalues, exact[: len(spectrum.eigenvalues)], atol=1e-8
         )
+
+
+def test_converged_modes_leave_no_false_zero_behind():
+    spectrum = hs.classify(hs.models.allen_cahn(0.02), np.zeros((64, 64)))
+    assert (spectrum.index, spectrum.nullity) == (5, 0)
+    assert len(spectrum.eigenvalues) == 6  # the first block of modes was enough
 
 
 def test_a_spectrum_that_is_cut_short_says_so():
