@@ -27,6 +27,7 @@ PRINTS = {
     "design_barrier": "coupling 1.41421",
     "gene_network": "index 2",
     "many_hosts": "81 points",
+    "overview": "9 points",
     "own_energy": "3 points",
     "paper": "2.19e-02",
 }

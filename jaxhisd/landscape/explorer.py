@@ -109,12 +109,24 @@ class Explorer:
     def _sweep(self, record: Record, basis: np.ndarray) -> list[Task]:
         reach = departures.Reach(self.upward, self.top, self._extent)
         if record.sweeps == 0:
-            return departures.first_sweep(record, basis, reach)
+            return departures.first_sweep(record, basis, reach) + self._special(record)
         rng = np.random.default_rng([self.seed, record.id, record.sweeps])
         return [
             task
             for _ in range(self._repeats())
             for task in departures.later_sweep(record, basis, reach, rng)
+        ]
+
+    def _special(self, record: Record) -> list[Task]:
+        """Relax within a symmetric subspace, to a point of whatever index."""
+        if record.index > 0 or not self.upward:
+            return []
+        problem, length = self.survey.problem, departures.length_at(record)
+        x, none = problem.layout.unflatten(record.x), np.empty((0, len(record.x)))
+        return [
+            Task(problem.layout.flatten(start), 0, none, record.radius, length, record.id)
+            for group in problem.system.symmetry
+            for start in group.special_starts(x)
         ]
 
     def _exhausted(self) -> bool:

@@ -74,6 +74,15 @@ class Particles(Group):
             ("a permutation of particles (try Particles(species=...))", lambda y: y[order]),
         ]
 
+    def special_starts(self, x: np.ndarray) -> list[np.ndarray]:
+        """A straight chain, in the order of the longest axis, at the closest spacing."""
+        if len(x) < 3 or x.shape[1] < 2:
+            return []
+        r = _centred(x, True)
+        rank = np.argsort(np.argsort(r @ np.linalg.svd(r, full_matrices=False)[2][0]))
+        spacing = _distances(r)[np.triu_indices(len(x), 1)].min()
+        return [np.outer(spacing * (rank - rank.mean()), np.eye(x.shape[1])[0])]
+
     def invariants(self, x: np.ndarray) -> np.ndarray:
         return np.sort(_distances(_centred(x, self.translations)), axis=None) / (
             2 * np.sqrt(len(x))

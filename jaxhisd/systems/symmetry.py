@@ -28,6 +28,10 @@ class Group(eqx.Module):
         """Some named transformations, with which the claim is tested."""
         return []
 
+    def special_starts(self, x: PyTree) -> list[PyTree]:
+        """States like x that the group holds fixed in part. Generic searches rarely reach those."""
+        return []
+
     @property
     def matches(self) -> bool:
         """Whether `invariants` and `same` are defined."""
