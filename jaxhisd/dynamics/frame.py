@@ -13,7 +13,7 @@ from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.modes import no_modes, prefers_dense
 from jaxhisd.dynamics.tracking import GUARDS, find_modes
 from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.vectors import eps, full_precision, orthonormalise, scatter, unit
+from jaxhisd.systems.vectors import eps, orthonormalise, scatter, unit
 
 
 def unstable_frame(problem: Problem, x: Array, index: int) -> Array:
@@ -71,8 +71,7 @@ def solve_linear(operator: Callable[[Array], Array], b: Array) -> Array:
     solver: Any = lineax.SVD(rcond=eps(b) ** 0.7)
     if b.size > 1000:
         solver = lineax.GMRES(tol, 0.0, norm=jnp.linalg.norm, restart=100, max_steps=200)
-    with full_precision():
-        return lineax.linear_solve(linear, b, solver).value
+    return lineax.linear_solve(linear, b, solver).value
 
 
 def filled(arrays: PyTree, tangents: PyTree) -> PyTree:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.schemes import Scheme
 from jaxhisd.systems.problem import Local
-from jaxhisd.systems.vectors import eps, full_precision, norm, tiny
+from jaxhisd.systems.vectors import eps, norm, tiny
 
 
 class SemiImplicit(Scheme):
@@ -36,7 +36,7 @@ class SemiImplicit(Scheme):
         elif dynamics.problem.system.is_gradient:
             solver, tags = lineax.CG(tol, tol, max_steps=5000), (lineax.positive_semidefinite_tag,)
         else:
-            solver = lineax.GMRES(tol, tol, max_steps=200, restart=30)
+            solver = lineax.BiCGStab(tol, tol, max_steps=5000)
 
         def damp(row: tuple[Array, Array]) -> Array:
             rate, h = row
@@ -49,6 +49,5 @@ class SemiImplicit(Scheme):
 
         rate = dynamics.rate(t, state)
         speeds = jnp.append(dynamics.beta, jnp.full(len(state.v), dynamics.gamma))
-        with full_precision():
-            rows = jax.lax.map(damp, (jnp.vstack([rate.x, rate.v]), dt * speeds))
+        rows = jax.lax.map(damp, (jnp.vstack([rate.x, rate.v]), dt * speeds))
         return dynamics.restore(state.plus(dt, State(rows[0], rows[1:])))

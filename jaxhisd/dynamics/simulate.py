@@ -32,7 +32,7 @@ class Path(eqx.Module):
         t: The saved times, from 0 to `t_end`. A batch shares them, so they have no axis of starts.
         x: The positions.
         v: The orthonormal frames, each of shape (index, *x.shape).
-        finite: False if the path blew up.
+        finite: False if the path blew up, or `steps` ran out before `t_end`.
         error: With `estimate_error`, the estimated distance of each x from the exact path.
 
     >>> path = hs.simulate(hs.models.eckhardt(), [1.5, 1.2], 1, dt=0.25, t_end=0.5)
@@ -160,6 +160,7 @@ class _Halved(Scheme):
 def _path(problem: Problem, plan: Plan, states: State, error: Array | None) -> Path:
     xp: Any = np if isinstance(states.x, np.ndarray) else jnp
     finite = xp.isfinite(states.x).all(axis=(-2, -1)) & xp.isfinite(states.v).all(axis=(-3, -2, -1))
+    finite &= plan.clock.times()[-1] == plan.clock.t_end  # a traced dt may outrun `steps`
     x, v = map(problem.layout.unflatten, states)
     return Path(xp.asarray(plan.clock.times()), x, v, finite, error)
 

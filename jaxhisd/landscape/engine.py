@@ -4,6 +4,7 @@ The index is traced in all of them, so a small system compiles each once. A larg
 again only when an index outgrows the block of modes, which then doubles.
 """
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -161,6 +162,12 @@ class Engine:
             verdicts, reaches = self._batch(_examine_many, self.block)(cases)
             short = verdicts.too_few & (verdicts.status == Status.SPECTRUM)
             if not (short.any() and self._grow()):
+                if np.any(verdicts.status == Status.SPECTRUM):
+                    warnings.warn(
+                        "A stationary point was left out, because its spectrum did not converge "
+                        f"within {self.block} modes. Give a preconditioner, or set max_index.",
+                        stacklevel=2,
+                    )
                 return verdicts, reaches
             guesses = verdicts.basis
 

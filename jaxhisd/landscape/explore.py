@@ -171,8 +171,8 @@ def _limits(
     problem: Problem, max_index: Any, max_points: Any, bounds: Any, max_energy: Any
 ) -> Limits:
     lower, upper = (-np.inf, np.inf) if bounds is None else _corners(problem, bounds)
-    if max_energy is not None and not problem.system.is_gradient:
-        raise ValueError("max_energy needs an energy, and a field has none; use bounds.")
+    if max_energy is not None and not problem.system.has_energy:
+        raise ValueError("max_energy needs an energy, and this system has none; use bounds.")
     if max_energy is not None and np.isnan(max_energy):
         raise ValueError("max_energy is NaN; give a number.")
     return Limits(
@@ -202,4 +202,9 @@ def _corners(problem: Problem, bounds: Any) -> tuple[Any, Any]:
         ) from None
     if not np.all(lower <= upper):
         raise ValueError("bounds must be (lower, upper) with lower <= upper in every coordinate.")
+    if np.all(lower == upper):
+        raise ValueError(
+            "bounds encloses a single point. Give the two corners of a box, such as "
+            "([xmin, ymin], [xmax, ymax]), not one range for each coordinate."
+        )
     return lower, upper

@@ -132,6 +132,8 @@ class Landscape:
         """
         if edge not in self.edges:
             raise ValueError(f"edge must be one of this landscape's edges, not {edge!r}.")
+        if system is None and args is not None:
+            raise TypeError("args needs its system; pass system= as well.")
         if system is not None:
             problem = bind(system, self.points[edge.source].x, args, "The stored x")[0]
             require_same_system(problem, self._contents, "This landscape")

@@ -44,6 +44,11 @@ class Catalogue:
         groups = problem.system.symmetry
         self._maps = [fn for g in groups if isinstance(g, Symmetry) for fn in g.maps]
         self._matchers = [group.same for group in groups if group.matches]
+        if len(self._matchers) > 1:
+            raise ValueError(
+                "symmetry has several tests of the same point, which cannot be composed. Merge "
+                "them into one, such as Translations(axes=(0, 1)); any number of maps may be added."
+            )
         self._invariants = next((group.invariants for group in groups if group.matches), None)
         # Zero modes with no test of sameness leave only the energy and the spectrum to go by.
         self.all_families = any(

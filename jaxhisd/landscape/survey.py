@@ -28,9 +28,10 @@ class Limits:
     lower: np.ndarray | float = -np.inf
     upper: np.ndarray | float = np.inf
 
-    def admit(self, record: Record) -> bool:
-        slack = record.uncertainty
-        inside = np.all((self.lower - slack <= record.x) & (record.x <= self.upper + slack))
+    def admit(self, problem: Problem, record: Record) -> bool:
+        lower = np.asarray(self.lower - record.uncertainty)
+        x = problem.system.space.lifted(problem.layout, record.x, lower)
+        inside = np.all((lower <= x) & (x <= self.upper + record.uncertainty))
         return (
             bool(inside) and record.index <= self.max_index and not record.energy > self.max_energy
         )
@@ -166,7 +167,7 @@ class Survey:
         known = catalogue.find(candidate.x, candidate.uncertainty)
         if known is None and (candidate.nullity or candidate.family):
             known = catalogue.find_family(candidate)
-        if known is not None or self.full or not self.limits.admit(candidate):
+        if known is not None or self.full or not self.limits.admit(self.problem, candidate):
             return known
         candidate.id = len(records)
         if candidate.nullity:

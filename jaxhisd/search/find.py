@@ -28,7 +28,7 @@ from jaxhisd.systems.problem import Problem, run
 from jaxhisd.systems.sweeps import bind_batch, with_args
 
 METHODS = {"trust-region": TrustRegion, "euler": FixedStep, "barzilai-borwein": BarzilaiBorwein}
-_RECORD_BYTES = 2**26  # for one start's iterates, unless max_steps is given
+_RECORD_BYTES = 2**28  # for all iterates, unless max_steps is given
 
 
 def find_saddle(
@@ -53,6 +53,7 @@ def find_saddle(
         x0: The start: an array of any shape, or a pytree of arrays.
         index: 0 for a minimum, 1 for a transition state, and so on.
         v0: The directions to climb first, of shape (index, *x0.shape); by default the lowest modes.
+            Methods other than the trust region and Euler always climb the lowest modes.
         method: "trust-region" (the default), "euler", "barzilai-borwein", an optax
             `GradientTransformation`, or a `Method`.
         tol: Stop when the force's length is below this. By default the search stops when the
@@ -60,7 +61,7 @@ def find_saddle(
         max_steps: The most steps to take: by default 2,000 for the trust region, 1,000,000 for
             Euler and 100,000 for the others.
         args: Parameters, passed on as `fn(x, args)`.
-        record: Keep the iterates in `path`: up to `max_steps` if given, or else up to 64 MB.
+        record: Keep the iterates in `path`: up to `max_steps` if given, or else up to 256 MB.
 
     >>> saddle = hs.find_saddle(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [0.9, 0.1], 1)
     >>> bool(saddle.success), round(float(saddle.energy), 4)
@@ -107,7 +108,7 @@ def find_saddles(
     [True, True]
     """
     problem, xs, sweep = bind_batch(system, x0s, args, args_per_start)
-    request = _request(problem, xs[0], index, method, tol, max_steps, record, False, batch=True)
+    request = _request(problem, xs[0], index, method, tol, max_steps, record, False, len(xs))
     vs = None if v0 is None else checked_frame(problem, v0, request.index, xs.dtype, len(xs))
     batch = search_batch(solve_many, problem, request, request.loop, xs[0], len(xs))
     with own_exceptions(problem.system):
@@ -141,7 +142,7 @@ def _request(
     max_steps: Any,
     record: bool,
     traced: bool,
-    batch: bool = False,
+    starts: int | None = None,
 ) -> Request:
     index, method, size = checked_index(problem, index), _as_method(method), x.size
     tol = np.zeros((), x.dtype) if tol is None else positive(tol, "tol", x.dtype)
@@ -149,7 +150,9 @@ def _request(
     if record or not is_traced(limit):
         limit = min(whole_number(limit, "max_steps", 0), 2**31 - 2)
     kept = (
-        limit if max_steps is not None else min(limit, _RECORD_BYTES // (size * x.dtype.itemsize))
+        limit
+        if max_steps is not None
+        else min(limit, _RECORD_BYTES // (size * x.dtype.itemsize * (starts or 1)))
     )
     dense = getattr(method, "dense", None)
     if dense is None:
@@ -157,8 +160,9 @@ def _request(
     block = None if dense else index + GUARDS + 2
     # Under jit the verdict cannot ask for more modes later, so it starts with more.
     room = None if block is None else block + 10 * traced
-    directions = index + 8 if batch else size
-    loop = Loop(method, block, record=kept + 1 if record else 0)
+    directions = size if starts is None else index + 8
+    opening = min(index + 3, problem.dimension) if index and method._restarts else 0
+    loop = Loop(method, block, record=kept + 1 if record else 0, opening=opening)
     steps = limit.astype(np.int32) if is_traced(limit) else np.asarray(limit, np.int32)
     return Request(loop, tol, steps, index, room, directions)
 

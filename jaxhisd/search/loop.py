@@ -14,7 +14,7 @@ from jaxhisd.search.method import Goal, Here, Method
 from jaxhisd.search.newton import Split, precision
 from jaxhisd.search.status import Status
 from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.vectors import eps, norm, tiny
+from jaxhisd.systems.vectors import dot, eps, norm, tiny
 
 _RUNNING = -1
 _BACKTRACKS = 30
@@ -35,6 +35,7 @@ class Arrival(NamedTuple):
     distance: Array  # to the stationary point, estimated
     radius: Array
     reach: Array  # the longest of the first few steps
+    opening: tuple[Array, Array]  # the lowest modes at the start, and Newton's step along each
     guess: Array | None  # the tracked modes, to warm-start the verdict
     path: Array | None
 
@@ -54,6 +55,7 @@ class _Carry(NamedTuple):
     idle: Array  # steps since `best` last fell
     astray: Array  # steps taken where the index was wrong
     reach: Array
+    opening: tuple[Array, Array]
     path: Array | None
 
 
@@ -63,6 +65,7 @@ class Loop(eqx.Module):
     method: Method
     block: int | None = eqx.field(static=True)
     record: int = eqx.field(static=True, default=0)
+    opening: int = eqx.field(static=True, default=0)  # modes at the start to keep, for restarts
 
     def init(self, problem: Problem, goal: Goal) -> _Carry:
         x, count = goal.x0, jnp.int32(0)
@@ -83,6 +86,7 @@ class Loop(eqx.Module):
             idle=count,
             astray=count,
             reach=zero,
+            opening=(jnp.zeros((self.opening, len(x)), x.dtype), jnp.zeros(self.opening, x.dtype)),
             path=jnp.full((self.record, len(x)), jnp.nan, x.dtype) if self.record else None,
         )
 
@@ -165,8 +169,13 @@ class Loop(eqx.Module):
         moves = (status == _RUNNING) | (status == Status.SUCCESS) & (goal.tol == 0) & (
             steps < goal.max_steps
         ) & ~first
+        opening = carry.opening
+        if self.opening:
+            lowest, sizes = modes.basis[: self.opening], jnp.abs(modes.values[: self.opening])
+            opening = choose(first, (lowest, dot(lowest, here.force) / (sizes + tiny(x))), opening)
         return _Carry(
             base=x,
+            opening=opening,
             force=here.force,
             dx=jnp.where(moves, dx, 0),
             fraction=jnp.ones_like(carry.fraction),
@@ -201,6 +210,7 @@ class Loop(eqx.Module):
             distance=carry.distance,
             radius=radius,
             reach=jnp.where(carry.reach > 1e-3 * radius, carry.reach, radius),
+            opening=carry.opening,
             guess=carry.modes.basis if tracked else None,
             path=None
             if carry.path is None

@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     verdict: Verdict
     counts: Counts
     reach: Array
+    opening: tuple[Array, Array]
     path: Array | None
 
 
@@ -52,8 +53,9 @@ def _goal(problem: Problem, request: Request, x0: Array, v0: Array | None) -> Go
     return Goal(
         x0=x,
         index=jnp.int32(k),
-        frame=frame,
-        ascend=jnp.full(k, given),
+        frame=jnp.nan_to_num(frame),
+        # A v0 that lies along constraints or zero modes leaves no direction to follow.
+        ascend=jnp.full(k, given) & jnp.isfinite(frame).all(),
         length=norm(x),
         radius=first_radius(x),
         leave=jnp.array(True),
@@ -63,20 +65,28 @@ def _goal(problem: Problem, request: Request, x0: Array, v0: Array | None) -> Go
     )
 
 
-def _retry(goal: Goal, attempt: Array, last: Outcome) -> Goal:
-    """Start a little to one side and then the other, further each time, and climb that way."""
+def _retry(goal: Goal, attempt: Array, first: Outcome) -> Goal:
+    """Climb each of the next few modes, to either side; after that, random directions."""
     x, k = goal.x0, len(goal.frame)
-    pair = (attempt - 1) // 2
-    noise = scatter((max(k, 1), len(x)), x.dtype, 2 + pair)
-    frame = orthonormalise(noise, 0.0)
-    side = jnp.where(attempt % 2 == 0, -1, 1) * (1 + pair).astype(x.dtype)
-    start = x + side * last.reach * unit(frame.sum(axis=0))
+    pair, flipped = attempt // 2, attempt % 2 == 1
+    frame = orthonormalise(scatter((max(k, 1), len(x)), x.dtype, 2 + pair), 0.0)
+    reach = jnp.minimum(first.reach, 20 * goal.radius)
+    step = jnp.where(flipped, -reach, reach) * (1 + pair).astype(x.dtype) / 2 * unit(frame.sum(0))
+    modes, newton = first.opening
+    if len(modes):
+        mode = k - 1 + pair
+        listed, mode = mode < len(modes), jnp.minimum(mode, len(modes) - 1)
+        # A climb leads away from the mode's lowest point, so the other side is the mirror image.
+        shift = jnp.clip(newton[mode], -20 * goal.radius, 20 * goal.radius)
+        nudge = jnp.where(shift < 0, -0.02, 0.02) * goal.radius
+        step = jnp.where(listed, jnp.where(flipped, 2 * shift + nudge, -nudge) * modes[mode], step)
+        frame = jnp.where(listed, modes[:k].at[k - 1].set(modes[mode]), frame)
     again = goal._replace(
-        x0=start,
+        x0=x + step,
         frame=frame[:k],
-        ascend=jnp.full(k, pair > 0),
-        length=jnp.maximum(goal.length, last.reach),
-        max_steps=goal.max_steps - last.counts.steps,
+        ascend=jnp.full(k, True),
+        length=jnp.maximum(goal.length, norm(step)),
+        max_steps=goal.max_steps - first.counts.steps,
     )
     return choose(attempt > 0, again, goal)
 
@@ -89,7 +99,7 @@ def _conclude(problem: Problem, request: Request, goal: Goal, arrival: Arrival) 
     steps, gradients, products = arrival.counts
     counts = Counts(steps, gradients + verdict.gradients, products + verdict.products)
     status = final_status(verdict, arrival.status, goal.index)
-    return Outcome(arrival.x, status, verdict, counts, arrival.reach, arrival.path)
+    return Outcome(arrival.x, status, verdict, counts, arrival.reach, arrival.opening, arrival.path)
 
 
 def final_status(verdict: Verdict, ending: Any, index: Any) -> Array:

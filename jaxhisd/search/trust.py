@@ -48,7 +48,7 @@ class TrustRegion(Method):
 
     dense: bool | None = eqx.field(static=True, default=None, kw_only=True)
     max_steps: ClassVar[int] = 2000
-    _restarts: ClassVar[int] = 8
+    _restarts: ClassVar[int] = 13
 
     def init(self, x: Array) -> Any:
         return None

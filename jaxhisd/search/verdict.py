@@ -201,7 +201,9 @@ def _is_flat(
     hints = jnp.stack([x, x - origin, at.newton, scatter(x.shape, x.dtype)])
     hints = dot(dot(hints, modes.basis.T) * zero, modes.basis)
     # Retracing x, or the way here, is the likeliest way back to where the system varies.
-    reaches = jnp.where(np.arange(len(hints)) < 2, norm(hints), length)
+    reaches = jnp.where(
+        (np.arange(len(hints)) < 2) & (norm(hints) > length / 20), norm(hints), length
+    )
     headings = unit(hints)
     offsets = np.concatenate([_PROBES, np.negative(_PROBES)]).astype(x.dtype)
     count = jnp.where(ask, len(headings) * len(offsets), 0).astype(jnp.int32)

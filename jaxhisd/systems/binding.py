@@ -132,9 +132,12 @@ def _require_bounds(system: System, args: PyTree, layout: Layout, x: jax.Array) 
     jaxpr = jax.make_jaxpr(lambda x: system.evaluate(layout, x, args))(x)
     # A constant index that is out of range becomes select_n(index < 0, index, ...), then a slice.
     constants = {
-        eqn.outvars[0]: eqn.invars[1].val
+        eqn.outvars[0]: int(eqn.invars[1].val)
         for eqn in jaxpr.eqns
-        if eqn.primitive.name == "select_n" and isinstance(eqn.invars[1], Literal)
+        if eqn.primitive.name == "select_n"
+        and isinstance(eqn.invars[1], Literal)
+        and np.asarray(eqn.invars[1].val).dtype.kind == "i"
+        and not np.ndim(eqn.invars[1].val)
     }
     for eqn in (eqn for eqn in jaxpr.eqns if eqn.primitive.name == "dynamic_slice"):
         array, *starts = eqn.invars

@@ -118,6 +118,10 @@ class BlackBox(System):
         return self._host.sign < 0
 
     @property
+    def has_energy(self) -> bool:
+        return self._host.energy_fn is not None
+
+    @property
     def name(self) -> str:
         return getattr(self._host.energy_fn or self._host.fn, "__name__", "black box").strip("_<>")
 

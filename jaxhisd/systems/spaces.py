@@ -39,6 +39,10 @@ class Space(eqx.Module):
         """Coordinates in which near points are near, at distances no larger than the true ones."""
         return x
 
+    def lifted(self, layout: Layout, x: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        """The first copy of x that is not below `lower`."""
+        return x
+
     def codimension(self, layout: Layout, x: jax.ShapeDtypeStruct) -> int:
         """The number of constraints. Raises if the space does not fit x."""
         return 0
@@ -94,6 +98,11 @@ class Torus(Space):
         radius = periods / (2 * np.pi)
         cos, sin = radius * np.cos(x / radius), radius * np.sin(x / radius)
         return np.concatenate([np.where(closed, cos, x), np.where(closed, sin, 0)], axis=-1)
+
+    def lifted(self, layout: Layout, x: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        periods, closed = self._periods(layout)
+        turns = np.where(closed & np.isfinite(lower), np.ceil((lower - x) / periods), 0)
+        return x + turns * periods
 
     def codimension(self, layout: Layout, x: jax.ShapeDtypeStruct) -> int:
         self._periods(layout)

@@ -21,7 +21,7 @@ def bind_batch(
     if per_start:
         count = len(jax.tree.leaves(stacked_starts(x0s, "x0s"))[0])
         args = jax.tree.map(
-            lambda a: np.asarray(a) if is_numbers(a) else a, args, is_leaf=is_numbers
+            lambda a: np.asarray(a) if _is_column(a) else a, args, is_leaf=_is_column
         )
         sweep, rest = eqx.partition(args, lambda a: eqx.is_array(a) and a.ndim > 0)
         lengths = {len(leaf) for leaf in jax.tree.leaves(sweep)}
@@ -35,6 +35,11 @@ def bind_batch(
     problem, xs = bind(system, x0s, args, "x0s", batch=True)
     audit(problem, xs[0], "x0s[0]")
     return problem, xs, sweep
+
+
+def _is_column(node: Any) -> bool:
+    """A list of numbers has one entry for each start; a tuple holds several parameters."""
+    return isinstance(node, list) and is_numbers(node)
 
 
 def with_args(problem: Problem, own: PyTree) -> Problem:

@@ -59,6 +59,10 @@ class System(eqx.Module):
         return True
 
     @property
+    def has_energy(self) -> bool:
+        return self.is_gradient
+
+    @property
     def name(self) -> str:
         fn = getattr(self, "fn", self)
         fn = getattr(fn, "func", fn)

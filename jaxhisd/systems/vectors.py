@@ -13,7 +13,7 @@ dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
 def full_precision() -> AbstractContextManager:
-    """The same for code that is not ours, unless the user has chosen a precision."""
+    """The same for the user's function, unless they have chosen a precision."""
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     return jax.default_matmul_precision(chosen or "highest")
 

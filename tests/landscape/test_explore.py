@@ -111,7 +111,7 @@ def scipy_descents(gradient, x):
         yield flow.y[:, -1].reshape(x.shape)
 
 
-@pytest.mark.parametrize("name", ["muller-brown", "lj7"])
+@pytest.mark.parametrize("name", ["muller-brown", pytest.param("lj7", marks=pytest.mark.slow)])
 def test_descents_agree_with_scipy(name):
     if name == "lj7":
         land = hs.explore(hs.models.lennard_jones(), cluster(7), max_index=2)
@@ -214,6 +214,11 @@ def test_limits(options, counts):
     assert hs.explore(BUTTERFLY, [2, 2.4], **options).counts() == counts
 
 
+def test_bounds_on_a_torus_may_straddle_zero():
+    land = hs.explore(hs.models.minyaev_quapp(), [1.0, 1.0], bounds=([-1.4, 0], [0.1, 1.6]))
+    assert land.counts() == {0: 1, 1: 1, 2: 1}
+
+
 def test_budgets():
     land = hs.explore(BUTTERFLY, [1, 1], max_points=5)
     assert len(land.points) == 5 and land.evidence.stopped == "max_points"
@@ -250,6 +255,7 @@ def test_degenerate_points_are_neither_merged_nor_repeated():
     [
         ({"bounds": (1, 0)}, "lower <= upper"),
         ({"bounds": ([0, 0, 0], 1)}, "bounds must be"),
+        ({"bounds": ((-2, 2), (-2, 2))}, "two corners"),
         ({"max_points": 0}, "max_points"),
         ({"max_seconds": -1}, "max_seconds"),
         ({"starts": [[1, 2, 3]]}, "starts"),

@@ -81,6 +81,12 @@ def test_leaves_symmetry_lines_and_follows_v0():
     assert hs.find_saddle(wells, [0.95, 0.95], 1, v0=[[0, 2]]).energy == pytest.approx(3)
 
 
+def test_climbs_a_stiffer_mode_when_the_softest_leads_nowhere():
+    starts = np.random.default_rng(0).uniform([0.6, -1, -1], [1.6, 1, 1], (100, 3))
+    found = hs.find_saddles(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2 + x[2] ** 2 / 3, starts, 1)
+    assert found.success.all() and np.abs(found.x).max() < 1e-9
+
+
 def test_one_unknown_and_an_energy_undefined_in_part_of_space():
     def energy(x):
         return x - 1e-3 * jnp.log(x)

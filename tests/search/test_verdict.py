@@ -97,6 +97,14 @@ def test_degenerate_minima(terms, nullity, x0):
     assert s.success and s.nullity == nullity and np.abs(s.x).max() < 1e-5
 
 
+def test_every_point_of_a_ring_of_minima_is_stationary():
+    starts = np.random.default_rng(0).normal(size=(300, 3))
+    found = hs.find_saddles(
+        lambda x: (x[0] ** 2 + x[1] ** 2 - 1) ** 2 + x[2] ** 2, starts, 0, max_steps=40
+    )
+    assert found.success.all() and (found.nullity == 1).all()
+
+
 def test_the_monkey_saddle_has_no_index():
     s = search("monkey", [1.0, 0.3], 1)
     assert (s.status, s.index, s.nullity) == (hs.Status.WRONG_INDEX, 0, 2)
