@@ -20,6 +20,7 @@ from jaxhisd.search.results import Saddle
 from jaxhisd.search.solve import Outcome, Request, final_status, solve_many
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
+from jaxhisd.search.verdict import FIELD_SPARES
 from jaxhisd.systems.arguments import checked_frame, checked_index, positive, whole_number
 from jaxhisd.systems.binding import audit, bind
 from jaxhisd.systems.blackbox import own_exceptions
@@ -158,8 +159,9 @@ def _request(
     if dense is None:
         dense = prefers_dense(problem) or 8 * index > size
     block = None if dense else index + GUARDS + 2
+    spares = 0 if problem.system.is_gradient else 2 * FIELD_SPARES
     # Under jit the verdict cannot ask for more modes later, so it starts with more.
-    room = None if block is None else block + 10 * traced
+    room = None if block is None else block + 10 * traced + spares
     directions = size if starts is None else index + 8
     opening = min(index + 3, problem.dimension) if index and method._restarts else 0
     loop = Loop(method, block, record=kept + 1 if record else 0, opening=opening)

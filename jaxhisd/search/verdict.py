@@ -16,6 +16,8 @@ from jaxhisd.systems.vectors import dot, eps, norm, scatter, unit
 
 _PROBES = (1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 0.999)  # as fractions of the length scale
 
+FIELD_SPARES = 2  # stable modes beyond the first that must converge, to show that none was skipped
+
 
 class Verdict(NamedTuple):
     """`status` is SUCCESS for a stationary point of whatever index."""
@@ -54,9 +56,11 @@ def _read(
 ) -> _Reading:
     here = Local(problem, x, length)
 
+    spare = 0 if problem.system.is_gradient else FIELD_SPARES
+
     def wanted(values: Array) -> Array:
         not_stable = jnp.sum(values.real <= 1e-4 * jnp.abs(values[-1]))
-        return jnp.minimum(jnp.maximum(not_stable, index) + 1, len(values) - 1)
+        return jnp.minimum(jnp.maximum(not_stable, index) + 1 + spare, len(values) - 1)
 
     tol = max(eps(x) ** (1 / 3), 3 * problem.resolution(x) ** 0.5)
     modes, products = find_modes(here, modes, wanted, tol, 2000)
@@ -112,7 +116,8 @@ def judge(
         reading = _read(problem, carry[0], length, index, carry[1], first)
         return (problem.retract(carry[0] + reading.newton), reading.modes), reading
 
-    start = x, no_modes(problem, x, block, guess)
+    # A field's modes start cold: warm ones converge before an overlooked oscillation can emerge.
+    start = x, no_modes(problem, x, block, guess if problem.system.is_gradient else None)
     both = jax.lax.scan(twice, start, jnp.array([True, False]))[1]
     now, after = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
     modes, residual, distance = now.modes, norm(now.force), norm(now.newton)
@@ -145,6 +150,8 @@ def judge(
     )
     slack = problem.resolution(x) ** 0.5 * soft * length + 100 * now.worst_noise
     pinned = now.leftover > jnp.maximum(tol, slack)
+    exact = block is None or problem.system.is_gradient
+    shown = exact | (jnp.arange(len(null)) <= jnp.sum(null | unstable))
     status = jnp.int32(Status.SUCCESS)
     for condition, code in [
         (~converged, Status.SPECTRUM),
@@ -162,7 +169,7 @@ def judge(
         energy=energy,
         residual=jnp.hypot(residual, now.leftover),
         distance=distance,
-        values=jnp.where(modes.valid, modes.values, jnp.nan),
+        values=jnp.where(modes.valid & shown, modes.values, jnp.nan),
         basis=modes.basis,
         converged=converged & ~broken,
         too_few=too_few & ~broken,
