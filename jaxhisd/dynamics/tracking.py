@@ -123,12 +123,16 @@ def track(
         loose = unsettled(it) | fresh & (it.sweeps <= 3)
         active = loose & (rank < need + GUARDS)
         smooth, degree = _smoother(here, it.values, scale)
+        # A good preconditioner damps the modes of large magnitude, the steeply unstable ones too.
+        steep = (it.values.real < -0.01 * scale) | fresh & (it.sweeps <= 2)
+        raw = steep & (here.problem.system.preconditioner is not None)
 
         def extend(j: Array, carry: tuple) -> tuple:
             basis, images, rows, active, products = carry
             # The first sweep only takes the start as the basis.
             spent = jnp.where(first, 0, degree * jnp.sum(active))
-            rows = jnp.where(first, start, _on_rows(smooth, unit(rows), active & ~first))
+            smoothed = _on_rows(smooth, unit(rows), active & ~raw & ~first)
+            rows = jnp.where(first, start, jnp.where((active & raw)[:, None], rows, smoothed))
             rows, used = _independent(rows, it.basis if symmetric else basis, here.project)
             image = _on_rows(here.curvature, rows, used)
             basis, images = (

@@ -9,14 +9,17 @@ import jaxhisd as hs
 from tests.truth import reference
 
 
-@pytest.mark.parametrize(("preconditioned", "budget"), [(False, 3000), (True, 500)])
-def test_stiff_rosenbrock(preconditioned, budget):
+@pytest.mark.parametrize(("kind", "budget"), [(None, 3000), ("Jacobi", 500), ("exact", 500)])
+def test_stiff_rosenbrock(kind, budget):
     energy = hs.models.stiff_rosenbrock().fn
     starts = [
         1 + 0.1 * u / np.linalg.norm(u) for u in np.random.default_rng(1).normal(size=(3, 1000))
     ]
-    diagonal = jnp.abs(jnp.diag(jax.jit(jax.hessian(energy))(starts[0])))
-    system = hs.Energy(energy, preconditioner=(lambda r: r / diagonal) if preconditioned else None)
+    hessian = np.asarray(jax.jit(jax.hessian(energy))(starts[0]))
+    values, vectors = np.linalg.eigh(hessian)
+    inverses = np.diag(1 / np.abs(np.diag(hessian))), vectors / np.abs(values) @ vectors.T
+    matrix = dict(zip(["Jacobi", "exact"], inverses, strict=True)).get(kind)
+    system = hs.Energy(energy, preconditioner=kind and jax.tree_util.Partial(jnp.matmul, matrix))
     for x0 in starts:
         s = hs.find_saddle(system, x0, 5, tol=1e-6)
         assert s.success and s.residual < 1e-6 and np.abs(s.x - 1).max() < 1e-6
