@@ -6,10 +6,10 @@ from pathlib import Path
 
 import jaxhisd as hs
 from jaxhisd.cli.arguments import _parser
-from jaxhisd.landscape.connections import Connection
-from jaxhisd.landscape.evidence import Evidence
 from jaxhisd.landscape.graph import Point, Route
-from jaxhisd.landscape.records import Edge
+from jaxhisd.landscape.running.connections import Connection
+from jaxhisd.landscape.storage.evidence import Evidence
+from jaxhisd.landscape.storage.records import Edge
 
 RESULTS = hs.Path, hs.Study, hs.Saddle, hs.Spectrum, Point, Route, Connection, Evidence
 METHODS = {

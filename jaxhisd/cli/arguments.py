@@ -12,7 +12,7 @@ from jaxhisd.cli.formula import constant
 from jaxhisd.cli.reading import MAX_NUMBERS
 from jaxhisd.cli.starts import numbers
 from jaxhisd.cli.subject import SYMMETRIES
-from jaxhisd.landscape.export import FORMATS
+from jaxhisd.landscape.storage.export import FORMATS
 from jaxhisd.search.find import METHODS
 
 _SWITCHES = {"-h", "--help", "--version", "--json", "--all", "--quiet", "--no-upward", "--no-cache"}

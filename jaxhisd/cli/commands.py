@@ -14,7 +14,7 @@ import jaxhisd as hs
 from jaxhisd.cli import outputs, printing
 from jaxhisd.cli.catalogue import MODELS
 from jaxhisd.cli.subject import Subject, subject_of
-from jaxhisd.landscape.export import as_json
+from jaxhisd.landscape.storage.export import as_json
 
 SCHEMES: dict[str, Callable[[], hs.Scheme]] = {
     "euler": hs.Euler,
@@ -159,7 +159,7 @@ def models(options: Namespace) -> Result:
 
 def _landscape_text(options: Namespace, land: hs.Landscape) -> str:
     if options.json:
-        return printing.strict_json(as_json(land))
+        return printing.strict_json(as_json(land._contents))
     return printing.landscape(land, options.all)
 
 

@@ -6,8 +6,14 @@ from typing import Any
 
 import jaxhisd as hs
 from jaxhisd.cli.subject import Subject
-from jaxhisd.landscape.export import FORMATS
-from jaxhisd.landscape.store_file import explained, is_store, locate, replacing, require_writable
+from jaxhisd.landscape.storage.export import FORMATS
+from jaxhisd.landscape.storage.store_file import (
+    explained,
+    is_store,
+    locate,
+    replacing,
+    require_writable,
+)
 
 _SUFFIXES = {"plot": ("png", "svg", "pdf"), "report": ("html", "htm"), "file": FORMATS}
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.vectors import dot, overlaps
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.vectors import dot, overlaps
 
 
 class State(NamedTuple):

@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.modes import no_modes, prefers_dense
 from jaxhisd.dynamics.tracking import GUARDS, find_modes
+from jaxhisd.linalg.vectors import eps, orthonormalise, scatter, unit
 from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.vectors import eps, orthonormalise, scatter, unit
 
 
 def unstable_frame(problem: Problem, x: Array, index: int) -> Array:

@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.schemes import Scheme
+from jaxhisd.linalg.vectors import eps, norm, tiny
 from jaxhisd.systems.problem import Local
-from jaxhisd.systems.vectors import eps, norm, tiny
 
 
 class SemiImplicit(Scheme):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.vectors import dot, scatter, tiny
 from jaxhisd.parallel.batch import on_cpu
 from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.vectors import dot, scatter, tiny
 
 
 class Modes(NamedTuple):

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.dynamics.equations import Dynamics, State
+from jaxhisd.linalg.vectors import eps, norm, scatter, tiny, unit
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.vectors import eps, norm, scatter, tiny, unit
 
 _MOST_STAGES = 200
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.dynamics.integrate import Plan
+from jaxhisd.linalg.vectors import inner, norm, scatter, unit
 from jaxhisd.systems.problem import Local, Problem, run
-from jaxhisd.systems.vectors import inner, norm, scatter, unit
 
 
 def spectral_range(here: Local, iterations: int = 20) -> tuple[Array, Array]:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.dynamics.modes import Modes, decompose, dense_modes
+from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit, without
 from jaxhisd.systems.problem import Local
-from jaxhisd.systems.vectors import dot, eps, norm, scatter, tiny, unit, without
 
 GUARDS = 2  # modes beyond the wanted ones, which speed up the last of them
 _FIELD_BLOCKS = 5

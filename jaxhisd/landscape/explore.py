@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.landscape.explorer import Explorer
-from jaxhisd.landscape.fingerprint import header_for, require_same_system
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.landscape.records import Contents
-from jaxhisd.landscape.store import Writer, read
-from jaxhisd.landscape.survey import Limits, Survey
+from jaxhisd.landscape.identity.fingerprint import header_for, require_same_system
+from jaxhisd.landscape.running.ledger import Ledger, Limits
+from jaxhisd.landscape.running.planner import Planner
+from jaxhisd.landscape.storage.records import Contents
+from jaxhisd.landscape.storage.store import Writer, read
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.systems.arguments import positive, whole_number
@@ -81,28 +81,28 @@ def explore(
     with own_exceptions(problem.system), _opened(store) as (writer, stored):
         contents = _contents(problem, xs[0], name, stored, store)
         _note_settings(contents, limits, bool(upward), seed)
-        survey = Survey(problem, contents, limits)
-        survey.changed.update(record.id for record in contents.records if record.sweeps == 0)
+        ledger = Ledger(problem, contents, limits)
+        ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
         contents.progress.stopped = "running"
         try:
             with progress_bar(
                 progress, unit=" searches", initial=contents.progress.searches
             ) as bar:
-                survey.engine.prepare(xs[0])
-                for _ in Explorer(survey, bool(upward), seed).rounds(xs):
+                ledger.kernels.prepare(xs[0])
+                for _ in Planner(ledger, bool(upward), seed).rounds(xs):
                     raise_if_failed(problem.system)
-                    _commit(writer, survey)
+                    _commit(writer, ledger)
                     bar.set_postfix_str(f"{len(contents.records)} points", refresh=False)
                     bar.update(contents.progress.searches - bar.n)
-                    if survey.full or hosts.anywhere(time.monotonic() - began >= seconds):
-                        contents.progress.stopped = "max_points" if survey.full else "max_seconds"
+                    if ledger.full or hosts.anywhere(time.monotonic() - began >= seconds):
+                        contents.progress.stopped = "max_points" if ledger.full else "max_seconds"
                         break
                 else:
                     contents.progress.stopped = "exhausted"
         except KeyboardInterrupt:
             contents.progress.stopped = "interrupted"
-        _commit(writer, survey)
-    if survey.full and max_points is None:
+        _commit(writer, ledger)
+    if ledger.full and max_points is None:
         warnings.warn(
             f"Stopped at {_MAX_POINTS} points. If the system is periodic, declare "
             "space=hs.Torus(period); otherwise give bounds or a larger max_points.",
@@ -111,10 +111,10 @@ def explore(
     return Landscape(contents, problem)
 
 
-def _commit(writer: Writer | None, survey: Survey) -> None:
+def _commit(writer: Writer | None, ledger: Ledger) -> None:
     if writer is not None:
-        writer.commit(survey.contents, survey.changed)
-    survey.changed.clear()
+        writer.commit(ledger.contents, ledger.changed)
+    ledger.changed.clear()
 
 
 @contextlib.contextmanager

@@ -2,20 +2,19 @@
 
 import math
 import os
-from collections import Counter
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.landscape import store
-from jaxhisd.landscape.connections import Connection, confirm
-from jaxhisd.landscape.evidence import Evidence
-from jaxhisd.landscape.export import export
-from jaxhisd.landscape.fingerprint import require_same_system
-from jaxhisd.landscape.records import Contents, Edge
-from jaxhisd.landscape.survey import Survey
+from jaxhisd.landscape.identity.fingerprint import require_same_system
+from jaxhisd.landscape.running.connections import Connection, confirm
+from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.storage import store
+from jaxhisd.landscape.storage.evidence import Evidence
+from jaxhisd.landscape.storage.export import export
+from jaxhisd.landscape.storage.records import Contents, Edge
 from jaxhisd.parallel import hosts
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import own_exceptions
@@ -64,7 +63,7 @@ class Landscape:
 
     def __init__(self, contents: Contents, problem: Problem | None = None):
         self._contents = contents
-        self._survey = None if problem is None else Survey(problem, contents)
+        self._ledger = None if problem is None else Ledger(problem, contents)
         self._refresh()
 
     def _refresh(self) -> None:
@@ -83,13 +82,13 @@ class Landscape:
             )
             for r in contents.records
         ]
-        self.edges = _with_discovery_links(contents)
+        self.edges = contents.linked_edges()
         self.evidence = Evidence.of(contents)
         self.name = contents.header.name
 
     def counts(self) -> dict[int, int]:
         """The number of points of each index."""
-        return dict(sorted(Counter(point.index for point in self.points).items()))
+        return self._contents.counts()
 
     def to_networkx(self) -> "networkx.MultiDiGraph":
         """Nodes are ids. Both descents of a saddle can reach one minimum, hence a multigraph."""
@@ -137,11 +136,11 @@ class Landscape:
         if system is not None:
             problem = bind(system, self.points[edge.source].x, args, "The stored x")[0]
             require_same_system(problem, self._contents, "This landscape")
-            self._survey = Survey(problem, self._contents)
-        if self._survey is None:
+            self._ledger = Ledger(problem, self._contents)
+        if self._ledger is None:
             raise TypeError("A loaded landscape holds no code; call confirm(edge, system=...).")
-        with own_exceptions(self._survey.problem.system):
-            connection = confirm(self._survey, Edge(*edge))
+        with own_exceptions(self._ledger.problem.system):
+            connection = confirm(self._ledger, Edge(*edge))
         self._refresh()
         return connection
 
@@ -153,7 +152,7 @@ class Landscape:
     def export(self, file: str | os.PathLike, format: str | None = None) -> None:
         """Write JSON, CSV, GraphML, NPZ, MATLAB or extended XYZ, by default as the suffix says."""
         if hosts.is_leader():
-            export(self, file, format)
+            export(self._contents, file, format)
 
     def _minimum(self, point: Point | int, name: str) -> Point:
         number = point.id if isinstance(point, Point) else point
@@ -180,21 +179,3 @@ def load(file: str | os.PathLike) -> Landscape:
     {0: 4, 1: 4, 2: 1}
     """
     return Landscape(store.read(file))
-
-
-def _with_discovery_links(contents: Contents) -> list[Edge]:
-    """The recorded edges, plus the search that found a point wherever nothing else links it."""
-    from scipy.cluster.hierarchy import DisjointSet
-
-    records, edges = contents.records, list(contents.edges)
-    parts = DisjointSet(range(len(records)))
-    for edge in edges:
-        parts.merge(edge.source, edge.target)
-    for record in records:
-        if record.parent < 0:
-            continue
-        low, high = sorted((record, records[record.parent]), key=lambda r: r.index)
-        # Only the descent flow may say which minima an index-1 saddle joins.
-        if (high.index, low.index) != (1, 0) and parts.merge(low.id, high.id):
-            edges.append(Edge(high.id, low.id, "search"))
-    return edges

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.vectors import dot
 from jaxhisd.systems.grids import Translations
 from jaxhisd.systems.system import Energy, Field
-from jaxhisd.systems.vectors import dot
 
 
 def _allen_cahn(kappa: float, phi: Array) -> Array:

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxhisd.linalg.vectors import has_float64
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.progress import progress_bar
-from jaxhisd.systems.vectors import has_float64
 
 CHUNK_BYTES = 2**28  # the working memory of one chunk on one core or device
 

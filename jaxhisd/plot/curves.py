@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from jaxhisd.dynamics.study import Study
-from jaxhisd.landscape.connections import Connection
 from jaxhisd.landscape.graph import Route
+from jaxhisd.landscape.running.connections import Connection
 from jaxhisd.plot import canvas, style
 
 

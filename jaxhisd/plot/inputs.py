@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxhisd.dynamics.simulate import Path
-from jaxhisd.landscape.connections import Connection
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.landscape.store_layout import describe
+from jaxhisd.landscape.running.connections import Connection
+from jaxhisd.landscape.storage.store_layout import describe
 from jaxhisd.search.results import Saddle
 from jaxhisd.systems.layout import Layout, as_arrays, is_numbers
 from jaxhisd.systems.system import System

@@ -8,7 +8,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
 from jaxhisd.dynamics.simulate import Path
-from jaxhisd.landscape.connections import Connection
+from jaxhisd.landscape.running.connections import Connection
 from jaxhisd.plot import canvas, style
 from jaxhisd.plot.depiction import Depiction
 from jaxhisd.plot.inputs import read_path, state_kind

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.landscape.store_file import File, explained, is_store, locate, replacing
+from jaxhisd.landscape.storage.store_file import File, explained, is_store, locate, replacing
 from jaxhisd.plot import style
 from jaxhisd.plot.depiction import Depiction, bonds
 from jaxhisd.plot.inputs import checked_landscape, coordinate_names, states_of

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.linalg.vectors import dot, norm, tiny, unit
 from jaxhisd.search.method import Here, Method
-from jaxhisd.systems.vectors import dot, norm, tiny, unit
 
 
 class _State(NamedTuple):

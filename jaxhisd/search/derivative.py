@@ -7,9 +7,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.dynamics.frame import filled, solve_linear
+from jaxhisd.linalg.vectors import dot, norm, scatter, unit, without
 from jaxhisd.search.krylov import truncated_cg
 from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.vectors import dot, norm, scatter, unit, without
 
 
 @eqx.filter_custom_jvp

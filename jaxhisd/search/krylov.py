@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhisd.systems.vectors import dot, eps, norm, tiny, unit
+from jaxhisd.linalg.vectors import dot, eps, norm, tiny, unit
 
 _RESTART = 24
 

@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxhisd.dynamics.modes import Modes, no_modes
 from jaxhisd.dynamics.tracking import find_modes
+from jaxhisd.linalg.vectors import dot, eps, norm, tiny
 from jaxhisd.parallel.lanes import choose
 from jaxhisd.search.method import Goal, Here, Method
 from jaxhisd.search.newton import Split, precision
 from jaxhisd.search.status import Status
 from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.vectors import dot, eps, norm, tiny
 
 _RUNNING = -1
 _BACKTRACKS = 30

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.dynamics.modes import Modes
+from jaxhisd.linalg.vectors import dot, without
 from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.vectors import dot, without
 
 
 class Goal(NamedTuple):

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.dynamics.modes import Modes
+from jaxhisd.linalg.vectors import dot, eps, norm, tiny, without
 from jaxhisd.search.krylov import truncated_cg, truncated_gmres
 from jaxhisd.systems.problem import Local
-from jaxhisd.systems.vectors import dot, eps, norm, tiny, without
 
 
 def precision(x: Array) -> float:

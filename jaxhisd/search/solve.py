@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.dynamics.frame import first_state
+from jaxhisd.linalg.vectors import eps, norm, orthonormalise, scatter, unit
 from jaxhisd.parallel.lanes import choose, each, iterate, iterate_each
 from jaxhisd.search.loop import Arrival, Counts, Loop
 from jaxhisd.search.method import Goal
@@ -17,7 +18,6 @@ from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import Verdict, judge
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.sweeps import with_args
-from jaxhisd.systems.vectors import eps, norm, orthonormalise, scatter, unit
 
 
 class Request(eqx.Module):

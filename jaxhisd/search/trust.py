@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.dynamics.modes import Modes
+from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit
 from jaxhisd.search.method import Goal, Here, Method
 from jaxhisd.search.newton import Split
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.vectors import dot, eps, norm, scatter, tiny, unit
 
 _TARGET, _WORST = 0.25, 0.7  # of the linear model's error, as a fraction of the step
 _FOLLOW = 30  # steps for which a given direction is followed

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxhisd.dynamics.modes import Modes, no_modes
 from jaxhisd.dynamics.tracking import find_modes
+from jaxhisd.linalg.vectors import dot, eps, norm, scatter, unit
 from jaxhisd.search.newton import Split, precision
 from jaxhisd.search.status import Status
 from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.vectors import dot, eps, norm, scatter, unit
 
 _PROBES = (1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 0.999)  # as fractions of the length scale
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.vectors import eps, has_float64, norm
 from jaxhisd.systems.problem import Problem, run, sample
 from jaxhisd.systems.symmetry import Symmetry
 from jaxhisd.systems.system import flat_like
-from jaxhisd.systems.vectors import eps, has_float64, norm
 
 
 def audit_symmetry(problem: Problem, x0: np.ndarray) -> None:

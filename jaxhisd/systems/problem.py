@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.linalg.vectors import eps, norm, orthonormalise, without
 from jaxhisd.systems.blackbox import BlackBox, own_exceptions
 from jaxhisd.systems.layout import Layout, in_transformation
 from jaxhisd.systems.system import System, flat_like
-from jaxhisd.systems.vectors import eps, norm, orthonormalise, without
 
 
 class Problem(eqx.Module):

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.vectors import dot, eps, norm
 from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.vectors import dot, eps, norm
 
 
 class Space(eqx.Module):

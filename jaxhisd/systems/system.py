@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.linalg.vectors import full_precision
 from jaxhisd.systems.layout import Layout, as_arrays
 from jaxhisd.systems.spaces import Space
 from jaxhisd.systems.symmetry import Group
-from jaxhisd.systems.vectors import full_precision
 
 
 def call(fn: Callable, x: PyTree, args: PyTree) -> Any:

@@ -10,7 +10,7 @@ import jaxhisd as hs
 from jaxhisd.cli import printing
 from jaxhisd.cli.arguments import _FLAGS, _SWITCHES
 from jaxhisd.cli.starts import read_starts
-from jaxhisd.landscape.explorer import Explorer
+from jaxhisd.landscape.running.planner import Planner
 from tests.truth import positions, reference
 
 MANUAL = Path(__file__).parents[2] / "docs" / "command-line.md"
@@ -43,13 +43,13 @@ def test_bounds_for_each_coordinate(run):
 
 
 def test_ctrl_c_prints_and_keeps_what_was_found(run, monkeypatch):
-    rounds = Explorer.rounds
+    rounds = Planner.rounds
 
     def interrupted(self, xs):
         yield next(rounds(self, xs))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Explorer, "rounds", interrupted)
+    monkeypatch.setattr(Planner, "rounds", interrupted)
     done = run("explore", "muller-brown", "--store", "a.db", "--json")
     assert (done.code, done.json["evidence"]["stopped"]) == (130, "interrupted")
     assert len(done.json["points"]) == len(hs.load("a.db").points) > 0

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 import scipy.io
 
-from jaxhisd.landscape import store
-from jaxhisd.landscape.export import FORMATS, as_json, export
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.landscape.records import Contents, Edge, Header, Record
+from jaxhisd.landscape.storage import store
+from jaxhisd.landscape.storage.export import FORMATS, as_json
+from jaxhisd.landscape.storage.records import Contents, Edge, Header, Record
 from jaxhisd.systems.layout import Layout
 
 NASTY = "=cmd|' /C x'!A0;@SUM(1),\"\\ <a>&]]>\n energy=9 é鞍\x00\udc80"
@@ -33,7 +33,7 @@ def landscape(x=None, count=3, name="trimer", kind="energy", dtype="float64", **
 
 
 def exported(land, file):
-    export(land, file)
+    land.export(file)
     return file
 
 
@@ -43,7 +43,7 @@ def test_json_is_strict_and_complete(tmp_path):
     land = landscape(x, name=NASTY, kind="field")
     text = exported(land, tmp_path / "a.json").read_text()
     data = json.loads(text, parse_constant=pytest.fail)
-    assert data == as_json(land)
+    assert data == as_json(land._contents)
     assert (data["name"], data["counts"]) == (NASTY, {"0": 2, "1": 1})
     assert [Edge(**edge) for edge in data["edges"]] == EDGES
     point, (a, b, c, d) = data["points"][1], land._contents.records[1].x
@@ -130,7 +130,7 @@ def test_xyz_of_a_plane_field_without_elements(tmp_path, species):
 )
 def test_xyz_refuses_what_it_cannot_hold(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
-        export(landscape(**options), tmp_path / "a.xyz")
+        landscape(**options).export(tmp_path / "a.xyz")
     assert not list(tmp_path.iterdir())
 
 
@@ -146,13 +146,13 @@ def test_a_landscape_without_points(tmp_path):
 
 def test_choice_of_format(tmp_path):
     land = landscape()
-    export(land, tmp_path / "a.txt", "json")
+    land.export(tmp_path / "a.txt", "json")
     assert (tmp_path / "a.txt").read_text() == exported(land, tmp_path / "a.JSON").read_text()
     for arguments in ([tmp_path / "a.txt"], [tmp_path / "a.json", "yaml"]):
         with pytest.raises(ValueError, match=", ".join(FORMATS)):
-            export(land, *arguments)
+            land.export(*arguments)
     with pytest.raises(FileNotFoundError, match="folder"):
-        export(land, tmp_path / "missing" / "a.json")
+        land.export(tmp_path / "missing" / "a.json")
 
 
 @pytest.mark.parametrize("length", [None, 5000])
@@ -162,7 +162,7 @@ def test_a_store_is_never_overwritten(tmp_path, length):
     before = file.read_bytes()[:length]
     file.write_bytes(before)
     with pytest.raises(ValueError, match="is a jaxhisd store"):
-        export(land, file)
+        land.export(file)
     assert file.read_bytes() == before
 
 
@@ -175,6 +175,6 @@ def test_a_failed_export_keeps_the_old_file(tmp_path, monkeypatch):
     before = file.read_bytes()
     monkeypatch.setattr(np, "savez_compressed", fill_disk)
     with pytest.raises(OSError, match="a.npz: No space"):
-        export(landscape(), file)
+        landscape().export(file)
     assert file.read_bytes() == before
     assert list(tmp_path.iterdir()) == [file]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxhisd as hs
-from jaxhisd.landscape.survey import Survey
+from jaxhisd.landscape.running.ledger import Ledger
 from tests.truth import assert_same_points, positions, python, reference
 
 BUTTERFLY, ROWS = hs.models.butterfly(), reference("butterfly")
@@ -29,7 +29,7 @@ def test_a_run_is_resumed_and_extended(tmp_path):
 
 
 def test_ctrl_c_returns_and_keeps_what_was_found(tmp_path, monkeypatch):
-    run, calls = Survey.run, itertools.count()
+    run, calls = Ledger.run, itertools.count()
 
     def interrupted(self, tasks):
         result = run(self, tasks)
@@ -37,7 +37,7 @@ def test_ctrl_c_returns_and_keeps_what_was_found(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return result
 
-    monkeypatch.setattr(Survey, "run", interrupted)
+    monkeypatch.setattr(Ledger, "run", interrupted)
     land = hs.explore(BUTTERFLY, [1, 1], store=tmp_path / "land.db")
     assert land.evidence.stopped == "interrupted"
     assert len(hs.load(tmp_path / "land.db").points) == len(land.points) > 1

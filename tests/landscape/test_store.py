@@ -18,9 +18,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxhisd.landscape import store, store_schema
-from jaxhisd.landscape.records import Contents, Edge, Header, Progress, Record
-from jaxhisd.landscape.store import Writer, read, write
+from jaxhisd.landscape.storage import store, store_schema
+from jaxhisd.landscape.storage.records import Contents, Edge, Header, Progress, Record
+from jaxhisd.landscape.storage.store import Writer, read, write
 from jaxhisd.systems.layout import Layout
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and resource limits")

@@ -98,7 +98,7 @@ def as_on_gpu(monkeypatch):
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_batch_kernels_lower_for_cuda(name, as_on_gpu, monkeypatch):
-    from jaxhisd.landscape.engine import Engine
+    from jaxhisd.landscape.running.kernels import Kernels
     from jaxhisd.systems.binding import bind
 
     class Lowered(Exception):
@@ -121,7 +121,7 @@ def test_batch_kernels_lower_for_cuda(name, as_on_gpu, monkeypatch):
         hs.simulate_batch(system, [x] * 64, 2, dt=0.1, t_end=1)
     problem, flat = bind(system, x, None)
     stop = False
-    Engine(problem, flat.dtype).prepare(flat)
+    Kernels(problem, flat.dtype).prepare(flat)
     assert len(lowered) == 5
 
 

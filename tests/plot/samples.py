@@ -7,7 +7,7 @@ from matplotlib.text import Annotation, Text
 
 import jaxhisd as hs
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.landscape.records import Contents, Edge, Header, Record
+from jaxhisd.landscape.storage.records import Contents, Edge, Header, Record
 from jaxhisd.systems.layout import Layout
 from tests.truth import positions, reference
 

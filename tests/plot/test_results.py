@@ -3,8 +3,8 @@ import pytest
 
 import jaxhisd as hs
 from jaxhisd import plot
-from jaxhisd.landscape.connections import Connection
-from jaxhisd.landscape.records import Edge
+from jaxhisd.landscape.running.connections import Connection
+from jaxhisd.landscape.storage.records import Edge
 from tests.plot import samples
 from tests.plot.samples import assert_legible, markers, searches, shown_ids
 

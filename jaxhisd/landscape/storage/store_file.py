@@ -13,8 +13,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from jaxhisd.landscape.store_layout import Invalid
-from jaxhisd.landscape.store_schema import APPLICATION_ID
+from jaxhisd.landscape.storage.store_layout import Invalid
+from jaxhisd.landscape.storage.store_schema import APPLICATION_ID
 
 File = str | os.PathLike[str]
 

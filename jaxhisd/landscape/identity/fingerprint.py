@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxhisd.landscape.records import Contents, Header
+from jaxhisd.landscape.storage.records import Contents, Header
+from jaxhisd.linalg.vectors import eps
 from jaxhisd.systems.problem import Problem, sample
-from jaxhisd.systems.vectors import eps
 
 _PROBES = 4
 

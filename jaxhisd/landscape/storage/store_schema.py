@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxhisd.landscape.records import Edge, Header, Progress, Record
-from jaxhisd.landscape.store_layout import MAX_DEPTH, Invalid, describe, rebuild, require
+from jaxhisd.landscape.storage.records import Edge, Header, Progress, Record
+from jaxhisd.landscape.storage.store_layout import MAX_DEPTH, Invalid, describe, rebuild, require
 
 APPLICATION_ID = int.from_bytes(b"HiSD", "big")
 VERSION = 1

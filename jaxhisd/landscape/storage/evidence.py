@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from jaxhisd.landscape.records import Contents
+from jaxhisd.landscape.storage.records import Contents
 
 _REASONS = {
     "exhausted": "further searches found nothing new",

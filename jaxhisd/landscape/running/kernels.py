@@ -16,6 +16,7 @@ from jax import Array
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.modes import prefers_dense
 from jaxhisd.dynamics.settle import Rest, settle
+from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.parallel.batch import Batch
 from jaxhisd.parallel.lanes import each
 from jaxhisd.search.kernels import search_batch
@@ -26,7 +27,6 @@ from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
 from jaxhisd.search.verdict import Verdict, judge
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.vectors import dot, norm
 
 _LARGEST_BLOCK = 128
 
@@ -83,7 +83,7 @@ def _settle_many(shared: tuple, rows: tuple, active: Array) -> Rest:
     return each(lambda row: settle(problem, saves, *row), rows, active, width)
 
 
-class Engine:
+class Kernels:
     """Each result is a kernel's record, holding NumPy arrays with a row for each input."""
 
     def __init__(self, problem: Problem, dtype: np.dtype):

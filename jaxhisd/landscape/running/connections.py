@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.dynamics.settle import Rest
-from jaxhisd.landscape.departures import directions, length_at
-from jaxhisd.landscape.engine import Task
-from jaxhisd.landscape.records import Edge, Record
-from jaxhisd.landscape.survey import Survey
+from jaxhisd.landscape.running.departures import directions, length_at
+from jaxhisd.landscape.running.kernels import Task
+from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.storage.records import Edge, Record
 from jaxhisd.search.status import Status
 from jaxhisd.systems.problem import sample
 
@@ -47,23 +47,23 @@ class _Trip:
         return self.base + nudge * self.heading, self.frame, self.base, length_at(self.source)
 
 
-def _travel(survey: Survey, trips: list[_Trip]) -> tuple[list[Rest], list[list[tuple]]]:
+def _travel(ledger: Ledger, trips: list[_Trip]) -> tuple[list[Rest], list[list[tuple]]]:
     """Where each trip comes to rest, and for each leg its start and number of steps."""
-    engine = survey.engine
+    kernels = ledger.kernels
     rests: list = [None] * len(trips)
     legs: list[list[tuple]] = [[] for _ in trips]
     going = list(range(len(trips)))
     for _ in range(4):
         starts = [trips[i].start() for i in going]
-        batch = engine.flow(starts)
+        batch = kernels.flow(starts)
         for n, i in enumerate(going):
             rests[i] = Rest(*(part[n] for part in batch))
             legs[i].append((starts[n], int(batch.steps[n])))
-        if not survey.problem.system.is_gradient or len(trips[0].frame):
+        if not ledger.problem.system.is_gradient or len(trips[0].frame):
             break
         # A symmetric descent can stop on another saddle. Any disturbance carries it on.
         lengths = [start[3] for start in starts]
-        verdicts, paused = engine.examine(batch.x, batch.x, lengths)[0], []
+        verdicts, paused = kernels.examine(batch.x, batch.x, lengths)[0], []
         for n, i in enumerate(going):
             close = verdicts.distance[n] < _NUDGE * trips[i].source.radius
             if batch.settled[n] and verdicts.index[n] > 0 and close:
@@ -75,7 +75,7 @@ def _travel(survey: Survey, trips: list[_Trip]) -> tuple[list[Rest], list[list[t
 
 
 def _arrive(
-    survey: Survey, trips: list[_Trip], rests: list[Rest]
+    ledger: Ledger, trips: list[_Trip], rests: list[Rest]
 ) -> list[tuple[Record | None, bool]]:
     """Polish each end into a point, and say whether the flow itself had reached that point."""
     tasks = []
@@ -83,8 +83,8 @@ def _arrive(
         source, none = trip.source, trip.frame[:0]
         x = np.asarray(rest.x)
         tasks.append(Task(x, len(trip.frame), none, source.radius, length_at(source), source.id))
-    ends, arrivals = survey.run(tasks)
-    embed = survey.catalogue.embed
+    ends, arrivals = ledger.run(tasks)
+    embed = ledger.catalogue.embed
     results = []
     for i, (trip, rest, end) in enumerate(zip(trips, rests, ends, strict=True)):
         polish = np.linalg.norm(embed(np.asarray(arrivals.x[i])) - embed(tasks[i].x0))
@@ -93,29 +93,29 @@ def _arrive(
     return results
 
 
-def descend(survey: Survey, saddles: list[Record]) -> None:
+def descend(ledger: Ledger, saddles: list[Record]) -> None:
     """Follow both branches of each index-1 saddle."""
     trips = []
-    for saddle, basis in zip(saddles, survey.bases(saddles), strict=True):
+    for saddle, basis in zip(saddles, ledger.bases(saddles), strict=True):
         unstable = directions(saddle, basis)[0]
         trips += [_Trip(saddle, sign * unstable, basis[:0], saddle.x) for sign in (1, -1)]
-    ends = _arrive(survey, trips, _travel(survey, trips)[0])
+    ends = _arrive(ledger, trips, _travel(ledger, trips)[0])
     for n, (trip, (end, reached)) in enumerate(zip(trips, ends, strict=True)):
         branch = -1 if n % 2 else 1
         if end is not None and reached:
-            survey.connect(Edge(trip.source.id, end.id, "flow", branch))
-        elif end is not None and end.index == 0 and survey.problem.system.is_gradient:
-            survey.connect(Edge(trip.source.id, end.id, "search", branch))
+            ledger.connect(Edge(trip.source.id, end.id, "flow", branch))
+        elif end is not None and end.index == 0 and ledger.problem.system.is_gradient:
+            ledger.connect(Edge(trip.source.id, end.id, "search", branch))
 
 
-def _trip_along(survey: Survey, edge: Edge) -> _Trip:
-    source, target = (survey.contents.records[i] for i in edge[:2])
+def _trip_along(ledger: Ledger, edge: Edge) -> _Trip:
+    source, target = (ledger.contents.records[i] for i in edge[:2])
     if source.index == 0:
         raise ValueError(
             "edge joins two stable points, so no dynamics leaves its source; only a search that "
             "jumped led there. Confirm the edges of a saddle instead."
         )
-    unstable = directions(source, survey.bases([source])[0])[: source.index]
+    unstable = directions(source, ledger.bases([source])[0])[: source.index]
     if edge.branch:
         heading = np.sign(edge.branch) * unstable[abs(edge.branch) - 1]
         others = np.delete(unstable, abs(edge.branch) - 1, axis=0)
@@ -127,11 +127,11 @@ def _trip_along(survey: Survey, edge: Edge) -> _Trip:
     return _Trip(source, heading, others[: target.index], source.x)
 
 
-def confirm(survey: Survey, edge: Edge) -> Connection:
+def confirm(ledger: Ledger, edge: Edge) -> Connection:
     """Integrate the dynamics of the target's index from the source, and update the edge."""
-    trip, edges = _trip_along(survey, edge), survey.contents.edges
-    rests, legs = _travel(survey, [trip])
-    [(end, reached)] = _arrive(survey, [trip], rests)
+    trip, edges = _trip_along(ledger, edge), ledger.contents.edges
+    rests, legs = _travel(ledger, [trip])
+    [(end, reached)] = _arrive(ledger, [trip], rests)
     new = Edge(edge.source, end.id, "flow", edge.branch) if end is not None and reached else edge
     if edge in edges:
         edges[edges.index(edge)] = new
@@ -141,11 +141,11 @@ def confirm(survey: Survey, edge: Edge) -> Connection:
     for start, steps in legs[0]:
         # The first run counted the steps; this one keeps evenly many of them.
         stride = max(1, -(-steps // (_SAVES - 1)))
-        again = survey.engine.flow([start], stride, _SAVES)
+        again = ledger.kernels.flow([start], stride, _SAVES)
         points.append(np.asarray(again.path[0, : 1 + -(-steps // stride)]))
     path = np.concatenate(points)
     padded = np.resize(path, (-(-len(path) // _SAVES) * _SAVES, path.shape[1]))  # few shapes
-    energy = sample(survey.problem, padded)[1][: len(path)]
+    energy = sample(ledger.problem, padded)[1][: len(path)]
     arclength = np.r_[0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))]
     confirmed = reached and end is not None and end.id == edge.target
-    return Connection(new, confirmed, survey.problem.layout.unflatten(path), energy, arclength)
+    return Connection(new, confirmed, ledger.problem.layout.unflatten(path), energy, arclength)

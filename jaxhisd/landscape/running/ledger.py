@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxhisd.landscape import families
-from jaxhisd.landscape.departures import length_at
-from jaxhisd.landscape.engine import Engine, Task, row
-from jaxhisd.landscape.identity import Catalogue, uncertainty
-from jaxhisd.landscape.records import Contents, Edge, Record
+from jaxhisd.landscape.identity import families
+from jaxhisd.landscape.identity.catalogue import Catalogue, uncertainty
+from jaxhisd.landscape.running.departures import length_at
+from jaxhisd.landscape.running.kernels import Kernels, Task, row
+from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import Verdict
 from jaxhisd.systems.problem import Problem
@@ -41,12 +41,12 @@ def _is_below(point: Record, source: Record) -> bool:
     return point.index < source.index and not point.energy >= source.energy
 
 
-class Survey:
+class Ledger:
     """A landscape under construction."""
 
     def __init__(self, problem: Problem, contents: Contents, limits: Limits | None = None):
         self.problem, self.contents, self.limits = problem, contents, limits or Limits()
-        self.engine = Engine(problem, np.dtype(contents.header.dtype))
+        self.kernels = Kernels(problem, np.dtype(contents.header.dtype))
         self.changed: set[int] = set()
         self._catalogue: Catalogue | None = None
         self._bases: dict[int, np.ndarray] = {}
@@ -83,7 +83,7 @@ class Survey:
         found = {}
         if lacking:
             xs = [record.x for record in lacking]
-            verdicts, _ = self.engine.examine(xs, xs, list(map(length_at, lacking)))
+            verdicts, _ = self.kernels.examine(xs, xs, list(map(length_at, lacking)))
             for i, record in enumerate(lacking):
                 found[record.id] = self._keep_basis(record, verdicts.basis[i])
         return [found[r.id] if r.id in found else self._bases[r.id] for r in records]
@@ -96,7 +96,7 @@ class Survey:
 
     def run(self, tasks: list[Task]) -> tuple[list[Record | None], Any]:
         """Do the searches, keep what is new, and return the point at which each ended."""
-        arrivals, progress = self.engine.search(tasks), self.contents.progress
+        arrivals, progress = self.kernels.search(tasks), self.contents.progress
         progress.searches += len(tasks)
         ends: list[Record | None] = [None] * len(tasks)
         unknown = []
@@ -125,7 +125,7 @@ class Survey:
         self, tasks: list[Task], arrivals: Any, rows: list[int]
     ) -> list[tuple[int, Record, np.ndarray]]:
         """Those of the rows that ended at a stationary point, each with its record and modes."""
-        verdicts, reaches = self.engine.examine(
+        verdicts, reaches = self.kernels.examine(
             arrivals.x[np.array(rows)],
             [tasks[i].x0 for i in rows],
             [tasks[i].length for i in rows],
@@ -191,7 +191,7 @@ class Survey:
                 for mode in null[:3]
                 for sign in (1, -1)
             ]
-            arrivals = self.engine.search(tasks)
+            arrivals = self.kernels.search(tasks)
             gaps = np.linalg.norm(catalogue.embed(arrivals.x) - catalogue.embed(record.x), axis=1)
             ends = self._examined(tasks, arrivals, list(range(len(tasks))))
             returns = [gaps[i] for i, _, _ in ends if gaps[i] < 0.4 * step]

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxhisd.landscape.records import Record
+from jaxhisd.landscape.storage.records import Record
+from jaxhisd.linalg.vectors import eps
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.symmetry import Symmetry
 from jaxhisd.systems.system import flat_like
-from jaxhisd.systems.vectors import eps
 
 _LARGEST_GROUP = 2000
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhisd.landscape.engine import Task
-from jaxhisd.landscape.records import Record
+from jaxhisd.landscape.running.kernels import Task
+from jaxhisd.landscape.storage.records import Record
 
 NUDGE = 0.02  # the first displacement, as a fraction of the point's radius
 _PER_SWEEP = 8

@@ -7,16 +7,15 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
-from jaxhisd.landscape.store_file import File, explained, is_store, locate, replacing
-from jaxhisd.landscape.store_layout import describe
-
-if TYPE_CHECKING:
-    from jaxhisd.landscape.graph import Landscape
+from jaxhisd.landscape.storage.evidence import Evidence
+from jaxhisd.landscape.storage.records import Contents
+from jaxhisd.landscape.storage.store_file import File, explained, is_store, locate, replacing
+from jaxhisd.landscape.storage.store_layout import describe
 
 _SCALARS = {
     "id": int,
@@ -35,8 +34,8 @@ _ELEMENTS = re.compile(
 )
 
 
-def export(land: "Landscape", file: File, format: str | None = None) -> None:
-    """Write `land` in one of `FORMATS`, by default the one that the suffix of `file` names.
+def export(contents: Contents, file: File, format: str | None = None) -> None:
+    """Write a landscape in one of `FORMATS`, by default the one that the suffix of `file` names.
 
     CSV and XYZ hold the points only; the other formats hold the edges too.
     """
@@ -53,35 +52,36 @@ def export(land: "Landscape", file: File, format: str | None = None) -> None:
         if is_store(path):
             raise ValueError(f"{path} is a jaxhisd store; export to another file.")
     with replacing(path) as draft:
-        writer(land, draft)
+        writer(contents, draft)
 
 
-def as_json(land: "Landscape") -> dict[str, Any]:
+def as_json(contents: Contents) -> dict[str, Any]:
     """The landscape as values that strict JSON can hold: NaN and infinities become None."""
-    about = _about(land)
+    about = _about(contents)
     points = []
-    for point, record in zip(land.points, land._contents.records, strict=True):
-        entry = {**_scalars(point), "x": _nest(about["layout"], record.x)}
+    for point in contents.records:
+        entry = {**_scalars(point), "x": _nest(about["layout"], point.x)}
         entry["eigenvalues"] = [_number(v) for v in np.real(point.eigenvalues)]
         if about["kind"] == "field":
             entry["eigenvalues_imag"] = [_number(v) for v in np.imag(point.eigenvalues)]
         points.append(entry)
     edges = [
         {"source": int(e.source), "target": int(e.target), "kind": e.kind, "branch": int(e.branch)}
-        for e in land.edges
+        for e in contents.linked_edges()
     ]
     return {**about, "points": points, "edges": edges}
 
 
-def _about(land: "Landscape") -> dict[str, Any]:
-    header = land._contents.header
+def _about(contents: Contents) -> dict[str, Any]:
+    header = contents.header
+    evidence = asdict(Evidence.of(contents))
     keys = ("name", "kind", "dtype", "space", "symmetry", "state")
     return {
         **{key: str(getattr(header, key)) for key in keys},
         "species": list(header.species),
         "layout": describe(header.layout),
-        "counts": {str(index): n for index, n in land.counts().items()},
-        "evidence": {k: _plain(v) for k, v in asdict(land.evidence).items() if k[0] != "_"},
+        "counts": {str(index): n for index, n in contents.counts().items()},
+        "evidence": {k: _plain(v) for k, v in evidence.items() if k[0] != "_"},
     }
 
 
@@ -146,22 +146,22 @@ def _printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", "\ufffd", text)
 
 
-def _write_json(land: "Landscape", path: Path) -> None:
-    path.write_text(json.dumps(as_json(land), allow_nan=False) + "\n", encoding="ascii")
+def _write_json(contents: Contents, path: Path) -> None:
+    path.write_text(json.dumps(as_json(contents), allow_nan=False) + "\n", encoding="ascii")
 
 
-def _write_csv(land: "Landscape", path: Path) -> None:
+def _write_csv(contents: Contents, path: Path) -> None:
     with open(path, "w", encoding="utf-8", newline="") as stream:
         rows = csv.writer(stream)
-        rows.writerow([*_SCALARS, *_columns(describe(land._contents.header.layout), "x")])
-        for point, record in zip(land.points, land._contents.records, strict=True):
-            rows.writerow([*_scalars(point).values(), *record.x.tolist()])
+        rows.writerow([*_SCALARS, *_columns(describe(contents.header.layout), "x")])
+        for point in contents.records:
+            rows.writerow([*_scalars(point).values(), *point.x.tolist()])
 
 
-def _write_graphml(land: "Landscape", path: Path) -> None:
+def _write_graphml(contents: Contents, path: Path) -> None:
     import networkx
 
-    data = as_json(land)
+    data = as_json(contents)
     graph = networkx.MultiDiGraph()
     graph.graph.update({k: _printable(data[k]) for k in ("name", "kind", "space", "symmetry")})
     for point in data["points"]:
@@ -174,51 +174,51 @@ def _write_graphml(land: "Landscape", path: Path) -> None:
         networkx.write_graphml_xml(graph, stream)
 
 
-def _arrays(land: "Landscape") -> dict[str, Any]:
-    header, records, edges = land._contents.header, land._contents.records, land.edges
+def _arrays(contents: Contents) -> dict[str, Any]:
+    header, records, edges = contents.header, contents.records, contents.linked_edges()
     layout = header.layout
     shape = layout.shapes[0] if layout.is_array else (layout.size,)
     x = np.array([r.x for r in records], None if records else header.dtype)
-    spectra = [np.asarray(point.eigenvalues) for point in land.points]
+    spectra = [np.asarray(point.eigenvalues) for point in contents.records]
     dtype = np.result_type(header.dtype, *{spectrum.dtype for spectrum in spectra})
     eigenvalues = np.full((len(spectra), max(map(len, spectra), default=0)), np.nan, dtype)
     for row, spectrum in zip(eigenvalues, spectra, strict=True):
         row[: len(spectrum)] = spectrum
     return {
-        **{k: np.array([getattr(p, k) for p in land.points], kind) for k, kind in _SCALARS.items()},
+        **{k: np.array([getattr(p, k) for p in records], kind) for k, kind in _SCALARS.items()},
         "x": x.reshape(len(records), *shape),
         "eigenvalues": eigenvalues,
         "edges": np.array([(e.source, e.target) for e in edges], int).reshape(-1, 2),
         "edge_kind": np.array([e.kind for e in edges], str),
         "edge_branch": np.array([e.branch for e in edges], int),
         "name": _printable(header.name),
-        "about": json.dumps(_about(land), allow_nan=False),
+        "about": json.dumps(_about(contents), allow_nan=False),
     }
 
 
-def _write_npz(land: "Landscape", path: Path) -> None:
+def _write_npz(contents: Contents, path: Path) -> None:
     with open(path, "wb") as stream:
-        np.savez_compressed(stream, **_arrays(land))
+        np.savez_compressed(stream, **_arrays(contents))
 
 
-def _write_mat(land: "Landscape", path: Path) -> None:
+def _write_mat(contents: Contents, path: Path) -> None:
     from scipy.io import savemat
 
-    arrays = _arrays(land)
+    arrays = _arrays(contents)
     arrays["edge_kind"] = arrays["edge_kind"].astype(object)  # a cell array, so not padded
     with open(path, "wb") as stream:
         savemat(stream, arrays, oned_as="column")
 
 
-def _write_xyz(land: "Landscape", path: Path) -> None:
-    header = land._contents.header
+def _write_xyz(contents: Contents, path: Path) -> None:
+    header = contents.header
     shape = header.layout.shapes[0] if header.layout.is_array else ()
     if header.state != "particles" or shape[1:] not in ((2,), (3,)):
         raise ValueError(
             "XYZ holds particles, with x of shape (n, 2) or (n, 3), and this landscape is of "
             "something else; export to .npz or .json instead."
         )
-    if not land.points:
+    if not contents.records:
         raise ValueError("XYZ cannot hold a landscape without points; export to .json instead.")
     labels = header.species or ("X",) * shape[0]
     if len(labels) != shape[0]:
@@ -232,13 +232,13 @@ def _write_xyz(land: "Landscape", path: Path) -> None:
         properties += ":label:S:1"
         tails = [" " + (quote(label, safe="", errors="surrogatepass") or "X") for label in labels]
     with open(path, "w", encoding="ascii") as stream:
-        for point in land.points:
+        for point in contents.records:
             values = " ".join(f"{k}={v}" for k, v in _scalars(point).items() if v is not None)
             stream.write(
                 f'{shape[0]}\nProperties={properties} {values} pbc="F F F" '
                 f"name={_xyz_text(header.name)}\n"
             )
-            positions = np.pad(point.x, ((0, 0), (0, 3 - shape[1]))).tolist()
+            positions = np.pad(point.x.reshape(shape), ((0, 0), (0, 3 - shape[1]))).tolist()
             for symbol, (x, y, z), tail in zip(symbols, positions, tails, strict=True):
                 stream.write(f"{symbol} {x} {y} {z}{tail}\n")
 
@@ -251,7 +251,7 @@ def _xyz_text(text: str) -> str:
     return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
-_WRITERS: dict[str, Callable[["Landscape", Path], None]] = {
+_WRITERS: dict[str, Callable[[Contents, Path], None]] = {
     "json": _write_json,
     "csv": _write_csv,
     "graphml": _write_graphml,

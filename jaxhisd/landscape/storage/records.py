@@ -1,5 +1,6 @@
 """What a landscape consists of, in the plain form that the explorer and the store share."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -80,3 +81,23 @@ class Contents:
     records: list[Record] = field(default_factory=list)
     edges: list[Edge] = field(default_factory=list)
     progress: Progress = field(default_factory=Progress)
+
+    def counts(self) -> dict[int, int]:
+        return dict(sorted(Counter(record.index for record in self.records).items()))
+
+    def linked_edges(self) -> list[Edge]:
+        """The recorded edges, plus the search that found a point wherever nothing else links it."""
+        from scipy.cluster.hierarchy import DisjointSet
+
+        records, edges = self.records, list(self.edges)
+        parts = DisjointSet(range(len(records)))
+        for edge in edges:
+            parts.merge(edge.source, edge.target)
+        for record in records:
+            if record.parent < 0:
+                continue
+            low, high = sorted((record, records[record.parent]), key=lambda r: r.index)
+            # Only the descent flow may say which minima an index-1 saddle joins.
+            if (high.index, low.index) != (1, 0) and parts.merge(low.id, high.id):
+                edges.append(Edge(high.id, low.id, "search"))
+        return edges

@@ -9,9 +9,9 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
-from jaxhisd.landscape import store_schema as schema
-from jaxhisd.landscape.records import Contents, Edge
-from jaxhisd.landscape.store_file import (
+from jaxhisd.landscape.storage import store_schema as schema
+from jaxhisd.landscape.storage.records import Contents, Edge
+from jaxhisd.landscape.storage.store_file import (
     File,
     connect,
     explained,
@@ -23,8 +23,8 @@ from jaxhisd.landscape.store_file import (
     replacing,
     require_writable,
 )
-from jaxhisd.landscape.store_layout import Invalid, require
-from jaxhisd.landscape.store_schema import Row
+from jaxhisd.landscape.storage.store_layout import Invalid, require
+from jaxhisd.landscape.storage.store_schema import Row
 
 _PATIENCE = 60.0  # seconds that a reader waits for a commit, or a commit for readers
 _KNOCK = 0.05  # seconds in which a running writer takes its lock back after a commit

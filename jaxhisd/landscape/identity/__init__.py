@@ -1,0 +1,1 @@
+"""Whether two points, or two systems, are the same."""

@@ -1,0 +1,1 @@
+"""Running the searches of an exploration."""

@@ -1,0 +1,1 @@
+"""A landscape as plain records, and the files that hold them."""

@@ -1,0 +1,1 @@
+"""Linear algebra on flat vectors. It knows nothing of saddles."""
