@@ -124,23 +124,24 @@ def searches(found: Saddle, everything: bool) -> str:
     parts = [_table(columns, [_state(found, i) for i in range(count)], everything)]
     if count < len(codes):
         parts.append(f"These are the first {count}; --all prints the other {len(codes) - count}.")
+    messages = found.message
     summary = [
-        f"{_outcome(code)} ({n} of {len(codes)}): {Status(int(code))}"
-        for code, n in zip(*np.unique(codes, return_counts=True), strict=True)
+        f"{_outcome(code)} ({n} of {len(codes)}): {messages[first]}"
+        for code, first, n in zip(*np.unique(codes, True, return_counts=True), strict=True)
     ]
     return "\n\n".join([*parts, "\n".join(summary)])
 
 
 def search_records(found: Saddle, is_gradient: bool) -> list[dict[str, Any]]:
-    records = []
+    records, messages = [], found.message
     for i, code in enumerate(np.asarray(found.status)):
         spectrum = np.asarray(found.eigenvalues[i])
         spectrum = spectrum[~np.isnan(spectrum)]
-        names = ("success", "index", "nullity", "energy", "residual", "steps")
+        names = ("success", "index", "nullity", "energy", "residual", "steps", "conserved")
         records.append(
             {
                 "status": _outcome(code),
-                "message": str(Status(int(code))),
+                "message": messages[i],
                 **{name: getattr(found, name)[i] for name in names},
                 "x": _state(found, i),
                 "eigenvalues": spectrum.real,

@@ -63,6 +63,12 @@ class Dynamics(eqx.Module):
     gamma: Array
     jacobian: Any = "products"
 
+    @classmethod
+    def of(cls, problem: Problem, x: Array) -> "Dynamics":
+        """At unit speeds, in the precision of x."""
+        one = jnp.ones((), x.dtype)
+        return cls(problem, one, one)
+
     def _force_and_products(self, t: Array, x: Array, v: Array) -> tuple[Array, Array]:
         force = self.problem.force
         if len(v) == 0:
@@ -78,7 +84,7 @@ class Dynamics(eqx.Module):
         return self.problem.system.space.curved or bool(self.problem.generators(x))
 
     def _project(self, x: Array, v: Array) -> Array:
-        return jax.vmap(self.problem.projector(x, self.problem.zero_modes(x, 0.0)))(v)
+        return jax.vmap(self.problem.projector(x, self.problem.zero_modes(x)))(v)
 
     def rate(self, t: Array, state: State) -> State:
         x, v = state

@@ -1,8 +1,5 @@
 """The frame with which a path starts."""
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,18 +7,17 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.dynamics.equations import Dynamics, State
-from jaxhisd.dynamics.modes import no_modes, prefers_dense
-from jaxhisd.dynamics.tracking import GUARDS, find_modes
+from jaxhisd.jacobians.choice import holding
+from jaxhisd.linalg.solve import solve_least_squares
+from jaxhisd.linalg.tracking import GUARDS
 from jaxhisd.linalg.vectors import eps, orthonormalise, scatter, unit
+from jaxhisd.systems.closures import filled
 from jaxhisd.systems.problem import Local, Problem
 
 
 def unstable_frame(problem: Problem, x: Array, index: int) -> Array:
     """The `index` most unstable directions at x, each with a reproducible sign."""
-    block = None if prefers_dense(problem) else index + GUARDS
-    modes = no_modes(problem, x, block)
-    modes, _ = find_modes(Local(problem, x), modes, lambda _: jnp.int32(index), eps(x) ** 0.5, 3000)
-    frame = modes.basis[:index]
+    frame = holding(problem, index + GUARDS).frame(Local(problem, x), index)
     side = jnp.sum(frame * (2 + scatter(x.shape, x.dtype)), axis=1, keepdims=True)
     return jnp.where(side < 0, -frame, frame)
 
@@ -32,7 +28,7 @@ def first_state(problem: Problem, x0: Array, v0: Array | None, index: int) -> St
         return State(x, jnp.zeros((0, len(x)), x.dtype))
     if v0 is None:
         return State(x, _default_frame(problem, x, index))
-    project = problem.projector(x, problem.zero_modes(x, 0.0))
+    project = problem.projector(x, problem.zero_modes(x))
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(v0), axis=1, keepdims=True))
     v = orthonormalise(jax.vmap(project)(v0 / size), eps(x) ** 0.75)
     return State(x, jnp.where(jnp.any(v != 0, axis=1, keepdims=True), v, jnp.nan))
@@ -59,26 +55,5 @@ def _default_frame_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     here = Local(problem, x)
     scale = jnp.linalg.norm(here.curvature(unit(here.project(scatter(x.shape, x.dtype)))))
     change = jax.jvp(lambda a: defect(a, v), (arrays,), (filled(arrays, tuple(tangents[:2])),))[1]
-    return v, -solve_linear(jax.linearize(lambda v: defect(arrays, v), v)[1], change)
-
-
-def solve_linear(operator: Callable[[Array], Array], b: Array) -> Array:
-    """A transposable solve. A small singular system gets the least-squares answer."""
-    import lineax
-
-    linear = lineax.FunctionLinearOperator(operator, jax.ShapeDtypeStruct(b.shape, b.dtype))
-    tol = eps(b) ** 0.5
-    solver: Any = lineax.SVD(rcond=eps(b) ** 0.7)
-    if b.size > 1000:
-        solver = lineax.GMRES(tol, 0.0, norm=jnp.linalg.norm, restart=100, max_steps=200)
-    return lineax.linear_solve(linear, b, solver).value
-
-
-def filled(arrays: PyTree, tangents: PyTree) -> PyTree:
-    """Equinox gives None for a tangent that is zero; `jax.jvp` wants arrays."""
-    return jax.tree.map(
-        lambda a, t: a if a is None else jnp.zeros_like(a) if t is None else t,
-        arrays,
-        tangents,
-        is_leaf=lambda leaf: leaf is None,
-    )
+    apply = jax.linearize(lambda flat: defect(arrays, flat.reshape(v.shape)).ravel(), v.ravel())[1]
+    return v, -solve_least_squares(apply, change.ravel()).reshape(v.shape)

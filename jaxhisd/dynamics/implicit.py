@@ -8,8 +8,10 @@ from jax import Array
 
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.schemes import Scheme
-from jaxhisd.linalg.vectors import eps, norm, tiny
+from jaxhisd.linalg.solve import solve_directly, solve_iteratively
 from jaxhisd.systems.problem import Local
+
+_DIRECT_SIZE = 200  # a matrix for each direction and step soon outweighs the iterations
 
 
 class SemiImplicit(Scheme):
@@ -25,27 +27,17 @@ class SemiImplicit(Scheme):
     order: ClassVar[int] = 1
 
     def step(self, dynamics: Dynamics, t: Array, state: State, dt: Array) -> State:
-        import lineax
-
-        here, size = Local(dynamics.problem, state.x), state.x.size
-        tol = eps(state.x) ** 0.5
-        solver: lineax.AbstractLinearSolver
-        tags: tuple = ()
-        if size <= 200:
-            solver = lineax.LU()
-        elif dynamics.problem.system.is_gradient:
-            solver, tags = lineax.CG(tol, tol, max_steps=5000), (lineax.positive_semidefinite_tag,)
-        else:
-            solver = lineax.BiCGStab(tol, tol, max_steps=5000)
+        here, system = Local(dynamics.problem, state.x), dynamics.problem.system
 
         def damp(row: tuple[Array, Array]) -> Array:
             rate, h = row
-            shape = jax.ShapeDtypeStruct(rate.shape, rate.dtype)
-            operator = lineax.FunctionLinearOperator(
-                lambda u: u + h * here.curvature(here.project(u)), shape, tags
-            )
-            scale = jnp.maximum(norm(jax.lax.stop_gradient(rate)), tiny(rate))
-            return scale * lineax.linear_solve(operator, rate / scale, solver, throw=False).value
+
+            def apply(u: Array) -> Array:
+                return u + h * here.curvature(here.project(u))
+
+            if len(rate) <= _DIRECT_SIZE:
+                return solve_directly(apply, rate)
+            return solve_iteratively(apply, rate, system.is_gradient, None)
 
         rate = dynamics.rate(t, state)
         speeds = jnp.append(dynamics.beta, jnp.full(len(state.v), dynamics.gamma))

@@ -15,7 +15,7 @@ from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.schemes import Scheme
 from jaxhisd.parallel.scalars import paired, scalarised, unpaired
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.sweeps import with_args
+from jaxhisd.systems.sweeps import Own, with_own
 
 
 def _march(step: Callable, clock: Clock, state: PyTree, saved: Callable) -> State:
@@ -52,7 +52,6 @@ class Plan(NamedTuple):
     index: int  # type: ignore[assignment]
 
 
-@eqx.filter_jit
 def one_path(problem: Problem, plan: Plan, x0: Array, v0: Array | None) -> State:
     dynamics = eqx.tree_at(lambda d: d.problem, plan.dynamics, problem)
 
@@ -67,10 +66,10 @@ def many_paths(shared: tuple[Plan, int], inputs: tuple, active: Array) -> State:
     plan, width = shared
 
     def start(x0: Array, v0: Array | None, args: PyTree) -> State:
-        return first_state(with_args(plan.dynamics.problem, args), x0, v0, plan.index)
+        return first_state(with_own(plan.dynamics.problem, Own(args)), x0, v0, plan.index)
 
     def step(t: Array, state: State, dt: Array, args: PyTree, dynamics: Dynamics) -> State:
-        dynamics = eqx.tree_at(lambda d: d.problem, dynamics, with_args(dynamics.problem, args))
+        dynamics = eqx.tree_at(lambda d: d.problem, dynamics, with_own(dynamics.problem, Own(args)))
         return plan.scheme.step(dynamics, t, state, dt)
 
     def block(inputs: tuple) -> State:

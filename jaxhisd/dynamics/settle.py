@@ -16,7 +16,14 @@ from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.linalg.vectors import eps, norm, scatter, tiny, unit
 from jaxhisd.systems.problem import Problem
 
-_MOST_STAGES = 200
+_MOST_STAGES = 200  # beyond this, rounding within a step grows
+_MOST_STEPS, _MOST_FORCES = (
+    30_000,
+    (400_000, 20_000),
+)  # end a limit cycle; the less if forces are dear
+_DEAR_ERROR = 1e-4  # enough to stay in the right basin
+_OF_A_STEP = 0.03
+_ESCAPED = 1e4  # lengths
 
 
 class Rest(NamedTuple):
@@ -68,10 +75,10 @@ def settle(
     problem: Problem, saves: int, start: State, source: Array, length: Array, stride: Array
 ) -> Rest:
     """Integrate from `start`, just beside the stationary point `source`."""
-    n, one = len(start.x), jnp.ones((), start.x.dtype)
-    dynamics = Dynamics(problem, one, one)
-    rtol = max(eps(one) ** 0.4, problem.resolution(one) ** 0.5 * problem.is_black_box)
-    budget = 20_000 if problem.is_black_box else 400_000
+    n, one, dear = len(start.x), jnp.ones((), start.x.dtype), problem.scales.cost > 0
+    dynamics, budget = Dynamics.of(problem, start.x), _MOST_FORCES[dear]
+    coarse = jnp.maximum(jnp.sqrt(problem.scales.blur), _DEAR_ERROR * dear)
+    rtol = jnp.maximum(eps(one) ** 0.4, coarse)
 
     # The frame is scaled to a length, so that one norm measures the error in both.
     def packed(state: State) -> Array:
@@ -92,7 +99,7 @@ def settle(
         y, slope = _chebyshev_step(f, c.y, c.slope, h, stages)
         error = norm(0.8 * (c.y - y) + 0.4 * h * (c.slope + slope))
         # Near rest the error must also be small beside the step, or the approach would stall.
-        allowed = jnp.minimum(rtol * norm(c.y[:n] - source), 0.03 * norm(y - c.y))
+        allowed = jnp.minimum(rtol * norm(c.y[:n] - source), _OF_A_STEP * norm(y - c.y))
         ratio = jnp.nan_to_num(error / (allowed + 10 * stages * eps(one) * norm(y)), nan=1e3)
         good = ratio <= 1
         y = jnp.where(good, packed(dynamics.restore(unpacked(y))), c.y)
@@ -109,11 +116,11 @@ def settle(
         )
 
     def at_rest(c: _Carry) -> Array:
-        return norm(c.slope[:n]) <= max(eps(one) ** 0.45, rtol * problem.is_black_box) * c.peak
+        return norm(c.slope[:n]) <= jnp.maximum(eps(one) ** 0.45, coarse) * c.peak
 
     def going(c: _Carry) -> Array:
-        near = norm(c.y[:n] - source) < 1e4 * length
-        return ~at_rest(c) & near & (c.work < budget) & (c.steps < 30_000)
+        near = norm(c.y[:n] - source) < _ESCAPED * length
+        return ~at_rest(c) & near & (c.work < budget) & (c.steps < _MOST_STEPS)
 
     y = packed(dynamics.restore(start))
     slope, noise, count = f(y), unit(scatter(y.shape, y.dtype)), jnp.int32(0)

@@ -16,13 +16,16 @@ from jaxhisd.dynamics.equations import Dimer, Dynamics, State
 from jaxhisd.dynamics.integrate import Plan, many_paths, one_path
 from jaxhisd.dynamics.schemes import Euler, Scheme
 from jaxhisd.dynamics.stability import warn_if_unstable
+from jaxhisd.measure.audit import audit
+from jaxhisd.measure.survey import with_spacing
 from jaxhisd.parallel.batch import Batch, capacity, cores, on_cpu
+from jaxhisd.parallel.launch import Effort, launch
 from jaxhisd.systems.arguments import checked_frame, checked_index, positive
-from jaxhisd.systems.binding import audit, bind
+from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import own_exceptions
 from jaxhisd.systems.layout import is_traced
-from jaxhisd.systems.problem import Problem, run
-from jaxhisd.systems.sweeps import bind_batch, with_args
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.sweeps import bind_batch
 
 
 class Path(eqx.Module):
@@ -88,15 +91,23 @@ def simulate(
     1.464
     """
     problem, x = bind(system, x0, args)
+    problem = with_spacing(problem, x)
     plan = _plan(problem, x, index, dt, t_end, beta, gamma, scheme, save_every, jacobian, steps)
     v = None if v0 is None else checked_frame(problem, v0, plan.index, x.dtype)
     audit(problem, x)
     if is_traced((problem, plan, x, v)) and not is_traced(plan.clock.stride):
         plan = plan._replace(clock=plan.clock.unrolled())
-    states = run(one_path, problem, plan, x, v)
+    states = launch(one_path, problem, plan, x, v, effort=Effort.FULL)
     error = None
     if estimate_error:
-        finer = run(one_path, problem, plan._replace(scheme=_Halved(scheme.refined())), x, v)
+        finer = launch(
+            one_path,
+            problem,
+            plan._replace(scheme=_Halved(scheme.refined())),
+            x,
+            v,
+            effort=Effort.FULL,
+        )
         error = jnp.linalg.norm(states.x - finer.x, axis=-1) / (1 - 2.0**-scheme.order)
     if not is_traced(states):
         _require_usable_frame(states.v[0], states.x[0], v is not None)
@@ -132,6 +143,8 @@ def simulate_batch(
     (2, 2, 2)
     """
     problem, xs, sweep = bind_batch(system, x0s, args, args_per_start)
+    audit(problem, xs[0], "x0s[0]")
+    problem = with_spacing(problem, xs[0])
     plan = _plan(problem, xs, index, dt, t_end, beta, gamma, scheme, save_every, jacobian, None)
     vs = None if v0 is None else checked_frame(problem, v0, plan.index, xs.dtype, len(xs))
     state_bytes = (plan.index + 1) * xs[0].nbytes
@@ -140,10 +153,10 @@ def simulate_batch(
     most = min(4096 if on_cpu() else 2**18, 1 << (share - 1).bit_length())
     rows = capacity(state_bytes * (2 * plan.clock.saves + 16) + 4 * matrix_bytes, most)
     width = min(rows, capacity(state_bytes * 2**12, 1024)) if on_cpu() else rows
-    batch = Batch(many_paths, (plan, width), rows, skips=False, serial=problem.is_black_box)
+    batch = Batch(many_paths, (plan, width), rows, skips=False, serial=problem.system.on_host)
     with own_exceptions(problem.system):
         states = batch((xs, vs, sweep), progress)
-    warn_if_unstable(with_args(problem, jax.tree.map(lambda a: a[0], sweep)), plan, states.x[0])
+    warn_if_unstable(problem, plan, states.x[0])
     return _path(problem, plan, states, None)
 
 

@@ -2,7 +2,6 @@
 
 import warnings
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,8 @@ from jax import Array
 
 from jaxhisd.dynamics.integrate import Plan
 from jaxhisd.linalg.vectors import inner, norm, scatter, unit
-from jaxhisd.systems.problem import Local, Problem, run
+from jaxhisd.parallel.launch import launch
+from jaxhisd.systems.problem import Local, Problem
 
 
 def spectral_range(here: Local, iterations: int = 20) -> tuple[Array, Array]:
@@ -33,7 +33,6 @@ def spectral_range(here: Local, iterations: int = 20) -> tuple[Array, Array]:
     return radius, width
 
 
-@eqx.filter_jit
 def _ranges(problem: Problem, xs: Array) -> tuple[Array, Array]:
     return jax.lax.map(lambda x: spectral_range(Local(problem, x)), xs)
 
@@ -43,8 +42,8 @@ def warn_if_unstable(problem: Problem, plan: Plan, xs: np.ndarray) -> None:
     limit = plan.scheme.stability
     if limit is None:
         return
-    rows = np.linspace(0, len(xs) - 1, 2 if problem.is_black_box else 4).round().astype(int)
-    radius, width = map(np.asarray, run(_ranges, problem, np.asarray(xs)[rows]))
+    rows = np.linspace(0, len(xs) - 1, 2 if problem.scales.cost else 4).round().astype(int)
+    radius, width = map(np.asarray, launch(_ranges, problem, np.asarray(xs)[rows]))
     # The frame relaxes at the differences between eigenvalues.
     turns = plan.index > 0 and problem.dimension > 1 and problem.system.is_gradient
     rates = np.maximum(plan.dynamics.beta * radius, turns * plan.dynamics.gamma * width)

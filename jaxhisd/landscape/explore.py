@@ -12,11 +12,20 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.landscape.identity.fingerprint import header_for, require_same_system
+from jaxhisd.landscape.identity.fingerprint import (
+    PROBES,
+    header_for,
+    require_same_system,
+    sample_for_user,
+)
+from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.ledger import Ledger, Limits
 from jaxhisd.landscape.running.planner import Planner
 from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.landscape.storage.store import Writer, read
+from jaxhisd.linalg.vectors import eps
+from jaxhisd.measure.audit import audit
+from jaxhisd.measure.survey import measure_before
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.systems.arguments import positive, whole_number
@@ -26,6 +35,9 @@ from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.sweeps import bind_starts
 
 _MAX_POINTS = 100_000
+_INWARD = 0.05  # the least cosine that counts: beside an open valley the force is nearly sideways
+_FAR = 10  # times the size of the landscape: where the force is seen to point inward or not
+_FAR_SAMPLES = 1000
 
 
 def explore(
@@ -78,9 +90,16 @@ def explore(
     problem, xs = bind_starts(system, x0, starts, args)
     limits = _limits(problem, max_index, max_points, bounds, max_energy)
     seed = whole_number(seed, "seed", 0)
+    measured = measure_before(
+        problem, xs[0], lambda m: Kernels(problem.using(m.scales), xs.dtype).preparations()
+    )
+    audit(problem, xs[0], measured=measured)
+    problem = problem.using(measured.scales)
+    xs = _measured_starts(problem, measured.x, xs[1:])
     with own_exceptions(problem.system), _opened(store) as (writer, stored):
         contents = _contents(problem, xs[0], name, stored, store)
         _note_settings(contents, limits, bool(upward), seed)
+        contents.progress.note("conserved", problem.totals)
         ledger = Ledger(problem, contents, limits)
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
         contents.progress.stopped = "running"
@@ -88,7 +107,6 @@ def explore(
             with progress_bar(
                 progress, unit=" searches", initial=contents.progress.searches
             ) as bar:
-                ledger.kernels.prepare(xs[0])
                 for _ in Planner(ledger, bool(upward), seed).rounds(xs):
                     raise_if_failed(problem.system)
                     _commit(writer, ledger)
@@ -101,6 +119,7 @@ def explore(
                     contents.progress.stopped = "exhausted"
         except KeyboardInterrupt:
             contents.progress.stopped = "interrupted"
+        contents.progress.note("inward", _points_inward(problem, contents))
         _commit(writer, ledger)
     if ledger.full and max_points is None:
         warnings.warn(
@@ -109,6 +128,33 @@ def explore(
             stacklevel=2,
         )
     return Landscape(contents, problem)
+
+
+def _measured_starts(problem: Problem, first: Any, others: np.ndarray) -> np.ndarray:
+    """The starts in the measured units, each moved to the first one's conserved totals."""
+    others = problem.from_user(others)
+    return np.vstack([first, first + problem.held(others - first) if problem.totals else others])
+
+
+def _points_inward(problem: Problem, contents: Contents) -> bool:
+    """Whether the force points at the known points from all around, where that would matter."""
+    header = contents.header
+    if contents.alternating_sum() == 1 or header.space or header.symmetry or not contents.records:
+        return False
+    if problem.scales.cost or problem.totals or contents.progress.settings["limited"]:
+        return False
+    xs = problem.from_user(np.array([record.x for record in contents.records]))
+    centre, rng = xs.mean(axis=0), np.random.default_rng(0)
+    far = _FAR * (np.linalg.norm(xs - centre, axis=1).max() + problem.scales.length)
+    axes = np.eye(min(_FAR_SAMPLES // 4, len(centre)), len(centre))
+    ways = np.vstack([axes, -axes, rng.normal(size=(_FAR_SAMPLES - 2 * len(axes), len(centre)))])
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    for part in np.split(ways, _FAR_SAMPLES // PROBES):
+        places = problem.to_user(centre + far * part).astype(xs.dtype)
+        forces = problem.force_from_user(sample_for_user(problem, places)[1]).astype(float)
+        if not np.all(np.sum(part * forces, axis=1) < -_INWARD * np.linalg.norm(forces, axis=1)):
+            return False
+    return True
 
 
 def _commit(writer: Writer | None, ledger: Ledger) -> None:
@@ -148,6 +194,15 @@ def _contents(
             "precision, or another file."
         )
     require_same_system(problem, stored, str(file))
+    if stored.records and stored.progress.noted("conserved") and problem.totals:
+        way = problem.from_user(stored.records[0].x) - x0
+        change = np.linalg.norm(way - problem.held(way))
+        allowed = eps(x0) ** 0.5 * (np.linalg.norm(x0) + problem.scales.length)
+        if change > allowed and not stored.header.space:
+            raise ValueError(
+                f"{file} holds the points for other conserved totals than those of x0. Start with "
+                "the same totals, or use another file."
+            )
     stored.header = dataclasses.replace(stored.header, layout=problem.layout)
     return stored
 
@@ -159,7 +214,11 @@ def _note_settings(contents: Contents, limits: Limits, upward: bool, seed: int) 
     scope = [upward, *(float(part.sum()) if part.size else None for part in finite)]
     progress = contents.progress
     old = progress.settings
-    progress.settings = {"scope": scope, "seed": seed, "limited": scope != [True, *[None] * 4]}
+    progress.settings = old | {
+        "scope": scope,
+        "seed": seed,
+        "limited": scope != [True, *[None] * 4],
+    }
     if progress.settings != old:
         progress.last_discovery = progress.searches
     if scope != old.get("scope"):
@@ -188,11 +247,7 @@ def _corners(problem: Problem, bounds: Any) -> tuple[Any, Any]:
     layout = problem.layout
 
     def corner(value: Any) -> np.ndarray:
-        value = as_arrays(value, "bounds")
-        if hasattr(value, "shape"):
-            shape = layout.shapes[0] if layout.is_array else (layout.size,)
-            return np.broadcast_to(value, shape).astype(float).ravel()
-        return np.asarray(layout.flatten(value), float)
+        return np.asarray(layout.broadcast(as_arrays(value, "bounds")), float)
 
     try:
         lower, upper = map(corner, bounds)

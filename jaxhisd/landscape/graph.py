@@ -15,6 +15,7 @@ from jaxhisd.landscape.storage import store
 from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.export import export
 from jaxhisd.landscape.storage.records import Contents, Edge
+from jaxhisd.measure.survey import measure_on_host
 from jaxhisd.parallel import hosts
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import own_exceptions
@@ -62,6 +63,7 @@ class Landscape:
     """
 
     def __init__(self, contents: Contents, problem: Problem | None = None):
+        """`problem` has been measured."""
         self._contents = contents
         self._ledger = None if problem is None else Ledger(problem, contents)
         self._refresh()
@@ -134,7 +136,8 @@ class Landscape:
         if system is None and args is not None:
             raise TypeError("args needs its system; pass system= as well.")
         if system is not None:
-            problem = bind(system, self.points[edge.source].x, args, "The stored x")[0]
+            problem, x = bind(system, self.points[edge.source].x, args, "The stored x")
+            problem = problem.using(measure_on_host(problem, x).scales)
             require_same_system(problem, self._contents, "This landscape")
             self._ledger = Ledger(problem, self._contents)
         if self._ledger is None:

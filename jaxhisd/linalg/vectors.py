@@ -72,12 +72,13 @@ def without(rows: Array, v: Array) -> Array:
 
 
 def orthonormalise(rows: Array, floor: Array | float) -> Array:
-    """Gram-Schmidt in order. A row that adds less than `floor` in length becomes zero."""
+    """Gram-Schmidt in order. A row that adds less than its `floor` in length becomes zero."""
+    floors = jnp.broadcast_to(floor, len(rows))
 
     def add(i: Array, done: Array) -> Array:
         row = without(done, without(done, rows[i]))
         square = inner(row, row)
-        keep = square > floor**2
+        keep = square > floors[i] ** 2
         return done.at[i].set(jnp.where(keep, row, 0) * jax.lax.rsqrt(jnp.where(keep, square, 1)))
 
     return jax.lax.fori_loop(0, len(rows), add, jnp.zeros_like(rows)) if len(rows) else rows
@@ -90,3 +91,9 @@ def scatter(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int = 0) -> A
     for shift, odd in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x27D4EB2F):
         bits = (bits ^ (bits >> shift)) * np.uint32(odd)
     return (bits >> 8).astype(dtype) / 2**23 - 1
+
+
+def jitter(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int = 0) -> Array:
+    """Noise of size 1/2 to 1 and either sign, so that it moves every coordinate."""
+    noise = scatter(shape, dtype, seed)
+    return (noise + jnp.where(noise < 0, -1, 1).astype(dtype)) / 2

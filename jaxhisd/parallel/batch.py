@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.linalg.vectors import has_float64
 from jaxhisd.parallel import hosts
+from jaxhisd.parallel.launch import Effort, jitted
 from jaxhisd.parallel.progress import progress_bar
+from jaxhisd.parallel.settings import carrying_settings
 
 CHUNK_BYTES = 2**28  # the working memory of one chunk on one core or device
 
@@ -35,19 +36,6 @@ def capacity(row_bytes: int, most: int) -> int:
     return 1 << (rows.bit_length() - 1)
 
 
-def compiler_options(small: bool) -> dict[str, Any]:
-    """`small` says that the kernel is many operations on short vectors."""
-    if not on_cpu():
-        return {}
-    # Each core has a chunk of its own, so splitting one operation among them only adds waiting.
-    options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    if small and jax.__version_info__[:2] == (0, 10):
-        return options | {
-            "xla_cpu_use_fusion_emitters": False
-        }  # halves that release's compile time
-    return options | {"xla_cpu_prefer_vector_width": 512}
-
-
 @functools.cache
 def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls)
@@ -56,23 +44,21 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-@functools.cache
-def _compiled(kernel: Callable, devices: tuple, small: bool) -> Callable:
-    """The kernel under jit; with several devices, each takes an equal share of the rows."""
-
-    def call(static: tuple, arrays: PyTree, inputs: PyTree, active: jax.Array) -> PyTree:
-        def local(arrays: PyTree, inputs: PyTree, active: jax.Array) -> PyTree:
-            return kernel(eqx.combine(arrays, jax.tree.unflatten(*static)), inputs, active)
-
-        if len(devices) > 1:
-            rows, whole = jax.sharding.PartitionSpec("rows"), jax.sharding.PartitionSpec()
-            mesh = jax.sharding.Mesh(np.array(devices), ("rows",))
-            local = jax.shard_map(
-                local, mesh=mesh, in_specs=(whole, rows, rows), out_specs=rows, check_vma=False
-            )
-        return local(arrays, inputs, active)
-
-    return jax.jit(call, static_argnums=0, compiler_options=compiler_options(small))
+def _spread(
+    kernel: Callable, devices: tuple, shared: PyTree, inputs: PyTree, active: Any
+) -> PyTree:
+    """The kernel; with several devices, each takes an equal share of the rows."""
+    if len(devices) == 1:
+        return kernel(shared, inputs, active)
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    rows, whole = jax.sharding.PartitionSpec("rows"), jax.sharding.PartitionSpec()
+    return jax.shard_map(
+        lambda arrays, inputs, active: kernel(eqx.combine(arrays, rest), inputs, active),
+        mesh=jax.sharding.Mesh(np.array(devices), ("rows",)),
+        in_specs=(whole, rows, rows),
+        out_specs=rows,
+        check_vma=False,
+    )(arrays, inputs, active)
 
 
 class Batch:
@@ -91,31 +77,29 @@ class Batch:
         *,
         skips: bool,
         serial: bool = False,
-        small: bool = False,
+        effort: Effort = Effort.FULL,
         slots: bool = False,
     ):
         devices = tuple(jax.local_devices()[: 1 if serial else None])
-        arrays, rest = eqx.partition(shared, eqx.is_array)
-        leaves, treedef = jax.tree.flatten(rest)
-        self._call = functools.partial(
-            _compiled(kernel, devices, small), (treedef, tuple(leaves)), arrays
-        )
+        self._fixed, self._options = (kernel, devices, shared), effort.options(alone=False)
         self._devices, self._rows, self._skips = len(devices), rows * len(devices), skips
         # XLA runs one small kernel on one core, so the other cores need host threads.
         self._threads = cores() if on_cpu() and len(devices) == 1 and not serial else 1
         self._slots = slots
-        self._x64 = has_float64()
 
-    def prepare(self, inputs: PyTree) -> None:
-        """Compile for inputs like these."""
-        self._chunk(inputs, 0, 0)
+    def prepare(self, inputs: PyTree) -> tuple[Any, PyTree]:
+        """The kernel for inputs like these, for `compile_all`. Shapes may stand for arrays."""
+        rows = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct((self._rows, *a.shape[1:]), a.dtype), inputs
+        )
+        return jitted(_spread, (*self._fixed, rows, np.zeros(self._rows, bool)), self._options)
 
-    def _chunk(self, inputs: PyTree, start: int, stop: int) -> PyTree:
+    def _chunk(self, kernel: tuple, inputs: PyTree, start: int, stop: int) -> PyTree:
         # Deal the rows out in turn, so that a part-filled chunk still occupies every device.
         order = np.arange(self._rows).reshape(-1, self._devices).T.ravel()
         rows = np.minimum(start + order, max(stop - 1, 0))
-        with jax.enable_x64(self._x64):  # the setting may be local to the calling thread
-            results = self._call(jax.tree.map(lambda a: a[rows], inputs), start + order < stop)
+        call, (*fixed, _, _) = kernel
+        results = call((*fixed, jax.tree.map(lambda a: a[rows], inputs), start + order < stop))
         back = np.argsort(order)[: stop - start] if self._devices > 1 else slice(stop - start)
         return jax.tree.map(lambda a: np.asarray(a)[back], results)
 
@@ -136,7 +120,7 @@ class Batch:
         hosts.require_same(count, self._threads, self._rows)
         spans = list(self._spans(count))
         mine = spans[jax.process_index() :: jax.process_count()] or [(0, 0)]
-        results = None
+        kernel, results = self.prepare(inputs), None
         with contextlib.ExitStack() as stack:
             bar = stack.enter_context(progress_bar(progress, total=count, unit="start"))
             apply: Callable = map
@@ -146,7 +130,7 @@ class Batch:
                 pool = ThreadPoolExecutor(self._threads)
                 stack.callback(pool.shutdown, cancel_futures=True)
                 apply = pool.map
-            parts = apply(lambda span: self._chunk(inputs, *span), mine)
+            parts = apply(carrying_settings(lambda span: self._chunk(kernel, inputs, *span)), mine)
             for (start, stop), part in zip(mine, parts, strict=True):
                 if results is None:
                     results = jax.tree.map(lambda a: np.zeros((count, *a.shape[1:]), a.dtype), part)

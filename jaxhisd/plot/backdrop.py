@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap
 
+from jaxhisd.measure.sampling import sample
 from jaxhisd.plot import style
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.problem import sample
 from jaxhisd.systems.system import System
 
 _SIDE = 120

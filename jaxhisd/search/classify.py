@@ -2,22 +2,22 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.dynamics.modes import prefers_dense
+from jaxhisd.jacobians.choice import for_one_more_verdict, holding
+from jaxhisd.jacobians.protocol import Jacobian
+from jaxhisd.measure.audit import audit
+from jaxhisd.measure.survey import measure
+from jaxhisd.parallel.launch import launch
 from jaxhisd.search.results import Spectrum
-from jaxhisd.search.verdict import Verdict, judge
-from jaxhisd.systems.binding import audit, bind
-from jaxhisd.systems.layout import in_transformation, is_traced
-from jaxhisd.systems.problem import Problem, run
+from jaxhisd.search.verdict import End, Verdict, judge
+from jaxhisd.systems.binding import bind
+from jaxhisd.systems.layout import in_transformation, is_traced, without_gradient
+from jaxhisd.systems.problem import Problem
 
-_MOST_BYTES = 2**28  # for one block of modes
-_judge = eqx.filter_jit(judge)
+_MODES, _TRACED_MODES = 8, 24  # to begin with; under jit there is no second try
 
 
 def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
@@ -29,54 +29,45 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     >>> int(hs.classify(hs.models.eckhardt(), [0.0, 0.0]).index)
     2
     """
-    problem, flat = bind(system, x, args, "x")
-    audit(problem, flat, "x")
-    problem, flat = without_gradient((problem, flat))
+    problem, flat = without_gradient(bind(system, x, args, "x"))
     traced = in_transformation() or is_traced((problem, flat))
-    block = None if prefers_dense(problem) else 24 if traced else 8
-    verdict = run(_classify, problem, block, flat)
+    measured = launch(measure, problem, flat)
+    audit(problem, flat, "x", measured)
+    problem, flat, tol = problem.using(measured.scales), measured.x, np.zeros((), flat.dtype)
+    jacobian = holding(problem, _TRACED_MODES if traced else _MODES)
+    end = End(flat, np.zeros(flat.size, flat.dtype), np.zeros((0, flat.size), flat.dtype))
+    verdict = launch(judge, problem, jacobian, end, np.int32(0), tol, True)
     if not is_traced(verdict):
-        verdict = enlarged(problem, verdict, flat, flat, np.zeros((), flat.dtype), True)
-    eigenvalues, directions = reported(problem, verdict.values, verdict.basis)
-    return Spectrum(
-        index=verdict.index,
-        nullity=verdict.nullity,
-        eigenvalues=eigenvalues,
-        directions=directions,
-        energy=verdict.energy,
-        residual=verdict.residual,
-        converged=verdict.converged,
+        verdict = enlarged(problem, jacobian, jax.device_get(verdict), end, tol, True)
+    return on_device(Spectrum(**reported(problem, verdict), converged=verdict.converged))
+
+
+def on_device(result: Any) -> Any:
+    """Results are trimmed in NumPy, since each eager JAX operation would be compiled."""
+    return jax.tree.map(
+        lambda a: jax.device_put(a) if isinstance(a, np.ndarray | np.generic) else a, result
     )
 
 
-@eqx.filter_jit
-def _classify(problem: Problem, block: int | None, x: Array) -> Verdict:
-    x, zero = problem.retract(x), jnp.zeros((), x.dtype)
-    return judge(problem, block, x, x, zero, jnp.int32(0), zero, None, lenient=True)
-
-
-def without_gradient(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
-
-
 def enlarged(
-    problem: Problem, verdict: Verdict, x: Any, origin: Any, tol: Any, lenient: bool = False
+    problem: Problem, last: Jacobian, verdict: Verdict, end: End, tol: Any, lenient: bool = False
 ) -> Verdict:
-    """Judge x again with ever more modes, until they reach the first stable one."""
-    block: int | None = len(verdict.values)
-    length = np.linalg.norm(np.asarray(origin))
-    while verdict.too_few and block is not None and 2 * block * x.nbytes <= _MOST_BYTES:
-        block = None if len(x) <= min(100 * block, 4096) else 2 * block
-        guess = None if block is None else verdict.basis
-        verdict = run(_judge, problem, block, x, origin, length, np.int32(0), tol, guess, lenient)
+    """Judge again with ever more modes, until they reach the first stable one."""
+    while verdict.too_few and (wider := for_one_more_verdict(last, end.x.size, end.x.itemsize)):
+        guess = problem.from_user(verdict.directions[: wider.tracked])
+        last, end = wider, end._replace(guess=guess)
+        verdict = jax.device_get(launch(judge, problem, last, end, np.int32(0), tol, lenient))
     return verdict
 
 
-def reported(problem: Problem, values: Any, basis: Any) -> tuple[Any, PyTree]:
-    """Eigenvalues in the user's convention and directions in the user's shape, less padding."""
-    count = problem.dimension
+def reported(problem: Problem, verdict: Verdict) -> dict[str, Any]:
+    """The fields that `Saddle` and `Spectrum` share, in the user's shape and less padding."""
+    values, count = verdict.eigenvalues, problem.dimension
     if not is_traced(values):
-        known = ~np.isnan(np.asarray(values)).reshape(-1, values.shape[-1])
-        count = int(known.any(axis=0).sum())
-    values, basis = values[..., :count], basis[..., :count, :]
-    return values if problem.system.is_gradient else -values, problem.layout.unflatten(basis)
+        count = int((~np.isnan(np.asarray(values)).reshape(-1, values.shape[-1])).any(axis=0).sum())
+    return {
+        **{name: getattr(verdict, name) for name in ("index", "nullity", "energy", "residual")},
+        "eigenvalues": values[..., :count] if problem.system.is_gradient else -values[..., :count],
+        "directions": problem.layout.unflatten(verdict.directions[..., :count, :]),
+        "conserved": verdict.totals,
+    }

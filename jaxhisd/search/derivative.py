@@ -6,74 +6,63 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.dynamics.frame import filled, solve_linear
-from jaxhisd.linalg.vectors import dot, norm, scatter, unit, without
-from jaxhisd.search.krylov import truncated_cg
+from jaxhisd.linalg.solve import solve_least_squares
+from jaxhisd.linalg.vectors import dot, norm, orthonormalise, scatter, unit, without
+from jaxhisd.measure.totals import held_change
+from jaxhisd.search.verdict import Verdict
+from jaxhisd.systems.closures import filled
 from jaxhisd.systems.problem import Local, Problem
 
 
 @eqx.filter_custom_jvp
-def attach(problem: Problem, x: Array, values: Array, basis: Array) -> tuple[Array, Array]:
-    """x and the eigenvalues unchanged, but now functions of the problem's numbers."""
-    return x, values
+def attach(problem: Problem, start: Array, x: Array, verdict: Verdict) -> tuple[Array, Array]:
+    """x and the eigenvalues unchanged, but now functions of the problem's numbers and the start."""
+    return x, verdict.eigenvalues
 
 
 @attach.def_jvp
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    problem, _, _, basis = primals
+    problem, start, _, verdict = primals
     x, values = attach(*primals)
     numbers, rest = eqx.partition(problem, eqx.is_inexact_array)
-    changes = filled(numbers, tangents[0])
-    here = Local(problem, x)
+    changes, here = filled(numbers, tangents[0]), Local(problem, x)
 
-    def force(numbers: PyTree) -> Array:
-        return here.project(eqx.combine(numbers, rest).force(x))
+    def bound(numbers: PyTree) -> Problem:
+        return eqx.combine(numbers, rest)
 
-    dx = _newton(here, values, basis, jax.jvp(force, (numbers,), (changes,))[1])
+    # The start matters only through the totals that it sets.
+    dx = held_change(bound, numbers, changes, x, start, filled(start, tangents[1]))
+    push = jax.jvp(lambda numbers, x: bound(numbers).force(x), (numbers, x), (changes, dx))[1]
+    dx += _newton(here, verdict, here.project(push))
     dvalues = jnp.zeros_like(values)
     if problem.system.is_gradient:
 
         def quotients(numbers: PyTree, x: Array) -> Array:
-            moved = Local(eqx.combine(numbers, rest), x)
-            return jax.vmap(lambda v: dot(v, moved.curvature(moved.project(v))))(basis)
+            moved = Local(bound(numbers), x)
+            modes = jax.vmap(moved.project)(problem.from_user(verdict.directions))
+            return jax.vmap(lambda v: dot(v, moved.curvature(v)))(modes)
 
         rates = jax.jvp(quotients, (numbers, x), (changes, dx))[1]
-        dvalues = dvalues.at[: len(basis)].set(rates)
+        dvalues = dvalues.at[: len(rates)].set(rates)
     return (x, values), (dx, dvalues)
 
 
-def _newton(here: Local, values: Array, basis: Array, push: Array) -> Array:
-    """A⁻¹ push on the directions that count."""
-    size = norm(
-        jax.lax.stop_gradient(here.curvature(unit(here.project(scatter(push.shape, push.dtype)))))
-    )
+def _newton(here: Local, verdict: Verdict, push: Array) -> Array:
+    """A⁻¹ push on the directions that count. An energy's zero modes are not among them."""
+    a, rank = here.operator, jnp.arange(len(verdict.directions)) - verdict.index
+    null = (rank >= 0) & (rank < verdict.nullity) & a.symmetric
+    rows = orthonormalise(unit(here.problem.from_user(verdict.directions)) * null[:, None], 0)
+    size = norm(jax.lax.stop_gradient(a.apply(unit(a.project(scatter(push.shape, push.dtype))))))
 
-    def operator(v: Array) -> Array:
-        inside = here.project(v)
-        return here.curvature(inside) + size * (v - inside)
+    def inside(v: Array) -> Array:
+        return without(rows, a.project(v))
 
-    if len(basis) == len(push) or not here.problem.system.is_gradient:
-        return solve_linear(operator, push)
-    # With the unstable modes taken out, what remains suits preconditioned conjugate gradients.
-    known = jnp.isfinite(values[: len(basis)])
-    values = jnp.where(known, values[: len(basis)], size)
-    rows = basis * known[:, None]
-    null = jnp.abs(values) <= here.problem.resolution(push) ** 0.5 * jnp.max(
-        jnp.abs(values) * known
-    )
+    def apply(v: Array) -> Array:
+        return inside(a.apply(inside(v))) + jnp.where(size > 0, size, 1) * (v - inside(v))
 
-    def solve(_: object, b: Array) -> Array:
-        def refine(_: Array, d: Array) -> Array:
-            r = here.project(b - operator(d))
-            others, _ = truncated_cg(
-                lambda v: without(rows, here.curvature(v)),
-                lambda r: without(rows, here.precondition(r)),
-                without(rows, r),
-                1e12 * norm(r) / size,
-                1e-4,
-            )
-            return d + others + dot(jnp.where(null, 0, dot(rows, r) / values), rows)
+    def precondition(r: Array) -> Array:
+        return inside(here.precondition(inside(r))) + r - inside(r)
 
-        return jax.lax.fori_loop(0, 4, refine, jnp.zeros_like(b))
-
-    return jax.lax.custom_linear_solve(operator, push, solve, symmetric=True)
+    singular = (verdict.nullity > 0) & (not a.symmetric)
+    smooth = a.precondition and precondition
+    return inside(solve_least_squares(apply, inside(push), singular, a.symmetric, smooth))

@@ -1,34 +1,42 @@
 """One stationary point of a given index, from one start or from each of many."""
 
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.dynamics.modes import prefers_dense
-from jaxhisd.dynamics.tracking import GUARDS
+from jaxhisd.jacobians.choice import for_search
+from jaxhisd.measure.audit import audit
+from jaxhisd.measure.families import describe
+from jaxhisd.measure.survey import Measured, measure, measure_before, measure_on_host
+from jaxhisd.parallel.chunking import search_batch
+from jaxhisd.parallel.launch import Effort, launch, prepare
 from jaxhisd.search.barzilai import BarzilaiBorwein
-from jaxhisd.search.classify import enlarged, reported, without_gradient
+from jaxhisd.search.classify import enlarged, on_device, reported
 from jaxhisd.search.derivative import attach
 from jaxhisd.search.fixed import FixedStep
-from jaxhisd.search.kernels import search_batch, search_kernel
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Method
 from jaxhisd.search.optimiser import Optimiser
 from jaxhisd.search.results import Saddle
-from jaxhisd.search.solve import Outcome, Request, final_status, solve_many
+from jaxhisd.search.solve import Outcome, Request, final_status, solve_many, solve_one, trimmed
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
-from jaxhisd.search.verdict import FIELD_SPARES
+from jaxhisd.systems.advice import Traits
 from jaxhisd.systems.arguments import checked_frame, checked_index, positive, whole_number
-from jaxhisd.systems.binding import audit, bind
+from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import own_exceptions
-from jaxhisd.systems.layout import in_transformation, is_traced
-from jaxhisd.systems.problem import Problem, run
-from jaxhisd.systems.sweeps import bind_batch, with_args
+from jaxhisd.systems.layout import in_transformation, is_traced, without_gradient
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.sweeps import Own, bind_batch, with_own
 
 METHODS = {"trust-region": TrustRegion, "euler": FixedStep, "barzilai-borwein": BarzilaiBorwein}
+_MORE_DIRECTIONS = 8  # beyond the index, that a batch reports
+_MORE_MODES = 3  # beyond the index, that restarts climb in turn
+_ASIDE = 0.1  # of the length: a step along a zero mode, from which a multiple root pulls back
+_MANY = 1000  # searches, from which the compiler's full effort is repaid
 _RECORD_BYTES = 2**28  # for all iterates, unless max_steps is given
 
 
@@ -58,7 +66,7 @@ def find_saddle(
         method: "trust-region" (the default), "euler", "barzilai-borwein", an optax
             `GradientTransformation`, or a `Method`.
         tol: Stop when the force's length is below this. By default the search stops when the
-            Newton step is near rounding, whatever the units.
+            Newton step is negligible or the force is noise, whatever the units.
         max_steps: The most steps to take: by default 2,000 for the trust region, 1,000,000 for
             Euler and 100,000 for the others.
         args: Parameters, passed on as `fn(x, args)`.
@@ -72,17 +80,28 @@ def find_saddle(
     traced = in_transformation() or is_traced((problem, x, v0, tol, max_steps))
     request = _request(problem, x, index, method, tol, max_steps, record, traced)
     v = None if v0 is None else checked_frame(problem, v0, request.index, x.dtype)
-    audit(problem, x)
-    fixed, request, x, v = without_gradient((problem, request, x, v))
-    outcome = run(search_kernel(problem), fixed, request, x, v)
+    fixed, request, start, v = without_gradient((problem, request, x, v))
+    run = {"effort": Effort.of(problem, often=not isinstance(request.loop.method, TrustRegion))}
+    if traced:
+        measured = launch(measure, fixed, start)
+    else:
+        measured = measure_before(
+            problem, x, lambda m: [prepare(solve_one, fixed, request, m, v, **run)]
+        )
+    audit(problem, x, measured=measured)
+    outcome = launch(solve_one, fixed, request, measured, v, **run)
+    problem = problem.using(measured.scales)
     if not traced:
-        outcome = _with_enough_modes(problem, request, outcome, x)
-    if is_traced(problem):
-        verdict = outcome.verdict
-        end, values = attach(problem, outcome.x, verdict.values, verdict.basis)
-        energy = verdict.energy if problem.is_black_box else problem.energy(end)
-        outcome = outcome._replace(x=end, verdict=verdict._replace(values=values, energy=energy))
-    return _saddle(problem, outcome)
+        outcome = _with_enough_modes(problem, request, jax.device_get(outcome))
+        _warn_of_family(problem, request, outcome)
+    end, verdict = outcome.end.x, outcome.verdict
+    if is_traced((problem.system, problem.args, x if problem.system.conserved else ())):
+        end, values = attach(problem, problem.from_user(x), end, verdict)
+        energy = verdict.energy if problem.system.on_host else problem.energy(end)
+        verdict = verdict._replace(eigenvalues=values, energy=energy)
+    traits = Traits.of(problem.system, x.dtype, tol is not None, traced)
+    outcome = outcome._replace(verdict=verdict)
+    return on_device(_saddle(problem, outcome, problem.to_user(end), traits))
 
 
 def find_saddles(
@@ -111,23 +130,37 @@ def find_saddles(
     problem, xs, sweep = bind_batch(system, x0s, args, args_per_start)
     request = _request(problem, xs[0], index, method, tol, max_steps, record, False, len(xs))
     vs = None if v0 is None else checked_frame(problem, v0, request.index, xs.dtype, len(xs))
-    batch = search_batch(solve_many, problem, request, request.loop, xs[0], len(xs))
+    audit(problem, xs[0], "x0s[0]")
+    often = len(xs) >= _MANY or not isinstance(request.loop.method, TrustRegion)
+    row_bytes = request.loop.row_bytes(xs[0])
+    batch = search_batch(solve_many, problem, request, row_bytes, len(xs), often)
     with own_exceptions(problem.system):
-        outcome = batch((xs, vs, sweep), progress)
+        outcome, units = batch((xs, vs, sweep), progress)
+
+    def single(i: int) -> tuple[Problem, Outcome]:
+        row, own = jax.tree.map(lambda a: a[i], (outcome, sweep))
+        own = with_own(problem, Own(own))
+        return own.using(measure_on_host(own, xs[i]).scales), row
+
     for i in np.flatnonzero(outcome.verdict.too_few & (outcome.status == Status.SPECTRUM)):
-        row, own = jax.tree.map(lambda a, i=i: a[i], (outcome, sweep))
-        row = _with_enough_modes(with_args(problem, own), request, row, xs[i])
+        own, row = single(int(i))
+        row = _with_enough_modes(own, request, row)
         outcome = jax.tree.map(lambda a, b, i=i: _with_row(a, i, b), outcome, row)
-    return _saddle(problem, outcome)
+    degenerate = (outcome.verdict.nullity > 0) & (outcome.status <= Status.WRONG_INDEX)
+    if degenerate.any() and not problem.system.is_gradient:
+        own, row = single(int(degenerate.argmax()))
+        _warn_of_family(own, request, row)
+    traits = Traits.of(problem.system, xs.dtype, tol is not None)
+    return _saddle(problem, outcome, outcome.end.x * (1 if units is None else units), traits)
 
 
-def _as_method(method: Any) -> Method:
+def _as_method(problem: Problem, method: Any) -> Method:
     if method is None or isinstance(method, str) and method in METHODS:
         return METHODS[method or "trust-region"]()
     if isinstance(method, Method):
         return method
     if hasattr(method, "init") and hasattr(method, "update"):
-        return Optimiser(method)
+        return Optimiser(method, problem.layout)
     raise (ValueError if isinstance(method, str) else TypeError)(
         f"method must be one of {', '.join(map(repr, METHODS))}, an optax transformation, or a "
         f"Method such as hs.FixedStep(dt), not {method!r}."
@@ -145,38 +178,43 @@ def _request(
     traced: bool,
     starts: int | None = None,
 ) -> Request:
-    index, method, size = checked_index(problem, index), _as_method(method), x.size
+    index, method, size = checked_index(problem, index), _as_method(problem, method), x.size
     tol = np.zeros((), x.dtype) if tol is None else positive(tol, "tol", x.dtype)
     limit = method.max_steps if max_steps is None else max_steps
     if record or not is_traced(limit):
         limit = min(whole_number(limit, "max_steps", 0), 2**31 - 2)
-    kept = (
-        limit
-        if max_steps is not None
-        else min(limit, _RECORD_BYTES // (size * x.dtype.itemsize * (starts or 1)))
-    )
-    dense = getattr(method, "dense", None)
-    if dense is None:
-        dense = prefers_dense(problem) or 8 * index > size
-    block = None if dense else index + GUARDS + 2
-    spares = 0 if problem.system.is_gradient else 2 * FIELD_SPARES
-    # Under jit the verdict cannot ask for more modes later, so it starts with more.
-    room = None if block is None else block + 10 * traced + spares
-    directions = size if starts is None else index + 8
-    opening = min(index + 3, problem.dimension) if index and method._restarts else 0
-    loop = Loop(method, block, record=kept + 1 if record else 0, opening=opening)
+    affordable = _RECORD_BYTES // (size * x.dtype.itemsize * (starts or 1))
+    kept = (limit if max_steps is not None else min(limit, affordable)) + 1 if record else 0
+    stepping, judging = for_search(problem, index, getattr(method, "dense", None), traced)
+    restarts = index and method.max_restarts and method.uses_modes
+    opening = min(index + _MORE_MODES, problem.dimension) if restarts else 0
+    loop = Loop(method, stepping, kept, opening)
     steps = limit.astype(np.int32) if is_traced(limit) else np.asarray(limit, np.int32)
-    return Request(loop, tol, steps, index, room, directions)
+    return Request(loop, judging, tol, steps, index, index + _MORE_DIRECTIONS if starts else size)
 
 
-def _with_enough_modes(problem: Problem, request: Request, outcome: Outcome, x0: Any) -> Outcome:
+def _with_enough_modes(problem: Problem, request: Request, outcome: Outcome) -> Outcome:
     if not outcome.verdict.too_few or outcome.status != Status.SPECTRUM:
         return outcome
-    verdict = enlarged(problem, outcome.verdict, outcome.x, x0, request.tol)
-    verdict = verdict._replace(basis=verdict.basis[: request.directions])
+    verdict = enlarged(problem, request.jacobian, outcome.verdict, outcome.end, request.tol)
     counts = outcome.counts._replace(products=outcome.counts.products + verdict.products)
     status = final_status(verdict, Status.SUCCESS, request.index)
-    return outcome._replace(verdict=verdict, status=status, counts=counts)
+    return outcome._replace(
+        verdict=trimmed(verdict, request.directions), status=status, counts=counts
+    )
+
+
+def _warn_of_family(problem: Problem, request: Request, outcome: Outcome) -> None:
+    """On a continuum of a field's equilibria, a search need not end where the flow would."""
+    verdict, x, step = outcome.verdict, np.asarray(outcome.end.x), _ASIDE * problem.scales.length
+    if problem.system.is_gradient or not verdict.nullity or outcome.status > Status.WRONG_INDEX:
+        return
+    null = problem.from_user(verdict.directions[verdict.index :][: verdict.nullity])
+    null = np.linalg.qr(np.asarray(null).T)[0].T
+    aside = Measured(problem.scales, problem.retract(x + step * null[0]), *outcome.counts[1:])
+    other = launch(solve_one, problem, request, aside, None)
+    if other.verdict.nullity and np.linalg.norm(other.end.x - x) > step / 2:
+        warnings.warn(describe(problem, x, null), stacklevel=3)
 
 
 def _with_row(whole: np.ndarray, i: int, row: Any) -> np.ndarray:
@@ -188,25 +226,17 @@ def _with_row(whole: np.ndarray, i: int, row: Any) -> np.ndarray:
     return whole
 
 
-def _saddle(problem: Problem, outcome: Outcome) -> Saddle:
-    verdict, path, unflatten = outcome.verdict, outcome.path, problem.layout.unflatten
-    eigenvalues, directions = reported(problem, verdict.values, verdict.basis)
-    traced = is_traced(outcome.status)
+def _saddle(problem: Problem, outcome: Outcome, x: Any, traits: Traits) -> Saddle:
+    path, unflatten, traced = outcome.path, problem.layout.unflatten, is_traced(outcome.status)
     if path is not None and not traced:
         used = ~np.isnan(np.asarray(path[..., 0])).reshape(-1, path.shape[-2])
         path = path[..., : used.any(axis=0).sum(), :]
     return Saddle(
-        x=unflatten(outcome.x),
+        x=unflatten(x),
         success=outcome.status == Status.SUCCESS,
         status=outcome.status if traced or outcome.status.ndim else Status(int(outcome.status)),
-        energy=verdict.energy,
-        index=verdict.index,
-        nullity=verdict.nullity,
-        eigenvalues=eigenvalues,
-        directions=directions,
-        residual=verdict.residual,
-        steps=outcome.counts.steps,
-        gradients=outcome.counts.gradients,
-        products=outcome.counts.products,
         path=None if path is None else unflatten(path),
+        _traits=traits,
+        **reported(problem, outcome.verdict),
+        **outcome.counts._asdict(),
     )

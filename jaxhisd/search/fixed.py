@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.dynamics.equations import Dynamics, State
+from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.stability import spectral_range
-from jaxhisd.search.method import Goal, Here, Method
+from jaxhisd.search.method import Here, Method, Start
 from jaxhisd.systems.arguments import positive
-from jaxhisd.systems.problem import Local, Problem
+from jaxhisd.systems.problem import Local
 
 
 class _State(NamedTuple):
@@ -32,27 +32,22 @@ class FixedStep(Method):
 
     dt: Any
     max_steps: ClassVar[int] = 1_000_000
-    _needs_modes: ClassVar[bool] = False
+    uses_modes: ClassVar[bool] = False
 
     def __init__(self, dt: float | None = None):
         self.dt = None if dt is None else positive(dt, "dt", np.dtype(float))
 
-    def init(self, x: Array) -> Any:
-        return None
-
-    def _start(self, problem: Problem, goal: Goal, modes: None) -> _State:
-        x, given = goal.x0, goal.frame
+    def init_from(self, start: Start) -> _State:
+        problem, x, given = start.dynamics.problem, start.x, start.frame
         lowest = first_state(problem, x, None, len(given)).v
-        dt = self.dt
-        if dt is None:
-            dt = 0.5 / jnp.maximum(*spectral_range(Local(problem, x)))
-        return _State(jnp.where(goal.ascend.any(), given, lowest), jnp.asarray(dt, x.dtype))
+        dt = 0.5 / jnp.maximum(*spectral_range(Local(problem, x))) if self.dt is None else self.dt
+        return _State(jnp.where(given.any(), given, lowest), jnp.asarray(dt, x.dtype))
 
     def step(self, here: Here, state: _State) -> tuple[Array, _State]:
-        one = jnp.ones_like(state.dt)
-        dynamics, now = Dynamics(here._local.problem, one, one), State(here.x, state.frame)
-        rate = dynamics.rate(one, now)
-        return state.dt * rate.x, state._replace(frame=dynamics.restore(now.plus(state.dt, rate)).v)
+        now = State(here.x, state.frame)
+        rate = here.dynamics.rate(0 * state.dt, now)
+        frame = here.dynamics.restore(now.plus(state.dt, rate)).v
+        return state.dt * rate.x, state._replace(frame=frame)
 
-    def _products(self, state: _State) -> int:
+    def count_products(self, state: _State) -> int:
         return len(state.frame)

@@ -7,17 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhisd.dynamics.modes import Modes, no_modes
-from jaxhisd.dynamics.tracking import find_modes
-from jaxhisd.linalg.vectors import dot, eps, norm, tiny
+from jaxhisd.dynamics.equations import Dynamics
+from jaxhisd.jacobians.protocol import Jacobian
+from jaxhisd.jacobians.split import Split, precision
+from jaxhisd.linalg.vectors import eps, norm, tiny
 from jaxhisd.parallel.lanes import choose
-from jaxhisd.search.method import Goal, Here, Method
-from jaxhisd.search.newton import Split, precision
-from jaxhisd.search.status import Status
+from jaxhisd.search.method import Goal, Here, Method, Start, Trial
+from jaxhisd.search.status import Status, first_of
+from jaxhisd.search.verdict import End
 from jaxhisd.systems.problem import Local, Problem
 
 _RUNNING = -1
-_BACKTRACKS = 30
+_BACKTRACKS, _RETREAT = 30, 0.4  # from where the system is undefined: together 12 decades
+_PROGRESS = 0.9  # a measure of the error must fall to this part of its best
+_NEAR = 10  # within this factor, a step is Newton's own and an error is at its tolerance
+_SLOW = 0.25  # Newton steps that shrink by less have not yet reached the linear part
+_ARRIVED = 1e-3  # of the first radius: nearer than this, a point has been reached
+_OPENING_STEPS = 6  # whose longest sets the size of a restart
 
 
 class Counts(NamedTuple):
@@ -29,14 +35,11 @@ class Counts(NamedTuple):
 class Arrival(NamedTuple):
     """Where the loop ended. SUCCESS here means only that it converged; the verdict comes later."""
 
-    x: Array
+    end: End
     status: Array
     counts: Counts
-    distance: Array  # to the stationary point, estimated
-    radius: Array
     reach: Array  # the longest of the first few steps
     opening: tuple[Array, Array]  # the lowest modes at the start, and Newton's step along each
-    guess: Array | None  # the tracked modes, to warm-start the verdict
     path: Array | None
 
 
@@ -50,7 +53,7 @@ class _Carry(NamedTuple):
     state: Any
     status: Array
     counts: Counts
-    distance: Array
+    length: Array  # the start's, or that of the last Newton step that gained little
     best: Array
     idle: Array  # steps since `best` last fell
     astray: Array  # steps taken where the index was wrong
@@ -60,29 +63,31 @@ class _Carry(NamedTuple):
 
 
 class Loop(eqx.Module):
-    """`block` is the number of modes tracked, or None for the dense spectrum."""
-
     method: Method
-    block: int | None = eqx.field(static=True)
+    jacobian: Jacobian
     record: int = eqx.field(static=True, default=0)
     opening: int = eqx.field(static=True, default=0)  # modes at the start to keep, for restarts
 
+    def row_bytes(self, x: Any) -> int:
+        """Roughly the working memory of one search."""
+        return x.nbytes * (16 * (self.jacobian.tracked or len(x)) + 4 * self.record)
+
     def init(self, problem: Problem, goal: Goal) -> _Carry:
-        x, count = goal.x0, jnp.int32(0)
-        zero, far = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
-        modes = no_modes(problem, x, self.block, goal.frame) if self.method._needs_modes else None
+        x, count, zero = goal.x0, jnp.int32(0), jnp.zeros_like(goal.radius)
+        modes = self.jacobian.blank(problem, x, goal.frame)
+        start = Start(x, goal.frame, goal.radius, len(modes.values), Dynamics.of(problem, x))
         return _Carry(
             base=x,
             force=jnp.zeros_like(x),
             dx=jnp.zeros_like(x),
             fraction=zero + 1,
             backtracks=count,
-            modes=modes,
-            state=self.method._start(problem, goal, modes),
+            modes=modes if self.method.uses_modes else None,
+            state=self.method.init_from(start),
             status=jnp.int32(_RUNNING),
             counts=Counts(count, count, count),
-            distance=far,
-            best=far,
+            length=problem.scales.length,
+            best=zero + jnp.inf,
             idle=count,
             astray=count,
             reach=zero,
@@ -91,20 +96,26 @@ class Loop(eqx.Module):
         )
 
     def step(self, problem: Problem, goal: Goal, carry: _Carry) -> _Carry:
-        here = Local(problem, problem.retract(carry.base + carry.fraction * carry.dx), goal.length)
+        dx = carry.fraction * carry.dx
+        here = Local(problem, problem.retract(carry.base + dx))
         first = carry.counts.gradients == 0
         carry = carry._replace(counts=carry.counts._replace(gradients=carry.counts.gradients + 1))
-        cut, state = self.method._review(here.force, carry.fraction, carry.modes, carry.state)
-        # A step near rounding cannot be judged by the force that it leads to.
-        unjudged = first | (norm(carry.dx) <= 100 * precision(here.x) * here.length)
-        cut = jnp.where(here.finite, jnp.where(unjudged, 1, jnp.nan_to_num(cut, nan=0.25)), 0.4)
+        last = carry.modes and Split(here, self.jacobian, carry.modes)
+        cut, state = self.method.review_step(Trial(here.force, carry.fraction, last), carry.state)
+        unjudged = first | (norm(dx) == 0)
+        cut = jnp.where(here.finite & ~jnp.isnan(cut) | unjudged, cut, _RETREAT)
+        cut = jnp.where(unjudged, here.finite, cut)
 
         def accept() -> _Carry:
             reviewed = carry._replace(state=choose(unjudged, carry.state, state))
             return self._advance(here, goal, reviewed, first)
 
         def step_back() -> _Carry:
-            collapsed = carry.fraction * norm(carry.dx) <= 100 * eps(here.x) * here.length
+            # A step that could change neither x nor a smooth force has run into something.
+            stiffest = problem.scales.stiffness if last is None else carry.modes.scale
+            idle = stiffest * norm(dx) <= precision(dx) * norm(carry.force)
+            lost = jnp.all(jnp.abs(dx) <= _NEAR * eps(dx) * jnp.abs(carry.base))
+            collapsed = (idle | lost) & (norm(dx) <= precision(dx) * problem.scales.length)
             over = first | collapsed | (carry.backtracks >= _BACKTRACKS)
             reason = jnp.where(here.finite, Status.STALLED, Status.UNDEFINED)
             return carry._replace(
@@ -115,64 +126,58 @@ class Loop(eqx.Module):
 
         return jax.lax.cond(cut == 1, accept, step_back)
 
-    def _look(self, here: Local, goal: Goal, carry: _Carry) -> tuple[Any, Array, Array, Array]:
-        """The modes, the products spent, the distance to go, and whether that is rounding."""
-        if carry.modes is None:
-            moved, change = norm(here.x - carry.base), norm(here.force - carry.force)
-            secant = jnp.where(
-                moved > 0, norm(here.force) * moved / (change + tiny(moved)), jnp.inf
-            )
-            stuck = (moved == 0) & (carry.counts.steps > 0)
-            return None, jnp.int32(0), jnp.where(norm(here.force) == 0, 0, secant), stuck
-
-        def wanted(values: Array) -> Array:
-            unstable = jnp.maximum(jnp.sum(values.real < 0), goal.index)
-            return jnp.minimum(unstable + 1, len(values) - 1)
-
-        # A black box's products are dear, so its modes may lag behind by a few steps.
-        tol, sweeps = (0.3, 3) if here.problem.is_black_box else (0.1, 30)
-        most = jnp.where(carry.counts.steps == 0, 10 * sweeps, sweeps)
-        modes, products = find_modes(here, carry.modes, wanted, tol, most)
-        split = Split(here, modes)
-        return modes, products, split.distance(), norm(here.force) <= split.noise
-
     def _advance(self, here: Local, goal: Goal, carry: _Carry, first: Array) -> _Carry:
-        x, steps = here.x, carry.counts.steps
-        modes, products, distance, rounding = self._look(here, goal, carry)
-        goal = _within_reach(here, goal, modes, distance)
-        dx, state = self.method.step(Here(here, modes, goal), carry.state)
-        dx = dx.astype(x.dtype)
-        stride, close = norm(dx), precision(x) * here.length
+        problem, x, steps, force = here.problem, here.x, carry.counts.steps, norm(here.force)
+        moved, scales = norm(x - carry.base), problem.scales
+        modes, newton, products = None, None, jnp.int32(0)
+        astray, opening = carry.astray, carry.opening
+        if carry.modes is None:
+            change = norm(here.force - carry.force) + tiny(x)
+            secant = jnp.where(moved > 0, force * moved / change, jnp.inf)
+            distance = jnp.where(force == 0, 0, secant)
+            error, quiet = distance, (moved == 0) & (steps > 0)
+        else:
+            modes, products = self.jacobian.lowest_modes(here, carry.modes, goal.index, False)
+            newton, unstable = Split(here, self.jacobian, modes), self.jacobian.unstable(modes)
+            # A short step shows nothing by itself, so the force must be small as well.
+            distance, error = newton.distance(), newton.distance(newton.ordinary)
+            quiet = newton.quiet
+            goal = _within_reach(here, goal, unstable, distance)
+            # A descent always gains, but a climb through the wrong curvature may go on for ever.
+            astray += (unstable != goal.index) & ((goal.index > 0) | (not here.operator.symmetric))
+            shifts = (newton.parts / newton.sizes)[: self.opening]
+            opening = choose(first, (modes.basis[: self.opening], shifts), opening)
+        dx, state = self.method.step(Here(here, newton, goal, Dynamics.of(problem, x)), carry.state)
+        dx = problem.held(dx.astype(x.dtype))
+        stride, length = norm(dx), carry.length
+        # A start far out has lengths much longer than those where the search ends.
+        slow = (2 * stride > distance) & (_SLOW * moved < stride) & (stride < moved)
+        shortest = eps(x) ** (1 / 3) * scales.length
+        length = jnp.where(slow, jnp.clip(_NEAR * moved, shortest, length), length)
+        close = precision(x) * length
 
-        measure = jnp.where(goal.tol > 0, norm(here.force), distance)
-        improved = measure < 0.9 * carry.best
-        quiet = rounding | (distance <= 10 * close)
+        measure = jnp.where(goal.tol > 0, norm(problem.force_to_user(here.force)), error)
+        improved = measure < _PROGRESS * carry.best
+        quiet |= error <= _NEAR * close
         idle = jnp.where(improved | ~quiet, 0, carry.idle + 1)
         # A long step from a stationary point is the method leaving it on purpose.
-        staying = stride <= 10 * jnp.maximum(distance, close)
-        met = staying & (measure <= jnp.where(goal.tol > 0, goal.tol, close))
-        astray = carry.astray + _is_astray(modes, goal)
-        # So far out, any force would pass for rounding.
-        horizon = jnp.maximum(jnp.maximum(goal.length, carry.reach), 1) * eps(x) ** -0.45
+        staying = stride <= _NEAR * jnp.maximum(distance, close + eps(x) * norm(x))
+        in_sight = eps(x) * norm(x - goal.x0) <= jnp.maximum(scales.length, goal.radius)
         endings = [
-            (~(norm(x) <= horizon), Status.DIVERGED),
-            (met, Status.SUCCESS),
+            (~in_sight, Status.DIVERGED),
+            (staying & (measure <= jnp.where(goal.tol > 0, goal.tol, close)), Status.SUCCESS),
             (staying & (idle > 1 + steps // 8), Status.STALLED),
+            # The ever shorter steps into a pole.
+            ((stride <= close) & (eps(x) * force > scales.stiffness * scales.length), Status.POLE),
             (~jnp.isfinite(stride), Status.NAN_GRADIENT),
             (steps >= goal.max_steps, Status.MAX_STEPS),
-            ((astray > goal.patience) & (self.method._restarts > 0), Status.MAX_STEPS),
+            ((astray > goal.patience) & (self.method.max_restarts > 0), Status.MAX_STEPS),
         ]
-        status = jnp.int32(_RUNNING)
-        for condition, code in reversed(endings):
-            status = jnp.where(condition, jnp.int32(code), status)
+        status = first_of(endings, _RUNNING)
         # The last Newton step is free accuracy, unless the user has named the force to stop at.
-        moves = (status == _RUNNING) | (status == Status.SUCCESS) & (goal.tol == 0) & (
-            steps < goal.max_steps
-        ) & ~first
-        opening = carry.opening
-        if self.opening:
-            lowest, sizes = modes.basis[: self.opening], jnp.abs(modes.values[: self.opening])
-            opening = choose(first, (lowest, dot(lowest, here.force) / (sizes + tiny(x))), opening)
+        polish = (status == Status.SUCCESS) & (goal.tol == 0) & (steps < goal.max_steps) & ~first
+        moves = (status == _RUNNING) | polish
+        products += carry.counts.products + self.method.count_products(state)
         return _Carry(
             base=x,
             opening=opening,
@@ -183,17 +188,13 @@ class Loop(eqx.Module):
             modes=modes,
             state=state,
             status=status,
-            counts=Counts(
-                steps + moves,
-                carry.counts.gradients,
-                carry.counts.products + products + self.method._products(state),
-            ),
-            distance=distance,
+            counts=Counts(steps + moves, carry.counts.gradients, products),
+            length=length,
             best=jnp.where(improved | ~quiet, measure, carry.best),
             idle=idle,
             astray=astray,
-            reach=jnp.where(steps < 6, jnp.fmax(carry.reach, norm(x - carry.base)), carry.reach),
-            path=None if carry.path is None else carry.path.at[steps].set(x, mode="drop"),
+            reach=jnp.where(steps < _OPENING_STEPS, jnp.fmax(carry.reach, moved), carry.reach),
+            path=_with_step(carry.path, steps, x),
         )
 
     def done(self, carry: _Carry) -> Array:
@@ -201,42 +202,22 @@ class Loop(eqx.Module):
 
     def result(self, problem: Problem, goal: Goal, carry: _Carry) -> Arrival:
         x = problem.retract(carry.base + jnp.where(carry.fraction > 0, carry.dx, 0))
-        radius = self.method._radius(goal, carry.state)
-        tracked = carry.modes is not None and self.block is not None
-        return Arrival(
-            x=problem.wrap(x),
-            status=carry.status,
-            counts=carry.counts,
-            distance=carry.distance,
-            radius=radius,
-            reach=jnp.where(carry.reach > 1e-3 * radius, carry.reach, radius),
-            opening=carry.opening,
-            guess=carry.modes.basis if tracked else None,
-            path=None
-            if carry.path is None
-            else carry.path.at[carry.counts.steps].set(x, mode="drop"),
-        )
+        guess = carry.modes.basis[: self.jacobian.tracked] if carry.modes else x[None][:0]
+        path = _with_step(carry.path, carry.counts.steps, x)
+        reach = jnp.where(carry.reach > _ARRIVED * goal.radius, carry.reach, goal.radius)
+        end = End(problem.wrap(x), x - goal.x0, guess)
+        return Arrival(end, carry.status, carry.counts, reach, carry.opening, path)
 
 
-def _within_reach(here: Local, goal: Goal, modes: Modes | None, distance: Array) -> Goal:
+def _with_step(path: Array | None, step: Array, x: Array) -> Array | None:
+    return None if path is None else path.at[step].set(x, mode="drop")
+
+
+def _within_reach(here: Local, goal: Goal, unstable: Array, distance: Array) -> Goal:
     """The index to aim at in this step, where the point just ahead differs from x in its index."""
-    if modes is None:
-        return goal
-    unstable = _unstable(modes)
     # Beside a straight chain, one of its bends still passes for a rotation.
     hidden = (unstable > 0) & (unstable < goal.index)
     hidden &= goal.index <= unstable + here.vanishing_motions(distance)
     # A search that need not leave takes the point that it has all but reached.
-    content = ~goal.leave & (distance < 1e-3 * goal.radius)
+    content = ~goal.leave & (distance < _ARRIVED * goal.radius)
     return goal._replace(index=jnp.where(hidden | content, unstable, goal.index))
-
-
-def _unstable(modes: Modes) -> Array:
-    return jnp.sum(modes.valid & (modes.values.real < 0), dtype=jnp.int32)
-
-
-def _is_astray(modes: Modes | None, goal: Goal) -> Array | bool:
-    """A descent always gains, but a climb through the wrong curvature may go on for ever."""
-    if modes is None:
-        return False
-    return (_unstable(modes) != goal.index) & ((goal.index > 0) | jnp.iscomplexobj(modes.values))

@@ -1,51 +1,69 @@
-"""The protocol of a search method, and what the loop shows it at each step."""
+"""The protocol of a search method, and what the loop shows it."""
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhisd.dynamics.modes import Modes
+from jaxhisd.dynamics.equations import Dynamics
+from jaxhisd.jacobians.split import Split
 from jaxhisd.linalg.vectors import dot, without
-from jaxhisd.systems.problem import Local, Problem
+from jaxhisd.systems.problem import Local
 
 
 class Goal(NamedTuple):
     """One search. All of it is traced, so one compiled kernel serves every index."""
 
-    x0: Array
-    index: Array  # type: ignore[assignment]
-    frame: Array  # (K, N) orthonormal or zero rows: a guess at the lowest modes
-    ascend: Array  # (K,): the rows of `frame` to climb at first; none means the lowest modes
-    length: Array  # the scale against which errors in x are measured, beside |x|
-    radius: Array  # the first step's length at most
-    leave: Array  # whether to break a symmetry in order to leave a point of another index
-    tol: Array  # on |F|; 0 asks for the rule that does not depend on units
-    max_steps: Array
-    patience: Array  # steps through the wrong curvature before an attempt is given up
+    x0: Any
+    index: Any  # type: ignore[assignment]
+    frame: Any  # (K, N) orthonormal or zero rows: the directions to climb first, if any
+    radius: Any  # the first step's length at most
+    leave: Any = False  # whether to break a symmetry in order to leave a point of another index
+    tol: Any = 0.0  # on |F|; 0 asks for the rule that does not depend on units
+    max_steps: Any = 1000
+    patience: Any = 50  # steps through the wrong curvature before an attempt is given up
+
+
+class Start(NamedTuple):
+    """What `Method.init_from` sees."""
+
+    x: Array
+    frame: Array
+    radius: Array
+    modes: int  # how many `here.modes` will hold
+    dynamics: Dynamics
+
+
+class Trial(NamedTuple):
+    """What `Method.review_step` sees: the force after `fraction` of the last step."""
+
+    force: Array
+    fraction: Array
+    newton: Split  # as at the point that the step left
 
 
 class Here:
     """The current point of a search, as `Method.step` sees it."""
 
-    def __init__(self, local: Local, modes: Any, goal: Goal):
-        self._local, self._modes, self._goal = local, modes, goal
-        self.x, self.force, self.index = local.x, local.force, goal.index
+    def __init__(self, local: Local, newton: Any, goal: Goal, dynamics: Dynamics):
+        self._local, self.newton, self.dynamics = local, newton, dynamics
+        self.x, self.force, self.modes = local.x, local.force, newton and newton.modes
+        self.index, self.radius, self.leave = goal.index, goal.radius, goal.leave
 
     def jacobian(self, v: Array) -> Array:
         return -self._local.curvature(self._local.project(v))
 
-    @property
+    @functools.cached_property
     def reflected_force(self) -> Array:
-        modes: Modes = self._modes
-        unstable = modes.basis * (jnp.arange(len(modes.basis)) < self.index)[:, None]
+        basis, smooth = self.modes.basis, self._local.operator.precondition
+        unstable = basis * (jnp.arange(len(basis)) < self.index)[:, None]
         down = without(unstable, self.force)
         up = self.force - down
-        if self._local.problem.system.preconditioner is None:
+        if smooth is None:
             return down - up
-        smooth = self._local.precondition
         return without(unstable, smooth(down)) - dot(dot(unstable, smooth(up)), unstable)
 
 
@@ -55,7 +73,8 @@ class Method(eqx.Module):
     The loop tracks the unstable modes, keeps x on its space, steps back from where the system is
     undefined, decides when to stop, and measures the index. `step` is given `here`, with the flat
     vectors `here.x`, `here.force` and `here.reflected_force` (preconditioned, if the system has a
-    preconditioner), the product `here.jacobian(v)` and the wanted `here.index`.
+    preconditioner), the product `here.jacobian(v)` and the wanted `here.index`. The manual's page
+    on searching lists the rest, from which the built-in methods are written.
 
     >>> class Plain(hs.Method):
     ...     def init(self, x):
@@ -67,27 +86,26 @@ class Method(eqx.Module):
     """
 
     max_steps: ClassVar[int] = 100_000
-    _needs_modes: ClassVar[bool] = True
-    _restarts: ClassVar[int] = 0
+    max_restarts: ClassVar[int] = 0  # fresh attempts after a failed one
+    uses_modes: ClassVar[bool] = True  # whether the loop must track them
+    uses_measured_units: ClassVar[bool] = False  # whether vectors are in those, or in the user's
 
-    @abc.abstractmethod
     def init(self, x: Array) -> Any:
         """The method's own state, a pytree of arrays, for the flat start x."""
+        return ()
+
+    def init_from(self, start: Start) -> Any:
+        """`init`, for a method that needs more than x."""
+        return self.init(start.x)
 
     @abc.abstractmethod
     def step(self, here: Here, state: Any) -> tuple[Array, Any]:
         """The change in x, and the new state."""
 
-    def _start(self, problem: Problem, goal: Goal, modes: Any) -> Any:
-        return self.init(goal.x0)
+    def review_step(self, trial: Trial, state: Any) -> tuple[Array, Any]:
+        """1 to accept the last step, or a factor to cut it by; and the state if it is accepted."""
+        return jnp.ones_like(trial.fraction), state
 
-    def _review(self, force: Array, fraction: Array, modes: Any, state: Any) -> tuple[Array, Any]:
-        """Given the force after `fraction` of the last step: 1 to accept, or a factor to cut by."""
-        return jnp.ones_like(fraction), state
-
-    def _products(self, state: Any) -> Array | int:
+    def count_products(self, state: Any) -> Array | int:
         """The Jacobian products that the last step spent."""
         return 0
-
-    def _radius(self, goal: Goal, state: Any) -> Array:
-        return goal.radius

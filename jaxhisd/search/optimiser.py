@@ -4,23 +4,20 @@ from typing import Any
 
 from jax import Array
 
-from jaxhisd.search.method import Goal, Here, Method
-from jaxhisd.systems.problem import Problem
+from jaxhisd.search.method import Here, Method
+from jaxhisd.systems.layout import Layout
 
 
 class Optimiser(Method):
     """Feeds the reflected gradient, shaped like x, to an optax `GradientTransformation`."""
 
     transformation: Any
+    layout: Layout
 
-    def init(self, x: Any) -> Any:
-        return self.transformation.init(x)
-
-    def _start(self, problem: Problem, goal: Goal, modes: Any) -> Any:
-        return self.init(problem.layout.unflatten(goal.x0))
+    def init(self, x: Array) -> Any:
+        return self.transformation.init(self.layout.unflatten(x))
 
     def step(self, here: Here, state: Any) -> tuple[Array, Any]:
-        layout = here._local.problem.layout
-        gradient, x = layout.unflatten(-here.reflected_force), layout.unflatten(here.x)
+        gradient, x = map(self.layout.unflatten, (-here.reflected_force, here.x))
         updates, state = self.transformation.update(gradient, state, x)
-        return layout.flatten(updates), state
+        return self.layout.flatten(updates), state

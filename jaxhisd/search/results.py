@@ -1,11 +1,14 @@
 """What a search and a classification return."""
 
+import functools
+
 import equinox as eqx
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.search.status import Status
+from jaxhisd.systems.advice import Traits, remedies
 
 
 class Spectrum(eqx.Module):
@@ -21,6 +24,7 @@ class Spectrum(eqx.Module):
             For a field they are Schur vectors, whose leading sets span the invariant subspaces.
         energy: NaN for a field.
         residual: The length of the force.
+        conserved: How many linear totals a field conserves. Their zero modes are left out.
         converged: False if the spectrum did not converge; `index` is then a lower bound.
 
     >>> spectrum = hs.classify(hs.models.butterfly(), [0, 0])
@@ -35,6 +39,7 @@ class Spectrum(eqx.Module):
     energy: Array
     residual: Array
     converged: Array
+    conserved: Array
 
 
 class Saddle(eqx.Module):
@@ -44,7 +49,7 @@ class Saddle(eqx.Module):
         x: Where the search ended, shaped like x0.
         success: Whether x is stationary and of the requested index.
         status: A `Status`; `message` spells it out.
-        energy, index, nullity, eigenvalues, directions, residual: As in `Spectrum`, measured at x.
+        energy, index, nullity, eigenvalues, directions, residual, conserved: As in `Spectrum`.
         steps: Steps taken, over all attempts.
         gradients: Evaluations of the force, the verdict's included.
         products: Jacobian-vector products, likewise. A dense Jacobian counts as N.
@@ -68,11 +73,19 @@ class Saddle(eqx.Module):
     gradients: Array
     products: Array
     path: PyTree = None
+    conserved: Array | int = 0
+    _traits: Traits = eqx.field(static=True, default=Traits())
 
     @property
     def message(self) -> str | list[str]:
-        """The status in words; a list of them for a batch."""
-        return np.vectorize(lambda code: str(Status(code)), [object])(self.status).tolist()
+        """The status in words, with the remedies that suit the system; a list for a batch."""
+
+        @functools.cache
+        def words(code: int, nullity: int, totals: int) -> str:
+            status = Status(code)
+            return " ".join([str(status), *remedies(status.name, self._traits, nullity, totals)])
+
+        return np.vectorize(words, [object])(self.status, self.nullity, self.conserved).tolist()
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Status):

@@ -10,29 +10,36 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.dynamics.frame import first_state
-from jaxhisd.linalg.vectors import eps, norm, orthonormalise, scatter, unit
+from jaxhisd.jacobians.protocol import Jacobian
+from jaxhisd.linalg.vectors import orthonormalise, scatter, unit
+from jaxhisd.measure.survey import Measured, first_radius, measure
 from jaxhisd.parallel.lanes import choose, each, iterate, iterate_each
 from jaxhisd.search.loop import Arrival, Counts, Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
-from jaxhisd.search.verdict import Verdict, judge
+from jaxhisd.search.verdict import End, Verdict, judge
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.sweeps import with_args
+from jaxhisd.systems.sweeps import Own, with_own
+
+_PATIENCE = 80  # more than `explore` has, since one search cannot count on others
+_FARTHEST, _NUDGE = 20, 0.02  # first radii between the start and that of another attempt
+# After these, another direction would end the same way.
+_FINAL = Status.SUCCESS, Status.STALLED, Status.NAN_GRADIENT, Status.SPECTRUM, Status.NOT_SYMMETRIC
 
 
 class Request(eqx.Module):
     """What the searches of one call share."""
 
     loop: Loop
+    jacobian: Jacobian  # of the verdict
     tol: Any
     max_steps: Any
     index: int = eqx.field(static=True)
-    block: int | None = eqx.field(static=True)  # of the verdict
     directions: int = eqx.field(static=True)  # how many to report
 
 
 class Outcome(NamedTuple):
-    x: Array
+    end: End
     status: Array
     verdict: Verdict
     counts: Counts
@@ -41,143 +48,152 @@ class Outcome(NamedTuple):
     path: Array | None
 
 
-def first_radius(x: Any) -> Any:
-    """x0 is the only length known at the start; a start within rounding of 0 gives none."""
-    return jnp.where(norm(x) > 1e3 * eps(x), 0.05 * norm(x), 0.05)
+class _Job(NamedTuple):
+    """One start's own numbers: for the verdict, for the steps, and where those begin."""
+
+    own: Own
+    stepping: Own
+    goal: Goal
 
 
-def _goal(problem: Problem, request: Request, x0: Array, v0: Array | None) -> Goal:
-    x, k = problem.retract(x0), request.index
-    given = v0 is not None
-    frame = first_state(problem, x, v0, k).v if given else jnp.zeros((k, len(x)), x.dtype)
-    return Goal(
-        x0=x,
-        index=jnp.int32(k),
-        frame=jnp.nan_to_num(frame),
+def _job(
+    problem: Problem, request: Request, measured: Measured, v0: Array | None, args: PyTree
+) -> _Job:
+    own, x, k = Own(args, measured.scales), measured.x, request.index
+    problem = with_own(problem, own)
+    if not request.loop.method.uses_measured_units:
+        problem, x = problem.in_user_units(), problem.to_user(x)
+    frame = jnp.zeros((k, len(x)), x.dtype)
+    if v0 is not None:
+        frame = first_state(problem, x, problem.from_user(v0), k).v
         # A v0 that lies along constraints or zero modes leaves no direction to follow.
-        ascend=jnp.full(k, given) & jnp.isfinite(frame).all(),
-        length=norm(x),
-        radius=first_radius(x),
-        leave=jnp.array(True),
-        tol=request.tol,
-        max_steps=request.max_steps,
-        patience=jnp.int32(80),
-    )
+        frame = jnp.where(jnp.isfinite(frame).all(), frame, 0)
+    limits = request.tol, request.max_steps, jnp.int32(_PATIENCE)
+    goal = Goal(x, jnp.int32(k), frame, first_radius(problem, x), jnp.array(True), *limits)
+    return _Job(own, Own(args, problem.scales), goal)
 
 
-def _retry(goal: Goal, attempt: Array, first: Outcome) -> Goal:
+def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
     """Climb each of the next few modes, to either side; after that, random directions."""
-    x, k = goal.x0, len(goal.frame)
-    pair, flipped = attempt // 2, attempt % 2 == 1
+    goal, pair, flipped = job.goal, attempt // 2, attempt % 2 == 1
+    x, k, farthest = goal.x0, len(goal.frame), _FARTHEST * goal.radius
     frame = orthonormalise(scatter((max(k, 1), len(x)), x.dtype, 2 + pair), 0.0)
-    reach = jnp.minimum(first.reach, 20 * goal.radius)
+    reach = jnp.minimum(first.reach, farthest)
     step = jnp.where(flipped, -reach, reach) * (1 + pair).astype(x.dtype) / 2 * unit(frame.sum(0))
     modes, newton = first.opening
     if len(modes):
         mode = k - 1 + pair
         listed, mode = mode < len(modes), jnp.minimum(mode, len(modes) - 1)
         # A climb leads away from the mode's lowest point, so the other side is the mirror image.
-        shift = jnp.clip(newton[mode], -20 * goal.radius, 20 * goal.radius)
-        nudge = jnp.where(shift < 0, -0.02, 0.02) * goal.radius
+        shift = jnp.clip(newton[mode], -farthest, farthest)
+        nudge = jnp.where(shift < 0, -_NUDGE, _NUDGE) * goal.radius
         step = jnp.where(listed, jnp.where(flipped, 2 * shift + nudge, -nudge) * modes[mode], step)
         frame = jnp.where(listed, modes[:k].at[k - 1].set(modes[mode]), frame)
-    again = goal._replace(
-        x0=x + step,
-        frame=frame[:k],
-        ascend=jnp.full(k, True),
-        length=jnp.maximum(goal.length, norm(step)),
-        max_steps=goal.max_steps - first.counts.steps,
-    )
-    return choose(attempt > 0, again, goal)
+    x0 = x + with_own(problem, job.stepping).held(step)
+    again = goal._replace(x0=x0, frame=frame[:k], max_steps=goal.max_steps - first.counts.steps)
+    return job._replace(goal=choose(attempt > 0, again, goal))
 
 
-def _conclude(problem: Problem, request: Request, goal: Goal, arrival: Arrival) -> Outcome:
-    verdict = judge(
-        problem, request.block, arrival.x, goal.x0, goal.length, goal.index, goal.tol, arrival.guess
-    )
-    verdict = verdict._replace(basis=verdict.basis[: request.directions])
+def _conclude(problem: Problem, request: Request, job: _Job, arrival: Arrival) -> Outcome:
+    stepping, problem = with_own(problem, job.stepping), with_own(problem, job.own)
+    end, path = arrival.end, arrival.path
+    if not request.loop.method.uses_measured_units:
+        end = End(*map(problem.from_user, end))
+    verdict = judge(problem, request.jacobian, end, job.goal.index, job.goal.tol)
     steps, gradients, products = arrival.counts
-    counts = Counts(steps, gradients + verdict.gradients, products + verdict.products)
-    status = final_status(verdict, arrival.status, goal.index)
-    return Outcome(arrival.x, status, verdict, counts, arrival.reach, arrival.opening, arrival.path)
+    return Outcome(
+        end=end._replace(guess=end.guess[:0]),
+        status=final_status(verdict, arrival.status, job.goal.index),
+        verdict=trimmed(verdict, request.directions),
+        counts=Counts(steps, gradients + verdict.gradients, products + verdict.products),
+        reach=arrival.reach,
+        opening=arrival.opening,
+        path=None if path is None else stepping.to_user(path),
+    )
+
+
+def trimmed(verdict: Verdict, directions: int) -> Verdict:
+    """Without what only a landscape needs."""
+    return verdict._replace(basis=verdict.basis[:0], directions=verdict.directions[:directions])
 
 
 def final_status(verdict: Verdict, ending: Any, index: Any) -> Array:
-    """The verdict decides; where it finds no stationary point, the loop knows why."""
-    explained = (verdict.status == Status.STALLED) & (ending != Status.SUCCESS)
+    """The verdict decides; where it only finds the search unfinished, the loop may know why."""
+    explained = (verdict.status == Status.MAX_STEPS) & (ending >= Status.DIVERGED)
     status = jnp.where(explained | (ending == Status.DIVERGED), ending, verdict.status)
     wrong = (status == Status.SUCCESS) & (verdict.index != index)
     return jnp.where(wrong, Status.WRONG_INDEX, status).astype(jnp.int32)
 
 
 def _attempts(
-    request: Request, attempt: Callable, goals: Goal, active: Array, lift: Callable
+    problem: Problem, request: Request, attempt: Callable, jobs: _Job, active: Array, lift: Callable
 ) -> Outcome:
-    """`attempt(goals, active)` until it succeeds. A failure is reported as it first happened."""
-    restarts = request.loop.method._restarts
+    """`attempt(jobs, active)` until it succeeds. A failure is reported as it first happened."""
+    restarts = request.loop.method.max_restarts
     if restarts == 0:
-        return attempt(goals, active)
+        return attempt(jobs, active)
     attempt = jax.jit(attempt)  # one trace serves the shapes and the loop
 
     def again(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
         n, waiting, old = carry
-        new = attempt(lift(lambda goal, last: _retry(goal, n, last))(goals, old), waiting)
+        new = attempt(lift(lambda job, last: _retry(problem, job, n, last))(jobs, old), waiting)
         counts = choose(waiting, jax.tree.map(jnp.add, old.counts, new.counts), old.counts)
         won = new.status == Status.SUCCESS
         kept = choose(waiting & (won | (n == 0)), new, old)._replace(counts=counts)
-        final = (
-            (kept.status == Status.SUCCESS)
-            | (kept.status == Status.STALLED)
-            | (kept.status >= Status.UNDEFINED)
-            & ((counts.steps == 0) | (kept.status > Status.UNDEFINED))
-            | (counts.steps >= request.max_steps)
-        )
+        final = jnp.isin(kept.status, jnp.array(_FINAL)) | (counts.steps >= request.max_steps)
+        final |= (kept.status == Status.UNDEFINED) & (counts.steps == 0)
         return n + 1, waiting & ~final, kept
 
-    nothing = jax.tree.map(
-        lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(attempt, goals, active)
-    )
-    start = jnp.int32(0), active, nothing
+    shapes = jax.eval_shape(attempt, jobs, active)
+    start = jnp.int32(0), active, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     return jax.lax.while_loop(lambda c: c[1].any() & (c[0] <= restarts), again, start)[2]
 
 
-def solve_one(problem: Problem, request: Request, x0: Array, v0: Array | None) -> Outcome:
-    def attempt(goal: Goal, _: Array) -> Outcome:
-        arrival = iterate(*_stages(problem, request.loop), (goal, None))
-        return _conclude(problem, request, goal, arrival)
-
-    goal = _goal(problem, request, x0, v0)
-    return _attempts(request, attempt, goal, jnp.array(True), lambda fn: fn)
-
-
-def _stages(problem: Problem, loop: Loop) -> tuple[Callable, Callable, Callable, Callable]:
-    """The loop over rows of (goal, that start's own args)."""
-    return (
-        lambda row: loop.init(with_args(problem, row[1]), row[0]),
-        lambda row, carry: loop.step(with_args(problem, row[1]), row[0], carry),
-        loop.done,
-        lambda row, carry: loop.result(with_args(problem, row[1]), row[0], carry),
+def _with_survey(outcome: Outcome, gradients: Array, products: Array) -> Outcome:
+    steps, more_gradients, more_products = outcome.counts
+    return outcome._replace(
+        counts=Counts(steps, gradients + more_gradients, products + more_products)
     )
 
 
-def run_many(
-    shared: tuple[Problem, Loop, int], rows: tuple[Goal, PyTree], active: Array
-) -> Arrival:
+def solve_one(problem: Problem, request: Request, measured: Measured, v0: Array | None) -> Outcome:
+    def attempt(job: _Job, _: Array) -> Outcome:
+        arrival = iterate(*_stages(problem, request.loop), (job.goal, job.stepping))
+        return _conclude(problem, request, job, arrival)
+
+    job = _job(problem, request, measured, v0, None)
+    outcome = _attempts(problem, request, attempt, job, jnp.array(True), lambda fn: fn)
+    return _with_survey(outcome, measured.gradients, measured.products)
+
+
+def _stages(problem: Problem, loop: Loop) -> tuple[Callable, Callable, Callable, Callable]:
+    """The loop over rows of (goal, that start's own numbers)."""
+    return (
+        lambda row: loop.init(with_own(problem, row[1]), row[0]),
+        lambda row, carry: loop.step(with_own(problem, row[1]), row[0], carry),
+        loop.done,
+        lambda row, carry: loop.result(with_own(problem, row[1]), row[0], carry),
+    )
+
+
+def run_many(shared: tuple[Problem, Loop, int], rows: tuple[Goal, Own], active: Array) -> Arrival:
     """The loop alone, for a chunk of goals."""
     problem, loop, width = shared
     return iterate_each(*_stages(problem, loop), rows, active, width)
 
 
-def solve_many(shared: tuple[Problem, Request, int], inputs: tuple, active: Array) -> Outcome:
+def solve_many(shared: tuple[Problem, Request, int], inputs: tuple, active: Array) -> tuple:
+    """The outcomes for a chunk of starts, and the units that each was found in."""
     problem, request, width = shared
-    x0s, v0s, sweep = inputs
 
-    def attempt(goals: Goal, active: Array) -> Outcome:
-        def conclude(row: tuple) -> Outcome:
-            return _conclude(with_args(problem, row[0]), request, *row[1:])
+    def prepare(row: tuple) -> tuple:
+        measured = measure(with_own(problem, Own(row[2], None)), row[0])
+        return _job(problem, request, measured, *row[1:]), measured.gradients, measured.products
 
-        arrivals = run_many((problem, request.loop, width), (goals, sweep), active)
-        return each(conclude, (sweep, goals, arrivals), active, width)
+    def attempt(jobs: _Job, active: Array) -> Outcome:
+        arrivals = run_many((problem, request.loop, width), (jobs.goal, jobs.stepping), active)
+        return each(lambda row: _conclude(problem, request, *row), (jobs, arrivals), active, width)
 
-    goals = jax.vmap(lambda x0, v0: _goal(problem, request, x0, v0))(x0s, v0s)
-    return _attempts(request, attempt, goals, active, jax.vmap)
+    jobs, *spent = each(prepare, inputs, active, width)
+    outcomes = _attempts(problem, request, attempt, jobs, active, jax.vmap)
+    return _with_survey(outcomes, *spent)._replace(opening=None), jobs.own.scales.units  # type: ignore

@@ -1,19 +1,21 @@
 """Trust-region eigenvector following: the default method."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhisd.dynamics.modes import Modes
+from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit
-from jaxhisd.search.method import Goal, Here, Method
-from jaxhisd.search.newton import Split
-from jaxhisd.systems.problem import Problem
+from jaxhisd.search.method import Here, Method, Start, Trial
 
 _TARGET, _WORST = 0.25, 0.7  # of the linear model's error, as a fraction of the step
+_SHRINK, _GROW, _LEAP = 0.1, 2.5, 8  # bounds on the radius's change; it leaps after...
+_EXACT = 0.005  # ...an error this small, which says that the radius is far too short
 _FOLLOW = 30  # steps for which a given direction is followed
+_ESCAPE = 0.7  # of the radius: the least step along modes that curve the wrong way
+_SLACK = 0.1  # of force / radius: keeps a surprise along a zero mode from counting without bound
 
 
 class _State(NamedTuple):
@@ -48,84 +50,63 @@ class TrustRegion(Method):
 
     dense: bool | None = eqx.field(static=True, default=None, kw_only=True)
     max_steps: ClassVar[int] = 2000
-    _restarts: ClassVar[int] = 13
+    max_restarts: ClassVar[int] = 13
+    uses_measured_units: ClassVar[bool] = True
 
-    def init(self, x: Array) -> Any:
-        return None
-
-    def _start(self, problem: Problem, goal: Goal, modes: Modes) -> _State:
-        zero, none = jnp.zeros_like(goal.radius), jnp.zeros_like(goal.x0)
-        given = (goal.frame * goal.ascend[:, None])[: len(modes.basis)]
-        climbing = jnp.zeros_like(modes.basis).at[: len(given)].set(given)
-        follow = jnp.where(goal.ascend.any(), _FOLLOW, 0).astype(jnp.int32)
-        stiffness = jnp.ones(len(climbing), zero.dtype)
+    def init_from(self, start: Start) -> _State:
+        zero, none, given = 0 * start.radius, jnp.zeros_like(start.x), start.frame[: start.modes]
+        climbing = jnp.pad(given, ((0, start.modes - len(given)), (0, 0)))
+        follow, stiffness = jnp.int32(_FOLLOW) * given.any(), jnp.ones(start.modes, zero.dtype)
         return _State(
-            goal.radius, climbing, follow, jnp.int32(0), none, none, stiffness, zero, zero, zero
+            start.radius, climbing, follow, jnp.int32(0), none, none, stiffness, zero, zero, zero
         )
 
     def step(self, here: Here, state: _State) -> tuple[Array, _State]:
-        local, modes, radius = here._local, here._modes, state.radius
-        split = Split(local, modes)
+        newton, modes, radius = here.newton, here.modes, state.radius
         ascend, follow = _choose(modes, here.index, state)
         signs = jnp.where(ascend, -1, 1).astype(radius.dtype)
         # Each mode takes its rational-function step, which never exceeds the radius.
-        stiffness = (split.sizes + jnp.hypot(split.sizes, 2 * split.parts / radius)) / 2
+        stiffness = (newton.sizes + jnp.hypot(newton.sizes, 2 * newton.parts / radius)) / 2
         force = norm(here.force)
         # Modes that curve the wrong way, and more than a zero mode would at this force.
-        doubt = split.floor + modes.errors + 4 * force / radius
+        doubt = newton.floor + modes.errors + 4 * force / radius
         wrong = modes.valid & (-signs * modes.values.real > doubt)
 
         def steps(parts: Array) -> Array:
-            d = _hasten(split.solve(parts, signs, stiffness), wrong, radius, here._goal.leave)
+            d = _hasten(newton.solve(parts, signs, stiffness), wrong, radius, here.leave)
             return d * jnp.minimum(1, radius / jnp.maximum(jnp.max(jnp.abs(d)), tiny(d)))
 
-        d, others, products = split.complete(
-            steps, radius, 0.1 if local.problem.is_black_box else 0.02
-        )
-        dx, widest = split.vector(d, others), jnp.max(jnp.abs(d))
-        if others is None or split.rest is None:
-            change, softness = -dot(dot(modes.matrix, d), modes.basis), state.softness
-        else:
-            change, products = -local.curvature(dx), products + 1
-            widest = jnp.maximum(widest, norm(others))
-            outside = norm(change - dot(dot(modes.basis, change) * modes.valid, modes.basis))
-            softness = jnp.minimum(norm(others) / (outside + tiny(d)), 1 / split.rest_curvature)
+        d, others, products, _ = newton.step(steps, radius)
+        dx = dot(d, modes.basis) + others
+        change, more = newton.change(dx)
         return dx, _State(
             radius=radius,
             climbing=modes.basis * ascend[:, None],
             follow=follow,
-            products=jnp.int32(products),
+            products=jnp.int32(products + more),
             force=here.force,
             change=change,
-            stiffness=stiffness + 0.1 * force / radius,
-            softness=softness,
+            stiffness=stiffness + _SLACK * force / radius,
+            softness=jnp.fmin(norm(others) / newton.of(change)[1], 1 / newton.rest_size),
             length=norm(dx),
-            widest=widest,
+            widest=jnp.maximum(jnp.max(jnp.abs(d)), norm(others)),
         )
 
-    def _review(
-        self, force: Array, fraction: Array, modes: Modes, state: _State
-    ) -> tuple[Array, _State]:
-        """Weigh the surprise in the force by the further step that it calls for."""
-        surprise = force - state.force - fraction * state.change
-        parts = jnp.where(modes.valid, dot(modes.basis, surprise), 0)
-        miss = norm(parts / state.stiffness)
-        if modes.images is not None:
-            miss += state.softness * norm(surprise - dot(parts, modes.basis))
-        error = miss / jnp.maximum(fraction * state.length, tiny(force))
-        growth = jnp.clip(_TARGET / error, 0.1, jnp.where(error < 0.005, 8, 2.5))
+    def review_step(self, trial: Trial, state: _State) -> tuple[Array, _State]:
+        """Weigh the surprise in the force, beyond noise, by the further step that it calls for."""
+        newton, fraction = trial.newton, trial.fraction
+        parts, rest = newton.of(trial.force - state.force - fraction * state.change)
+        miss = norm(jnp.maximum(jnp.abs(parts) - newton.noise, 0) / state.stiffness)
+        miss += state.softness * jnp.maximum(rest - newton.rest_noise, 0)
+        error = miss / jnp.maximum(fraction * state.length, tiny(miss))
+        growth = jnp.clip(_TARGET / error, _SHRINK, jnp.where(error < _EXACT, _LEAP, _GROW))
         radius = growth * fraction * state.widest
         # A short Newton step that went well says nothing against the radius.
-        radius = jnp.where(
-            (growth >= 1) & (fraction == 1), jnp.maximum(radius, state.radius), radius
-        )
+        radius = jnp.where((growth >= 1) & (fraction == 1), jnp.fmax(radius, state.radius), radius)
         return jnp.where(error <= _WORST, 1, growth), state._replace(radius=radius)
 
-    def _products(self, state: _State) -> Array:
+    def count_products(self, state: _State) -> Array:
         return state.products
-
-    def _radius(self, goal: Goal, state: _State) -> Array:
-        return state.radius
 
 
 def _choose(modes: Modes, index: Array, state: _State) -> tuple[Array, Array]:
@@ -145,5 +126,5 @@ def _hasten(d: Array, wrong: Array, radius: Array, leave: Array) -> Array:
     size = norm(part)
     symmetric = size <= eps(d) ** 0.5 * radius
     heading = unit(jnp.where(symmetric, wrong * (1.5 + scatter(d.shape, d.dtype)), part))
-    stretch = (size < 0.7 * radius) & (leave | ~symmetric)
-    return jnp.where(wrong & stretch, 0.7 * radius * heading, d)
+    stretch = (size < _ESCAPE * radius) & (leave | ~symmetric)
+    return jnp.where(wrong & stretch, _ESCAPE * radius * heading, d)

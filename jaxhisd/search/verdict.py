@@ -1,22 +1,36 @@
-"""What a point is: stationary or not, and of which index. No method has a say in this."""
+"""What a point is. No method has a say in this, and no unit enters.
 
-from typing import NamedTuple
+1. The force is small: along each axis it is noise, or Newton's step is negligible (or |F| ≤ tol).
+2. A zero is there: along each axis the force grows to both sides, at least as the Jacobian says.
+   Beside a pole, a cusp or an edge it does not, and on a fading tail only to one side. Along a
+   symmetry it stays at noise on both.
+3. An eigenvalue is zero if its axis is not linear, or if it could change its sign within the
+   point's uncertainty. The index counts the other unstable ones.
+"""
 
-import jax
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxhisd.dynamics.modes import Modes, no_modes
-from jaxhisd.dynamics.tracking import find_modes
-from jaxhisd.linalg.vectors import dot, eps, norm, scatter, unit
-from jaxhisd.search.newton import Split, precision
-from jaxhisd.search.status import Status
+from jaxhisd.jacobians.protocol import Jacobian
+from jaxhisd.jacobians.split import SIGMAS, Split
+from jaxhisd.linalg.vectors import eps, norm
+from jaxhisd.measure.noise import SAMPLES, measure_noise
+from jaxhisd.search import probes
+from jaxhisd.search.status import Status, first_of
 from jaxhisd.systems.problem import Local, Problem
 
-_PROBES = (1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 0.999)  # as fractions of the length scale
+_DRIFT = 4  # an eigenvalue that the point's uncertainty moves by a quarter of itself may be zero
+_PINNED = 1e-6  # of the force that the softest modes give over the length: a symmetry's slack
 
-FIELD_SPARES = 2  # stable modes beyond the first that must converge, to show that none was skipped
+
+class End(NamedTuple):
+    """A point to judge, and what the search that led there knows."""
+
+    x: Any
+    way: Any  # from the start
+    guess: Any  # rows that resemble the lowest modes
 
 
 class Verdict(NamedTuple):
@@ -25,208 +39,164 @@ class Verdict(NamedTuple):
     status: Array
     index: Array  # type: ignore[assignment]
     nullity: Array
+    totals: Array  # how many conserved ones are held
     energy: Array
-    residual: Array
     distance: Array  # the length of the Newton step
+    spread: Array  # for each coordinate, how far another search for the same zero may end
     values: Array  # of -J; NaN beyond the known ones
     basis: Array
+    residual: Array  # this and the next two are in the user's units
+    eigenvalues: Array
+    directions: Array
     converged: Array
-    too_few: Array  # the block of modes ended before the first stable one
+    too_few: Array  # the modes ended before the first stable one
     gradients: Array
     products: Array
 
 
-class _Reading(NamedTuple):
-    modes: Modes
-    force: Array
-    leftover: Array  # the force along the symmetry's motions
-    energy: Array
-    parts: Array
-    noise: Array
-    worst_noise: Array
-    floor: Array
-    newton: Array
-    rest_settled: Array
-    freedom: Array
+class _Force(NamedTuple):
+    broken: Array  # it or its Jacobian is not finite
+    settled: Array  # no step could lower it
+    small: Array  # settled, or below the user's tol if there is one
+    near: Array  # x is worth a closer look
+    distance: Array
+
+
+class _Zero(NamedTuple):
+    sides: probes.Sides
+    loose: Array  # for each axis, whether the force is not linear along it
+    unshown: Array  # along some axis the force neither grows nor stays level
+    flat: Array
+    obstacle: Array  # the status for what lies right beside x, or 0
+    slope: Array  # of the force, a length away
+    gradients: Array
+
+
+class _Signs(NamedTuple):
+    unstable: Array
+    nullity: Array
+    corner: Array  # a large eigenvalue does not hold still
     products: Array
 
 
-def _read(
-    problem: Problem, x: Array, length: Array, index: Array, modes: Modes, solve: Array
-) -> _Reading:
-    here = Local(problem, x, length)
-
-    spare = 0 if problem.system.is_gradient else FIELD_SPARES
-
-    def wanted(values: Array) -> Array:
-        not_stable = jnp.sum(values.real <= 1e-4 * jnp.abs(values[-1]))
-        return jnp.minimum(jnp.maximum(not_stable, index) + 1 + spare, len(values) - 1)
-
-    tol = max(eps(x) ** (1 / 3), 3 * problem.resolution(x) ** 0.5)
-    modes, products = find_modes(here, modes, wanted, tol, 2000)
-    # Rounding moves each coordinate in proportion to its own size. The worst case, the stiffest
-    # mode times the whole length, would excuse real forces far from the origin.
-    jitter = scatter(x.shape, x.dtype, 3)
-    noise = 8 * eps(x) * norm(here.jvp(x * (jitter + jnp.sign(jitter))))
-    split = Split(here, modes, noise)
-    signs = jnp.where(modes.values.real < 0, -1, 1).astype(x.dtype)
-    # An infinite radius makes the Krylov solve return at once.
-    radius = jnp.where(solve, jnp.maximum(here.length, 1), jnp.inf)
-    d, others, more = split.complete(lambda p: split.solve(p, signs, split.sizes), radius, 0.1)
-    rest_settled = jnp.array(True)
-    if others is not None and split.rest is not None:
-        short = norm(others) <= 10 * precision(x) * here.length
-        rest_settled = short | (norm(split.rest) <= 4 * split.noise)
-    return _Reading(
-        modes=modes,
-        force=here.force,
-        leftover=norm(here.whole_force - here.force),
-        energy=here.energy,
-        parts=split.parts,
-        noise=split.noise,
-        worst_noise=split.worst_noise,
-        floor=split.floor,
-        newton=split.vector(d, others),
-        rest_settled=rest_settled,
-        freedom=jnp.int32(here.freedom),
-        products=jnp.int32(products + more + 1),
-    )
-
-
 def judge(
-    problem: Problem,
-    block: int | None,
-    x: Array,
-    origin: Array,
-    length: Array,
-    index: Array,
-    tol: Array,
-    guess: Array | None,
-    lenient: bool = False,
+    problem: Problem, jacobian: Jacobian, end: End, index: Array, tol: Array, lenient: bool = False
 ) -> Verdict:
-    """Examine x, where a search from `origin` ended. At least `index` + 1 modes are resolved.
+    """At least `index` + 1 modes are resolved. `lenient` takes any x near a zero for that zero."""
+    here, blank = Local(problem, end.x), jacobian.blank(problem, end.x, end.guess)
+    modes, products = jacobian.lowest_modes(here, blank, index, True)
+    split, noise = Split(here, jacobian, modes), measure_noise(problem.probing(), end.x)
+    axes = probes.axes_of(split, noise)
 
-    The spectrum is read at x and again one Newton step on. An eigenvalue that this step moves by
-    a good part of itself may be zero at the exact point, so it counts as zero. `lenient` takes
-    that view of any x near a stationary point, not only of a converged one.
-    """
-    length = jnp.maximum(length, norm(x))
+    force = _weigh_force(split, axes, tol, lenient)
+    zero = _show_zero(split, axes, noise, force.near, end.way, lenient)
+    signs = _read_signs(split, axes, noise, force, zero, lenient)
 
-    def twice(carry: tuple[Array, Modes], first: Array) -> tuple[tuple[Array, Modes], _Reading]:
-        reading = _read(problem, carry[0], length, index, carry[1], first)
-        return (problem.retract(carry[0] + reading.newton), reading.modes), reading
-
-    # A field's modes start cold: warm ones converge before an overlooked oscillation can emerge.
-    start = x, no_modes(problem, x, block, guess if problem.system.is_gradient else None)
-    both = jax.lax.scan(twice, start, jnp.array([True, False]))[1]
-    now, after = (jax.tree.map(lambda a, i=i: a[i], both) for i in range(2))
-    modes, residual, distance = now.modes, norm(now.force), norm(now.newton)
-    drift = jnp.nan_to_num(jnp.abs(after.modes.values.real - modes.values.real), nan=0.0)
-
-    stationary = jnp.where(tol > 0, residual <= tol, _is_stationary(x, length, now, after, drift))
-    faint = stationary | (residual <= 4 * now.worst_noise)
-    near = faint | lenient & (distance <= eps(x) ** 0.25 * jnp.maximum(length, 0.1))
-
-    margin = now.floor + modes.errors + jnp.where(near, 4 * drift, 0)
-    null = modes.valid & (jnp.abs(modes.values.real) <= margin)
-    unstable = modes.valid & ~null & (modes.values.real < 0)
-    whole = modes.count >= now.freedom
-    too_few = ~whole & ~jnp.any(modes.valid & ~null & ~unstable)
-    converged = ~too_few & (True if modes.converged is None else modes.converged)
-
-    zero = null & (jnp.abs(modes.values.imag) <= margin)  # a centre is not flat
-    doubtful = faint & zero.any() & (not lenient)
-    flat, probes = _is_flat(problem, x, origin, length, now, zero, doubtful)
-    # Newton's step on a tail is long, however small the force.
-    flat |= doubtful & (distance > 0.03 * length)
-    energy = (
-        problem.energy(x) if problem.is_black_box or not problem.system.is_gradient else now.energy
-    )
-    finite_force = jnp.isfinite(residual)
-    known = jnp.isfinite(energy) | jnp.isnan(energy) & finite_force & (now.energy == 0)
-    broken = ~finite_force | ~jnp.all(jnp.isfinite(modes.values) | ~modes.valid)
-    soft = jnp.max(
-        jnp.abs(modes.values) * (jnp.arange(len(null)) <= jnp.sum(null | unstable)) * modes.valid
-    )
-    slack = problem.resolution(x) ** 0.5 * soft * length + 100 * now.worst_noise
-    pinned = now.leftover > jnp.maximum(tol, slack)
-    exact = block is None or problem.system.is_gradient
-    shown = exact | (jnp.arange(len(null)) <= jnp.sum(null | unstable))
-    status = jnp.int32(Status.SUCCESS)
-    for condition, code in [
-        (~converged, Status.SPECTRUM),
-        (pinned, Status.NOT_SYMMETRIC),
-        (~stationary, Status.STALLED),
-        (flat, Status.FLAT),
-        (broken, Status.NAN_GRADIENT),
-        (~known, Status.UNDEFINED),
-    ]:
-        status = jnp.where(condition, jnp.int32(code), status)
+    first_stable = signs.unstable + signs.nullity
+    too_few = (modes.count < here.freedom) & (first_stable == modes.count)
+    shown = modes.valid & (jnp.arange(len(modes.values)) <= first_stable)
+    defined = jnp.isfinite(here.energy)
+    refused = force.broken | ~force.small | signs.corner | zero.unshown
+    failures: list[tuple[Array, Any]] = [  # the first that holds is the status
+        (here.finite & refused & (zero.obstacle > 0), zero.obstacle),
+        (force.broken, jnp.where(defined, Status.NAN_GRADIENT, Status.UNDEFINED)),
+        (signs.corner, Status.CUSP),
+        (zero.flat | zero.unshown, Status.FLAT),
+        (~force.small, jnp.where(force.settled | split.quiet, Status.STALLED, Status.MAX_STEPS)),
+        (_is_pinned(split, noise, shown, tol), Status.NOT_SYMMETRIC),
+        (too_few | ~modes.converged, Status.SPECTRUM),
+    ]
+    # A field's last tracked modes may be half of a complex pair.
+    known = shown | modes.valid & ((modes.count == here.freedom) | here.operator.symmetric)
+    eigenvalues, directions = jacobian.in_user_units(here, modes)
+    radii = zero.sides.radius * ~zero.sides.level
     return Verdict(
-        status=status,
-        index=jnp.where(broken, -1, jnp.sum(unstable)).astype(jnp.int32),
-        nullity=jnp.sum(null).astype(jnp.int32),
-        energy=energy,
-        residual=jnp.hypot(residual, now.leftover),
-        distance=distance,
-        values=jnp.where(modes.valid & shown, modes.values, jnp.nan),
+        status=first_of(failures, Status.SUCCESS),
+        index=jnp.where(force.broken, -1, signs.unstable),
+        nullity=signs.nullity,
+        totals=jnp.int32(here.totals),
+        energy=problem.energy(end.x),
+        distance=force.distance,
+        spread=2 * jnp.max(jnp.abs(axes.push) * radii[:, None], axis=0),
+        values=jnp.where(known, modes.values, jnp.nan),
         basis=modes.basis,
-        converged=converged & ~broken,
-        too_few=too_few & ~broken,
-        gradients=2 + probes,
-        products=now.products + after.products,
+        residual=norm(problem.force_to_user(here.whole_force)),
+        eigenvalues=jnp.where(known, eigenvalues, jnp.nan),
+        directions=directions,
+        converged=modes.converged & ~too_few & ~force.broken,
+        too_few=too_few & ~force.broken,
+        gradients=1 + SAMPLES + zero.gradients,
+        products=products + signs.products + probes.PRODUCTS,
     )
 
 
-def _is_stationary(x: Array, length: Array, now: _Reading, after: _Reading, drift: Array) -> Array:
-    """The default rule, in which no unit of energy or length appears."""
-    modes, forces = now.modes, jnp.abs(now.parts)
-    sizes = jnp.abs(modes.values)
-    close = forces <= jnp.maximum(10 * precision(x) * length * sizes, 4 * now.noise)
-    # Into a degenerate point, such as x⁴ + y², a search can go only while it sees the curvature.
-    seen = sizes > 20 * eps(x) * modes.scale
-    degenerate = seen & (forces <= jnp.minimum(4 * now.worst_noise, 0.01 * length * sizes))
-    # At the origin there is no length to compare with. A force that a tiny Newton step fails to
-    # reduce, although the Jacobian is unchanged, is the function's own rounding.
-    rounding = (
-        (norm(now.newton) <= eps(x) ** 0.75)
-        & (norm(after.force) >= 0.3 * norm(now.force))
-        & jnp.all(~modes.valid | (drift <= eps(x) ** 0.5 * modes.scale))
-    )
-    return jnp.all(close | degenerate) & now.rest_settled | rounding
+def _weigh_force(split: Split, axes: probes.Axes, tol: Array, lenient: bool) -> _Force:
+    """Rule 1."""
+    here, modes, problem = split.here, split.modes, split.here.problem
+    broken = ~here.finite | jnp.any(modes.valid & ~jnp.isfinite(modes.values))
+    settled = jnp.all(jnp.abs(axes.force) <= axes.allowed)
+    small = jnp.where(tol > 0, norm(problem.force_to_user(here.force)) <= tol, settled)
+    distance = norm(split.parts / split.sizes) + split.rest / split.rest_size
+    close = distance <= eps(distance) ** 0.25 * problem.scales.length
+    near = ~broken & (small | split.quiet | lenient & close)
+    return _Force(broken, settled, small, near, distance)
 
 
-def _is_flat(
-    problem: Problem, x: Array, origin: Array, length: Array, at: _Reading, zero: Array, ask: Array
-) -> tuple[Array, Array]:
-    """Whether the zero modes are a tail on which the force fades, and the gradients spent.
+def _show_zero(
+    split: Split, axes: probes.Axes, noise: Array, near: Array, way: Array, lenient: bool
+) -> _Zero:
+    """Rule 2."""
+    length, sides = split.here.problem.scales.length, probes.look_along(split, axes, near)
+    loose = axes.valid & near & ~sides.linear
+    unshown = loose & ~sides.growing & ~sides.level
+    fading, looks = probes.fades(split, axes, loose & (not lenient), way)
+    heading = jnp.where(unshown.any(), axes.push[jnp.argmax(unshown)], split.here.force)
+    obstacle, slope, more_looks = probes.surroundings(split, heading, noise)
+    # Far beyond the start, or under heavy noise, a force can be lost; only a linear zero counts.
+    remote = norm(way) * eps(way) ** 0.5 > length
+    drowned = probes.LOUD * jnp.max(axes.noise * axes.valid) > slope * length
+    plateau = jnp.all(sides.level | ~axes.valid)
+    flat = fading | loose.any() & (remote | drowned | plateau)
+    gradients = jnp.sum(sides.looks) + looks + more_looks
+    return _Zero(sides, loose, unshown.any(), flat, obstacle, slope, gradients)
 
-    Around a degenerate point the force grows on both sides, and along a symmetry on neither.
-    On a tail it grows on one side alone, and on a ramp it stays as it is.
-    """
-    modes, length = at.modes, jnp.where(length > 0, length, 1)
-    hints = jnp.stack([x, x - origin, at.newton, scatter(x.shape, x.dtype)])
-    hints = dot(dot(hints, modes.basis.T) * zero, modes.basis)
-    # Retracing x, or the way here, is the likeliest way back to where the system varies.
-    reaches = jnp.where(
-        (np.arange(len(hints)) < 2) & (norm(hints) > length / 20), norm(hints), length
-    )
-    headings = unit(hints)
-    offsets = np.concatenate([_PROBES, np.negative(_PROBES)]).astype(x.dtype)
-    count = jnp.where(ask, len(headings) * len(offsets), 0).astype(jnp.int32)
 
-    def probe(n: Array, forces: Array) -> Array:
-        i, j = n // len(offsets), n % len(offsets)
-        force = problem.force(
-            problem.retract(x + jnp.asarray(offsets)[j] * reaches[i] * headings[i])
-        )
-        return forces.at[i, j].set(dot(force, headings[i]))
+def _read_signs(
+    split: Split, axes: probes.Axes, noise: Array, force: _Force, zero: _Zero, lenient: bool
+) -> _Signs:
+    """Rule 3."""
+    modes, problem, x = split.modes, split.here.problem, split.here.x
+    rates = jnp.abs(modes.values.real) * modes.valid
+    drift, multiple, products = probes.drift(split, axes, zero.sides, force.near | lenient)
+    # Beside a multiple root no length can be measured, so the user's own must do.
+    size = jnp.fmax(norm(problem.to_user(x)), 1)
+    beside = jnp.max(problem.to_user(force.distance)) <= eps(x) ** 0.25 * size
+    drift = jnp.where(force.near | lenient & beside & multiple, drift, 0)
+    unsteady = _loose_modes(split, zero.loose[:-1]) | (rates < _DRIFT * drift)
+    # A zero eigenvalue is small. A large one that is unsteady belongs to a corner.
+    noisy = probes.LOUD * _DRIFT * norm(noise) / problem.scales.length
+    large = jnp.maximum(zero.slope / _DRIFT**2, noisy)
+    steep = unsteady & (rates > large) & ~multiple
+    swamped = (rates <= split.floor) & (problem.scales.resolution * modes.gross > large)
+    corner = force.settled & jnp.any(modes.valid & (steep | swamped | jnp.isnan(drift)))
+    margin = jnp.where(unsteady, jnp.inf, split.floor + modes.errors)
+    margin = jnp.where(steep & force.settled, 0, margin)
+    nullity = jnp.sum(modes.valid & (rates <= margin), dtype=jnp.int32)
+    return _Signs(split.jacobian.unstable(modes, margin), nullity, corner, products)
 
-    forces = jax.lax.fori_loop(0, count, probe, jnp.zeros((len(headings), len(offsets)), x.dtype))
-    sides = jnp.abs(jnp.nan_to_num(forces, nan=0.0)).reshape(len(headings), 2, -1).max(axis=-1)
-    own = dot(headings, at.force)
-    ramp = jnp.all(jnp.abs(forces - own[:, None]) < 0.5 * jnp.abs(own[:, None]), axis=1)
-    quiet = jnp.maximum(2 * jnp.abs(own), 4 * at.worst_noise)
-    tail = (sides.min(axis=1) <= quiet) & (sides.max(axis=1) > 100 * quiet)
-    featureless = jnp.all(zero | ~modes.valid) & jnp.all(sides <= quiet[:, None])
-    return ask & (jnp.any(tail | ramp) | featureless), count
+
+def _loose_modes(split: Split, loose: Array) -> Array:
+    """An energy's axes are its modes. A field has as many zero eigenvalues as loose axes."""
+    if split.here.operator.symmetric:
+        return loose
+    sizes = jnp.where(split.modes.valid, jnp.abs(split.modes.values), jnp.inf)
+    return loose.any() & (jnp.sum(sizes < sizes[:, None], axis=1) < jnp.sum(loose))
+
+
+def _is_pinned(split: Split, noise: Array, shown: Array, tol: Array) -> Array:
+    """Whether a force remains along a symmetry's motion, or across a conserved total."""
+    problem, leftover = split.here.problem, split.here.whole_force - split.here.force
+    softest = jnp.max(jnp.abs(split.modes.values) * shown)
+    slack = jnp.sqrt(problem.scales.resolution).clip(_PINNED) * softest * problem.scales.length
+    slack += SIGMAS * (SIGMAS * norm(noise) + split.rest_noise)
+    return (norm(leftover) > slack) & (norm(problem.force_to_user(leftover)) > tol)

@@ -11,6 +11,8 @@ from jaxhisd.systems.blackbox import BlackBox
 from jaxhisd.systems.particles import Particles
 from jaxhisd.systems.symmetry import Symmetry
 
+_BOND_SCALE = 0.2  # Å over which the force of a bond is roughly linear
+
 
 class _Structure:
     """A private copy of the atoms, driven by the user's calculator."""
@@ -95,6 +97,7 @@ class Atomistic(BlackBox):
             energy=structure.energy,
             symmetry=symmetry,
             dimer_length=dimer_length,
+            scale=_BOND_SCALE,
         )
 
     @property

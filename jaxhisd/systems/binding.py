@@ -7,15 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, subjaxprs
 from jaxtyping import PyTree
 
-from jaxhisd.systems.audit import audit_symmetry
 from jaxhisd.systems.closures import exposed
 from jaxhisd.systems.layout import Layout, as_arrays, is_traced, working_dtype
-from jaxhisd.systems.problem import Problem, sample
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.scales import Scales
 from jaxhisd.systems.system import Energy, System
 
+_LIGHT = 10_000  # numbers that one force computes, up to which unoptimised code is fast enough
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
@@ -53,20 +54,6 @@ def bind(
     args = traced_numbers(args, dtype)
     shape = jax.ShapeDtypeStruct((layout.size,), dtype)
     return _problem(system, args, layout, shape), flat
-
-
-def audit(problem: Problem, x: Any, name: str = "x0") -> None:
-    """The checks that need numbers. They are skipped under `jit`, where there are none."""
-    system = problem.system
-    if is_traced((problem, x)) or not (system.symmetry or system.space.curved):
-        return
-    if system.space.curved and not np.isfinite(sample(problem, x[None])[0]).all():
-        raise ValueError(
-            f"{name} cannot be moved onto the space {system.space}. Start nearer to it, with no "
-            "zero vector, and give constraints whose gradients are independent."
-        )
-    with jax.core.eval_context():
-        audit_symmetry(problem, x)
 
 
 def traced_numbers(args: PyTree, dtype: np.dtype) -> PyTree:
@@ -107,29 +94,40 @@ def _require_finite(flat: np.ndarray, name: str, batch: bool) -> None:
 def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> Problem:
     for group in system.symmetry:
         group.fit(layout)
+    for name in "scale", "noise":
+        _require_like_x(layout, getattr(system, name), name)
     _require_arity(getattr(system, "fn", None), args)
     try:
         system = exposed(system, args, layout, x)
-        dimension = eqx.filter_eval_shape(_probe, system, args, layout, x).size
+        dimension, heavy = eqx.filter_eval_shape(_probe, system, args, layout, x).shape
     except _UNTRACEABLE as error:
         raise TypeError(
             "The system cannot be traced by JAX: it uses NumPy, math or a Python `if` on x or "
             "args. Write it with jax.numpy and jnp.where, or wrap its gradient in hs.BlackBox."
         ) from error
-    return Problem(system, args, layout, dimension)
+    return Problem(system, args, layout, dimension, Scales(system.product_cost, bool(heavy)))
 
 
 @eqx.filter_jit
 def _probe(system: System, args: PyTree, layout: Layout, x: jax.Array) -> jax.Array:
-    """Raises for a wrong system; its size is the dimension. jit remembers it for later calls."""
-    _require_bounds(system, args, layout, x)
+    """Raises for a wrong system; its shape is the dimension and whether the function is heavy.
+
+    jit remembers it for later calls.
+    """
+    jaxpr = jax.make_jaxpr(lambda x: system.evaluate(layout, x, args))(x).jaxpr
+    _require_bounds(jaxpr, layout)
     shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
-    return jnp.zeros(layout.size - system.space.codimension(layout, shape))
+    return jnp.zeros((layout.size - system.space.codimension(layout, shape), int(_is_heavy(jaxpr))))
 
 
-def _require_bounds(system: System, args: PyTree, layout: Layout, x: jax.Array) -> None:
+def _is_heavy(jaxpr: Any) -> bool:
+    sizes = (getattr(var.aval, "size", 0) for eqn in jaxpr.eqns for var in eqn.outvars)
+    loops = any(eqn.primitive.name in ("while", "scan") for eqn in jaxpr.eqns)
+    return loops or sum(sizes) > _LIGHT or any(map(_is_heavy, subjaxprs(jaxpr)))
+
+
+def _require_bounds(jaxpr: Any, layout: Layout) -> None:
     """JAX reads x[2] of a pair as x[1] and says nothing, so a short x0 would go unnoticed."""
-    jaxpr = jax.make_jaxpr(lambda x: system.evaluate(layout, x, args))(x)
     # A constant index that is out of range becomes select_n(index < 0, index, ...), then a slice.
     constants = {
         eqn.outvars[0]: int(eqn.invars[1].val)
@@ -152,6 +150,14 @@ def _require_bounds(system: System, args: PyTree, layout: Layout, x: jax.Array) 
                     f"The system reads entry {entry} along an axis of length {size}; "
                     "give x0 the shape that it expects."
                 )
+
+
+def _require_like_x(layout: Layout, value: PyTree, name: str) -> None:
+    try:
+        if value is not None:
+            layout.broadcast(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be one number, or be shaped like x0.") from None
 
 
 def _require_arity(fn: Any, args: PyTree) -> None:

@@ -1,9 +1,10 @@
 """Forces computed outside JAX, with Jacobian products by the dimer formula."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.layout import Layout, require_real
 from jaxhisd.systems.spaces import Space
 from jaxhisd.systems.symmetry import Group
 from jaxhisd.systems.system import System, call, checked_function, flat_like
@@ -35,21 +36,26 @@ class _Host:
 
     def energy(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
         assert self.energy_fn is not None
-        value = np.asarray(call(self.energy_fn, layout.unflatten(x), args), dtype=float)
+        value = call(self.energy_fn, layout.unflatten(x), args)
+        require_real(value, "energy")
+        value = np.asarray(value, dtype=float)
         if value.shape:
             raise ValueError(f"energy must return a scalar, not shape {value.shape}; sum it.")
         return value
 
-    def product(self, layout: Layout, args: PyTree, x: np.ndarray, v: np.ndarray) -> np.ndarray:
-        size = np.linalg.norm(v)
-        if size == 0:
+    def product(
+        self, layout: Layout, args: PyTree, x: np.ndarray, v: np.ndarray, spacing: np.ndarray
+    ) -> np.ndarray:
+        if not v.any():
             return v
-        half = (self.length or 1e-5 * max(1.0, np.abs(x).max())) / size
+        half = 1 / np.linalg.norm(v / spacing)
         ahead, behind = (self.force(layout, args, x + s * half * v) for s in (1, -1))
         return (ahead - behind) / (2 * half)
 
-    def run(self, job: Callable, shape: tuple[int, ...], args: PyTree, *vectors: Array) -> Array:
-        """`job(args, *vectors)` as a JAX operation."""
+    def run(
+        self, job: Callable, shape: tuple[int, ...], forgive: bool, args: PyTree, *vectors: Array
+    ) -> Array:
+        """`job(args, *vectors)` as a JAX operation. With `forgive`, a failure is just NaN."""
         dtype = vectors[0].dtype
         numbers, rest = eqx.partition(args, eqx.is_array)
 
@@ -58,7 +64,10 @@ class _Host:
             if self.error is None and all(np.isfinite(array).all() for array in arrays):
                 try:
                     given = eqx.combine(jax.tree.map(np.asarray, numbers), rest)
-                    return job(given, *arrays).astype(dtype)
+                    if not forgive:
+                        return job(given, *arrays).astype(dtype)
+                    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                        return job(given, *arrays).astype(dtype)
                 except BaseException as error:
                     if not self.catching:
                         raise
@@ -76,9 +85,10 @@ class BlackBox(System):
         gradient: The gradient of the energy, shaped like x.
         energy: The energy. It is only reported; searches do not need it.
         field: In place of `gradient`, the right-hand side of x' = field(x).
-        dimer_length: Jacobian products are (F(x + lv) - F(x - lv)) / 2l with this l, by default
-            1e-5 max(1, |x|∞). Lengthen it for noisy forces.
+        dimer_length: Jacobian products are (F(x + lv) - F(x - lv)) / 2l with this l. By default
+            it follows from the measured scales and noise.
         space, symmetry, preconditioner: As for `Energy`, and still written in JAX.
+        scale, noise, conserved: As for `Energy` and `Field`.
 
     >>> box = hs.BlackBox(lambda x: np.array([x[0] ** 3 - x[0], x[1]]))
     >>> bool(hs.find_saddle(box, [0.3, 0.2], 1).success), box.calls > 0
@@ -86,6 +96,9 @@ class BlackBox(System):
     """
 
     _host: _Host = eqx.field(static=True)
+    _forgive: bool = eqx.field(static=True)
+    on_host: ClassVar[bool] = True
+    product_cost: ClassVar[int] = 2
 
     def __init__(
         self,
@@ -97,8 +110,13 @@ class BlackBox(System):
         preconditioner: Callable | None = None,
         field: Callable | None = None,
         dimer_length: float | None = None,
+        scale: PyTree = None,
+        noise: PyTree = None,
+        conserved: bool = True,
     ):
-        super().__init__(space, symmetry, preconditioner)
+        conserved = conserved and field is not None
+        super().__init__(space, symmetry, preconditioner, scale, noise, conserved)
+        self._forgive = False
         if (gradient is None) == (field is None) or not (field is None or energy is None):
             raise TypeError("Give BlackBox either a gradient (and its energy) or field=, not both.")
         if dimer_length is not None and not 0 < dimer_length < np.inf:
@@ -126,35 +144,45 @@ class BlackBox(System):
         return getattr(self._host.energy_fn or self._host.fn, "__name__", "black box").strip("_<>")
 
     @property
-    def resolution(self) -> float:
-        """The relative error to expect of a dimer product."""
-        return float(np.clip((self._host.length or 0) ** 2, 1e-8, 1e-4))
+    def given_spacing(self) -> float | None:
+        return self._host.length
+
+    def forgiving(self) -> "BlackBox":
+        other = copy.copy(self)
+        object.__setattr__(other, "_forgive", True)
+        return other
 
     def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
         if self._host.energy_fn is None:
             return super().energy(layout, x, args)
-        return self._host.run(functools.partial(self._host.energy, layout), (), args, x)
+        job = functools.partial(self._host.energy, layout)
+        return self._host.run(job, (), self._forgive, args, x)
 
-    def evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
+    def evaluate(
+        self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
+    ) -> tuple[Array, Array]:
         host = self._host
         numbers, rest = eqx.partition(args, eqx.is_array)
 
         def run(job: Callable, numbers: PyTree, *vectors: Array) -> Array:
             given = eqx.combine(numbers, rest)
-            return host.run(functools.partial(job, layout), x.shape, given, *vectors)
+            return host.run(functools.partial(job, layout), x.shape, self._forgive, given, *vectors)
 
         @jax.custom_jvp
-        def force(x: Array, numbers: PyTree) -> Array:
+        def force(x: Array, numbers: PyTree, spacing: Array) -> Array:
             return run(host.force, numbers, x)
 
         def dimer(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             zero = jax.custom_derivatives.SymbolicZero
             if not all(isinstance(leaf, zero) for leaf in jax.tree.leaves(tangents[1])):
                 raise TypeError("A BlackBox has no derivative in args; write the energy in JAX.")
-            return force(*primals), run(host.product, primals[1], primals[0], tangents[0])
+            return force(*primals), run(
+                host.product, primals[1], primals[0], tangents[0], primals[2]
+            )
 
         force.defjvp(dimer, symbolic_zeros=True)
-        return jnp.zeros((), x.dtype), force(x, numbers)
+        spacing = jnp.asarray(jnp.nan if spacing is None else spacing, x.dtype)
+        return jnp.zeros((), x.dtype), force(x, numbers, spacing)
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxhisd.systems.layout import Layout, in_transformation, is_traced
@@ -29,3 +30,13 @@ def exposed(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruc
 def _replay(jaxpr: Any, treedef: Any, consts: list, state: PyTree, args: PyTree = None) -> PyTree:
     inputs = jax.tree.leaves((state, eqx.filter(args, eqx.is_array)))
     return jax.tree.unflatten(treedef, jax.core.eval_jaxpr(jaxpr, consts, *inputs))
+
+
+def filled(arrays: PyTree, tangents: PyTree) -> PyTree:
+    """Equinox gives None for a tangent that is zero; `jax.jvp` wants arrays."""
+    return jax.tree.map(
+        lambda a, t: a if a is None else jnp.zeros_like(a) if t is None else t,
+        arrays,
+        tangents,
+        is_leaf=lambda leaf: leaf is None,
+    )

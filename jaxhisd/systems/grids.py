@@ -55,6 +55,9 @@ class Translations(Group):
             )
         _resolved(self.axes, len(layout.shapes[0]))
 
+    def unit_axes(self, ndim: int) -> tuple[int, ...]:
+        return _resolved(self.axes, ndim)
+
     def generators(self, x: Array) -> Sequence[Array]:
         def slope(axis: int) -> Array:
             n = x.shape[axis]

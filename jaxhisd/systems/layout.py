@@ -16,6 +16,10 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def without_gradient(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
 def in_transformation() -> bool:
     """Whether this call is inside `jit`, `vmap` or `grad`, even with constant arguments."""
     with jax.extend.core.take_current_trace() as current:
@@ -51,6 +55,14 @@ def as_arrays(x: PyTree, name: str) -> PyTree:
         return leaf
 
     return jax.tree.map(convert, x, is_leaf=is_numbers)
+
+
+def require_real(value: PyTree, what: str) -> None:
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
+        raise TypeError(
+            f"{what} returns complex numbers for a real x. Return their real part if that is what "
+            "you mean, or make the real and imaginary parts separate unknowns and equations."
+        )
 
 
 def working_dtype(x: PyTree, name: str) -> np.dtype:
@@ -100,6 +112,15 @@ class Layout:
             for leaf, shape in zip(leaves, self.shapes, strict=True)
         ]
         return rows[0] if len(rows) == 1 else xp.concatenate(rows, axis=-1)
+
+    def broadcast(self, value: PyTree) -> Any:
+        """The flat form of a number, or of something shaped like x."""
+        if hasattr(value, "shape"):
+            xp: Any = jnp if isinstance(value, jax.Array) else np
+            return xp.broadcast_to(value, self.shapes[0] if self.is_array else self.size).ravel()
+        leaves = zip(self.treedef.flatten_up_to(value), self.shapes, strict=True)
+        xp = jnp if is_traced(value) else np
+        return self.flatten([xp.broadcast_to(leaf, shape) for leaf, shape in leaves])
 
     def unflatten(self, flat: Any) -> PyTree:
         leaves, start = [], 0

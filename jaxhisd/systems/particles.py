@@ -44,6 +44,9 @@ class Particles(Group):
                 f"species has {len(self.species)} labels for {shape[0]} particles; give one each."
             )
 
+    def unit_axes(self, ndim: int) -> tuple[int, ...]:
+        return 0, 1
+
     def generators(self, x: Array) -> Sequence[Array]:
         r, axes = _centred(x, self.translations), np.eye(x.shape[1], dtype=x.dtype)
         # Shifts are scaled like rotations, so that one threshold finds the rank of both.

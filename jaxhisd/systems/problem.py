@@ -1,5 +1,6 @@
 """A system bound to its parameters and to the shape of x: the flat view that solvers use."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,85 +12,177 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.linalg.vectors import eps, norm, orthonormalise, without
-from jaxhisd.systems.blackbox import BlackBox, own_exceptions
-from jaxhisd.systems.layout import Layout, in_transformation
+from jaxhisd.linalg.operator import Operator
+from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, unit, without
+from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.scales import Scales
 from jaxhisd.systems.system import System, flat_like
+
+_MOST_TURNS = 200  # between a space and a level of the totals that barely cross
 
 
 class Problem(eqx.Module):
-    """Every vector here is flat, of length `layout.size`."""
+    """Every vector here is flat, of length `layout.size`, and in the units of `scales`."""
 
     system: System
     args: PyTree
     layout: Layout = eqx.field(static=True)
     dimension: int = eqx.field(static=True)  # of the space
+    scales: Scales
 
-    @property
-    def is_black_box(self) -> bool:
-        return isinstance(self.system, BlackBox)
+    def with_scales(self, **changes: Any) -> "Problem":
+        return self.using(dataclasses.replace(self.scales, **changes))
+
+    def using(self, scales: Scales) -> "Problem":
+        return dataclasses.replace(self, scales=scales)
+
+    def in_user_units(self) -> "Problem":
+        """The same problem, with the lengths that its shortest unit allows."""
+        scales = self.scales
+        if scales.units is None:
+            return self
+        least, totals = scales.units.min(), scales.totals
+        levels = None
+        if totals is not None:
+            totals = orthonormalise(unit(totals / scales.units), 0)
+            levels = dot(totals, self.to_user(dot(scales.levels, scales.totals)))
+        return self.with_scales(
+            units=None,
+            length=least * scales.length,
+            stiffness=scales.stiffness / least**2 if self.system.is_gradient else scales.stiffness,
+            motions=None if scales.motions is None else least * scales.motions,
+            totals=totals,
+            levels=levels,
+        )
+
+    def probing(self) -> "Problem":
+        """The same for points that no search asked for, where a failure only means "undefined"."""
+        return dataclasses.replace(self, system=self.system.forgiving())
+
+    def to_user(self, x: Any) -> Any:
+        return x if self.scales.units is None else x * self.scales.units
+
+    def from_user(self, x: Any) -> Any:
+        return x if self.scales.units is None else x / self.scales.units
+
+    def force_to_user(self, force: Any) -> Any:
+        """A gradient is an energy over a length, and a field a length over a time."""
+        return self.from_user(force) if self.system.is_gradient else self.to_user(force)
+
+    def force_from_user(self, force: Any) -> Any:
+        return self.to_user(force) if self.system.is_gradient else self.from_user(force)
 
     def energy(self, x: Array) -> Array:
-        return self.system.energy(self.layout, x, self.args)
+        return self.system.energy(self.layout, self.to_user(x), self.args)
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The tangent force, and the energy where that comes for free."""
-        energy, force = self.system.evaluate(self.layout, x, self.args)
-        return self.tangent(x, force), energy
+        system, state = self.system, self.to_user(x)
+        energy, force = system.evaluate(self.layout, state, self.args, self.scales.spacing)
+        if system.is_gradient:
+            return self.tangent(x, self.force_from_user(force)), energy
+        # A field on a space is by definition its projection in the user's own units.
+        return self.force_from_user(system.space.project(self.layout, state, force)), energy
 
     def force(self, x: Array) -> Array:
         return self.evaluate(x)[0]
 
     def tangent(self, x: Array, v: Array) -> Array:
-        return self.system.space.project(self.layout, x, v)
+        return self.system.space.project(self.layout, self.to_user(x), v, self.scales.units)
+
+    def held(self, step: Any) -> Any:
+        """The part of a step that changes no conserved total."""
+        totals = self.scales.totals
+        if totals is None:
+            return step
+        if isinstance(step, np.ndarray):
+            return step - step @ totals.T @ totals
+        return without(totals, step)
+
+    @property
+    def totals(self) -> int:
+        """How many are held, for host code."""
+        return 0 if self.scales.totals is None else int(np.any(self.scales.totals, axis=1).sum())
 
     def retract(self, x: Array) -> Array:
-        return self.system.space.retract(self.layout, x)
+        """The nearby point of the space."""
+        space, scales = self.system.space, self.scales
+
+        def onto(x: Array) -> Array:
+            return self.from_user(space.retract(self.layout, self.to_user(x), scales.units))
+
+        if scales.totals is None or not space.curved:
+            return onto(x)
+
+        # Bending back onto the space changes the totals, so the two take turns.
+        def restore(carry: tuple) -> tuple:
+            x = onto(carry[0] - dot(carry[1], scales.totals))
+            return x, dot(scales.totals, x) - scales.levels, carry[2] + 1
+
+        def drifting(carry: tuple) -> Array:
+            off = norm(carry[1]) > len(x) * eps(x) * norm(x)
+            return (carry[2] == 0) | off & (carry[2] < _MOST_TURNS)
+
+        return jax.lax.while_loop(drifting, restore, (x, jnp.zeros_like(scales.levels), 0))[0]
 
     def wrap(self, x: Array) -> Array:
-        return self.system.space.wrap(self.layout, x)
+        return self.from_user(self.system.space.wrap(self.layout, self.to_user(x)))
 
     def generators(self, x: Array) -> list[Array]:
-        state = self.layout.unflatten(x)
-        return [
-            self.tangent(x, jnp.asarray(flat_like(self.layout, mode, "Each zero mode"), x.dtype))
+        state = self.layout.unflatten(self.to_user(x))
+        motions = [
+            jnp.asarray(flat_like(self.layout, mode, "Each zero mode"), x.dtype)
             for group in self.system.symmetry
             for mode in group.generators(state)
         ]
+        return [self.tangent(x, self.from_user(motion)) for motion in motions]
 
-    def zero_modes(self, x: Array, length: Array | float) -> Array | None:
+    def zero_modes(self, x: Array) -> Array | None:
         """Orthonormal rows. A motion that leaves x in place (a chain's axis) gives a zero row."""
         modes = self.generators(x)
         if not modes:
             return None
-        size = jnp.maximum(norm(jax.lax.stop_gradient(x)), length)
-        return orthonormalise(jnp.stack(modes), eps(x) ** 0.3 * size)
+        rows, sizes = jnp.stack(modes), self.scales.motions
+        sizes = norm(jax.lax.stop_gradient(x)) if sizes is None else sizes
+        dependent = eps(x) ** 0.5 * norm(jax.lax.stop_gradient(rows))
+        return orthonormalise(rows, eps(x) ** 0.3 * sizes + dependent)
 
-    def projector(self, x: Array, zero_modes: Array | None) -> Callable[[Array], Array]:
-        """Onto the directions that count: tangent, and no motion of the symmetry."""
-        if zero_modes is None:
+    def projector(self, x: Array, frozen: Array | None) -> Callable[[Array], Array]:
+        """Onto the directions that count: tangent, and along none of the `frozen` rows."""
+        if frozen is None:
             return functools.partial(self.tangent, x)
-        return lambda v: without(zero_modes, self.tangent(x, v))
+        return lambda v: without(frozen, self.tangent(x, v))
 
-    def resolution(self, x: Array | np.ndarray) -> float:
-        """Eigenvalues below this fraction of the largest cannot be told from zero."""
-        return max(eps(x) ** 0.75, getattr(self.system, "resolution", 0.0))
+    def frozen(self, x: Array, zero_modes: Array | None) -> Array | None:
+        """Orthonormal or zero rows for the zero modes and for the changes of a total."""
+        totals = self.scales.totals
+        if totals is None:
+            return zero_modes
+        if zero_modes is None and not self.system.space.curved:
+            return totals
+        rest = orthonormalise(jax.vmap(self.projector(x, zero_modes))(totals), eps(x) ** 0.3)
+        return rest if zero_modes is None else jnp.vstack([zero_modes, rest])
 
 
 class Local:
-    """The force and curvature at one point, with constraints and zero modes projected out."""
+    """The force and curvature at one point, without constraints, zero modes and totals."""
 
-    def __init__(self, problem: Problem, x: Array, length: Array | float = 0.0):
+    def __init__(self, problem: Problem, x: Array):
         self.problem, self.x = problem, x
-        self.length = jnp.maximum(norm(x), length)
         self.whole_force, self.jvp, self.energy = jax.linearize(problem.evaluate, x, has_aux=True)
-        zero_modes = problem.zero_modes(x, length)
-        self.project = problem.projector(x, zero_modes)
-        self.restricted = problem.system.space.curved or zero_modes is not None
-        self.force = self.whole_force if zero_modes is None else self.project(self.whole_force)
-        motions = 0 if zero_modes is None else jnp.sum(jnp.any(zero_modes != 0, axis=1))
-        self.freedom = problem.dimension - motions
-        self._zero_modes = zero_modes
+        self._zero_modes = problem.zero_modes(x)
+        frozen = problem.frozen(x, self._zero_modes)
+        self.project = problem.projector(x, frozen)
+        self.restricted = problem.system.space.curved or frozen is not None
+        self.force = self.whole_force if frozen is None else self.project(self.whole_force)
+        self.freedom = problem.dimension - _count(frozen)
+        self.totals = _count(frozen) - _count(self._zero_modes)
+
+    def zero_modes_in(self, other: Problem) -> Array | None:
+        """The same zero modes, orthonormal in the units of `other`."""
+        if self._zero_modes is None:
+            return None
+        return orthonormalise(unit(other.from_user(self.problem.to_user(self._zero_modes))), 0)
 
     def vanishing_motions(self, distance: Array) -> Array | int:
         """How many motions of the symmetry may cease within `distance`, as a chain straightens."""
@@ -107,32 +200,25 @@ class Local:
         return -self.project(self.jvp(v))
 
     def precondition(self, r: Array) -> Array:
-        layout, preconditioner = self.problem.layout, self.problem.system.preconditioner
+        problem, preconditioner = self.problem, self.problem.system.preconditioner
         if preconditioner is None:
             return r
-        value = flat_like(layout, preconditioner(layout.unflatten(r)), "The preconditioner")
-        return self.project(value.astype(r.dtype))
+        value = preconditioner(problem.layout.unflatten(problem.force_to_user(r)))
+        value = flat_like(problem.layout, value, "The preconditioner")
+        return self.project(problem.from_user(value.astype(r.dtype)))
+
+    @property
+    def operator(self) -> Operator:
+        system = self.problem.system
+        return Operator(
+            apply=self.curvature,
+            project=self.project,
+            precondition=None if system.preconditioner is None else self.precondition,
+            rank=self.freedom,
+            symmetric=system.is_gradient,
+            cheap=self.problem.scales.cost == 0,
+        )
 
 
-def run(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
-    """Call a compiled kernel, letting a black box's exception through."""
-    if not problem.is_black_box or in_transformation():
-        return kernel(problem, *inputs)
-    with own_exceptions(problem.system):
-        return jax.block_until_ready(kernel(problem, *inputs))
-
-
-@eqx.filter_jit
-def _sample(problem: Problem, xs: Array) -> tuple[Array, Array, Array]:
-    def one(x: Array) -> tuple[Array, Array, Array]:
-        x = problem.retract(x)
-        return x, problem.energy(x), problem.force(x)
-
-    return jax.lax.map(one, xs)
-
-
-def sample(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Flat points moved onto the space, with their energies and forces, for host code."""
-    with jax.core.eval_context():  # concrete even under the caller's jit
-        x, energy, force = run(_sample, problem, xs)
-    return np.asarray(x), np.asarray(energy), np.asarray(force)
+def _count(rows: Array | None) -> Any:
+    return 0 if rows is None else jnp.sum(jnp.any(rows != 0, axis=1), dtype=jnp.int32)

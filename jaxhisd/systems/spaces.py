@@ -11,23 +11,25 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.linalg.vectors import dot, eps, norm
-from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.layout import Layout, require_real
 
 
 class Space(eqx.Module):
     """Flat space, and the interface of the others. All vectors are flat.
 
     `project` must be smooth near the space as well as on it: differentiating the projected force
-    is what gives the Riemannian Hessian its curvature term.
+    is what gives the Riemannian Hessian its curvature term. x is in the user's units. Where `units`
+    are given, v and all distances are measured in those.
     """
 
     curved: ClassVar[bool] = False
+    unit_axes: ClassVar[tuple[int, ...]] = ()  # along which all coordinates have one unit
 
-    def project(self, layout: Layout, x: Array, v: Array) -> Array:
+    def project(self, layout: Layout, x: Array, v: Array, units: Array | None = None) -> Array:
         """The part of v that is tangent at x."""
         return v
 
-    def retract(self, layout: Layout, x: Array) -> Array:
+    def retract(self, layout: Layout, x: Array, units: Array | None = None) -> Array:
         """The nearby point of the space; NaN if there is none."""
         return x
 
@@ -38,6 +40,14 @@ class Space(eqx.Module):
     def embed(self, layout: Layout, x: np.ndarray) -> np.ndarray:
         """Coordinates in which near points are near, at distances no larger than the true ones."""
         return x
+
+    def gap(self, layout: Layout, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The shortest a - b."""
+        return a - b
+
+    def normals(self, layout: Layout, x: Array) -> Array | None:
+        """The gradients of the constraints, if those can tell of the coordinates' units."""
+        return None
 
     def lifted(self, layout: Layout, x: np.ndarray, lower: np.ndarray) -> np.ndarray:
         """The first copy of x that is not below `lower`."""
@@ -99,6 +109,10 @@ class Torus(Space):
         cos, sin = radius * np.cos(x / radius), radius * np.sin(x / radius)
         return np.concatenate([np.where(closed, cos, x), np.where(closed, sin, 0)], axis=-1)
 
+    def gap(self, layout: Layout, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        periods, closed = self._periods(layout)
+        return a - b - closed * periods * np.round((a - b) / periods)
+
     def lifted(self, layout: Layout, x: np.ndarray, lower: np.ndarray) -> np.ndarray:
         periods, closed = self._periods(layout)
         turns = np.where(closed & np.isfinite(lower), np.ceil((lower - x) / periods), 0)
@@ -124,14 +138,15 @@ class Spheres(Space):
     """
 
     curved: ClassVar[bool] = True
+    unit_axes: ClassVar[tuple[int, ...]] = (-1,)
 
-    def project(self, layout: Layout, x: Array, v: Array) -> Array:
+    def project(self, layout: Layout, x: Array, v: Array, units: Array | None = None) -> Array:
         def tangent(x: Array, v: Array) -> Array:
             return v - x * jnp.sum(x * v, -1, keepdims=True) / jnp.sum(x * x, -1, keepdims=True)
 
         return layout.flatten(jax.tree.map(tangent, layout.unflatten(x), layout.unflatten(v)))
 
-    def retract(self, layout: Layout, x: Array) -> Array:
+    def retract(self, layout: Layout, x: Array, units: Array | None = None) -> Array:
         def normalise(x: Array) -> Array:
             return x / jnp.sqrt(jnp.sum(x * x, -1, keepdims=True))
 
@@ -167,23 +182,28 @@ class LevelSet(Space):
 
     def _values(self, layout: Layout, x: Array) -> Array:
         parts = jax.tree.leaves(self.c(layout.unflatten(x)))
+        require_real(parts, "c")
         return jnp.concatenate([jnp.ravel(part) for part in parts]).astype(x.dtype)
 
-    def _normal_part(self, layout: Layout, x: Array, change: Callable[[Array], Array]) -> Array:
+    def normals(self, layout: Layout, x: Array) -> Array:
+        return jax.jacrev(self._values, 1)(layout, x)
+
+    def _normal_part(self, layout: Layout, x: Array, units: Any, change: Callable) -> Array:
         """The shortest vector that changes c by `change(gradients of c)`."""
-        normals = jax.jacrev(self._values, 1)(layout, x)
+        normals = self.normals(layout, x) * (1 if units is None else units)
         return dot(jnp.linalg.solve(dot(normals, normals.T), change(normals)), normals)
 
-    def project(self, layout: Layout, x: Array, v: Array) -> Array:
-        return v - self._normal_part(layout, x, lambda normals: dot(normals, v))
+    def project(self, layout: Layout, x: Array, v: Array, units: Array | None = None) -> Array:
+        return v - self._normal_part(layout, x, units, lambda normals: dot(normals, v))
 
-    def retract(self, layout: Layout, x: Array) -> Array:
-        size = norm(jax.lax.stop_gradient(x))
+    def retract(self, layout: Layout, x: Array, units: Array | None = None) -> Array:
+        factor = 1 if units is None else units
+        size = norm(jax.lax.stop_gradient(x / factor))
 
         def newton(y: Array) -> tuple[Array, Array]:
-            correction = self._normal_part(layout, y, lambda _: self._values(layout, y))
+            correction = self._normal_part(layout, y, units, lambda _: self._values(layout, y))
             settled = norm(jax.lax.stop_gradient(correction)) <= eps(x) ** 0.6 * size
-            return y - correction, settled
+            return y - factor * correction, settled
 
         def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             return jax.lax.cond(carry[1], lambda y: (y, carry[1]), newton, carry[0])

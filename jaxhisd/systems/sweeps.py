@@ -1,15 +1,17 @@
 """Batches of starts, each of which may have parameters of its own."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.systems.binding import audit, bind, stacked_starts
+from jaxhisd.systems.binding import bind, stacked_starts
 from jaxhisd.systems.layout import is_numbers, is_traced
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.scales import Scales
 
 
 def bind_batch(
@@ -33,7 +35,6 @@ def bind_batch(
         sweep = jax.tree.map(np.asarray, sweep)
         args = eqx.combine(jax.tree.map(lambda a: a[0], sweep), rest)
     problem, xs = bind(system, x0s, args, "x0s", batch=True)
-    audit(problem, xs[0], "x0s[0]")
     return problem, xs, sweep
 
 
@@ -42,20 +43,22 @@ def _is_column(node: Any) -> bool:
     return isinstance(node, list) and is_numbers(node)
 
 
-def with_args(problem: Problem, own: PyTree) -> Problem:
-    """The problem for one start, given that start's row of the varying arrays."""
-    if own is None:
-        return problem
-    return Problem(
-        problem.system, eqx.combine(own, problem.args), problem.layout, problem.dimension
-    )
+class Own(NamedTuple):
+    """What one start of a batch has for itself; None for what it shares."""
+
+    args: PyTree = None  # its row of the arrays that vary by start
+    scales: Scales | None = None
+
+
+def with_own(problem: Problem, own: Own) -> Problem:
+    args = problem.args if own.args is None else eqx.combine(own.args, problem.args)
+    return dataclasses.replace(problem, args=args, scales=own.scales or problem.scales)
 
 
 def bind_starts(system: Any, x0: PyTree, more: PyTree, args: PyTree) -> tuple[Problem, np.ndarray]:
     """The problem, and as flat rows x0 and then any further starts."""
     _require_concrete(system, x0, more, args)
     problem, x = bind(system, x0, args)
-    audit(problem, x)
     if more is None:
         return problem, x[None]
     others, xs = bind(system, more, args, "starts", batch=True)

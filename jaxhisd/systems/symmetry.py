@@ -20,6 +20,10 @@ class Group(eqx.Module):
     def fit(self, layout: Layout) -> None:
         """Raise if the symmetry cannot act on such an x."""
 
+    def unit_axes(self, ndim: int) -> tuple[int, ...]:
+        """The axes of x whose coordinates it mixes, so that they have one unit."""
+        return ()
+
     def generators(self, x: PyTree) -> Sequence[PyTree]:
         """Tangents of the continuous motions at x, in JAX. They may be dependent or zero."""
         return ()

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.linalg.vectors import full_precision
-from jaxhisd.systems.layout import Layout, as_arrays
+from jaxhisd.systems.layout import Layout, as_arrays, is_traced, require_real
 from jaxhisd.systems.spaces import Space
 from jaxhisd.systems.symmetry import Group
 
@@ -30,14 +30,39 @@ def checked_function(fn: Any, name: str) -> Callable:
     return fn.__call__ if unhashable else fn
 
 
+def _sizes(value: Any, name: str) -> PyTree:
+    if value is None:
+        return None
+    value = as_arrays(value, name)
+    leaves = [] if is_traced(value) else jax.tree.leaves(value)
+    if not all(np.all((leaf > 0) & np.isfinite(leaf)) for leaf in leaves):
+        raise ValueError(f"{name} must be finite and > 0; leave it out to have it measured.")
+    return value
+
+
 class System(eqx.Module):
     """A force, the space it acts in and its symmetries."""
 
     space: Space
     symmetry: tuple[Group, ...]
     preconditioner: Callable | None
+    scale: PyTree
+    noise: PyTree
+    conserved: bool = eqx.field(static=True)  # whether to look for totals, and hold them
+    on_host: ClassVar[bool] = False  # called back from compiled code, one call at a time
+    product_cost: ClassVar[int] = 0  # in calls; 0 where derivatives are exact and cheap
 
-    def __init__(self, space: Any, symmetry: Any, preconditioner: Any):
+    def __init__(
+        self,
+        space: Any,
+        symmetry: Any,
+        preconditioner: Any,
+        scale: Any,
+        noise: Any,
+        conserved: bool = False,
+    ):
+        self.scale, self.noise = _sizes(scale, "scale"), _sizes(noise, "noise")
+        self.conserved = bool(conserved)
         self.space = Space() if space is None else space
         if not isinstance(self.space, Space):
             raise TypeError(
@@ -69,8 +94,21 @@ class System(eqx.Module):
         return getattr(fn, "__name__", type(fn).__name__).strip("_<>")
 
     @abc.abstractmethod
-    def evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
-        """The energy (0 where it is not computed along the way) and the force, at flat x."""
+    def evaluate(
+        self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
+    ) -> tuple[Array, Array]:
+        """The energy (0 where it is not computed along the way) and the force, at flat x.
+
+        `spacing` is the step for derivatives that are taken by differences.
+        """
+
+    @property
+    def given_spacing(self) -> float | None:
+        return None
+
+    def forgiving(self) -> "System":
+        """The system that gives NaN where this one would raise."""
+        return self
 
     def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
         return jnp.full((), jnp.nan, x.dtype)
@@ -85,6 +123,9 @@ class Energy(System):
         symmetry: `Particles`, `Translations`, `Symmetry`, or a list of them.
         preconditioner: A symmetric positive definite linear map r -> M⁻¹r on things shaped like
             x, with M roughly the Hessian in magnitude, up to any factor. Large searches use it.
+        scale: A number, or one for each coordinate: the distance over which the force changes
+            its slope. By default it is measured at the start.
+        noise: The force's error, shaped likewise. It is measured too; this sets its least value.
 
     >>> wells = hs.Energy(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2)
     >>> round(float(hs.find_saddle(wells, [0.3, 0.2], 1).energy), 4)
@@ -100,8 +141,10 @@ class Energy(System):
         space: Space | None = None,
         symmetry: Group | Sequence[Group] | None = None,
         preconditioner: Callable | None = None,
+        scale: PyTree = None,
+        noise: PyTree = None,
     ):
-        super().__init__(space, symmetry, preconditioner)
+        super().__init__(space, symmetry, preconditioner, scale, noise)
         self.fn = checked_function(fn, "fn")
 
     def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
@@ -118,13 +161,18 @@ class Energy(System):
             )
         return 1.0 * jnp.asarray(value)
 
-    def evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
+    def evaluate(
+        self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
+    ) -> tuple[Array, Array]:
         value, gradient = jax.value_and_grad(self._scalar)(layout.unflatten(x), args)
         return value.astype(x.dtype), -layout.flatten(jax.tree.map(_fenced, gradient))
 
 
 class Field(System):
     """The system x' = fn(x), which need not be a gradient. Arguments are as for `Energy`.
+
+    Linear totals that the field conserves are found, and held at the start's values, unless
+    `conserved` is False.
 
     >>> pendulum = hs.Field(lambda x: jnp.array([x[1], -jnp.sin(x[0]) - x[1]]))
     >>> round(float(hs.find_saddle(pendulum, [3.0, 0.1], 1).x[0]), 3)
@@ -140,15 +188,20 @@ class Field(System):
         space: Space | None = None,
         symmetry: Group | Sequence[Group] | None = None,
         preconditioner: Callable | None = None,
+        scale: PyTree = None,
+        noise: PyTree = None,
+        conserved: bool = True,
     ):
-        super().__init__(space, symmetry, preconditioner)
+        super().__init__(space, symmetry, preconditioner, scale, noise, conserved)
         self.fn = checked_function(fn, "fn")
 
     @property
     def is_gradient(self) -> bool:
         return False
 
-    def evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
+    def evaluate(
+        self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
+    ) -> tuple[Array, Array]:
         value = jax.tree.map(_fenced, call(self.fn, layout.unflatten(x), args))
         value = flat_like(layout, value, "The field")
         return jnp.zeros((), x.dtype), jnp.asarray(value, x.dtype)
@@ -165,6 +218,7 @@ def _fenced(grid: Any) -> Any:
 
 def flat_like(layout: Layout, value: PyTree, what: str) -> Any:
     """Flatten what a user's function returned, which must be shaped like x."""
+    require_real(value, what)
     if Layout.of(value) != layout:
         value = as_arrays(value, f"{what}'s value")
     found = Layout.of(value)

@@ -89,10 +89,7 @@ def test_all_of_lj7():
     listed = np.c_[rows["index"], rows["energy"]]
     found = np.array([(point.index, point.energy) for point in land.points])
     matches = np.abs(listed[:, None] - found).max(axis=2) < 2e-9
-    assert (matches.sum(axis=1) == 1).all()
-    for point in (land.points[i] for i in np.flatnonzero(~matches.any(axis=0))):
-        # The list lacks a pair at E = -10.22982, in which one atom turns almost freely.
-        assert np.abs(lj_gradient(point.x)).max() < 1e-10
+    assert (matches.sum(axis=1) == 1).all() and len(found) == len(listed)
 
 
 def scipy_descents(gradient, x):

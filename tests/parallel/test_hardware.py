@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxhisd as hs
-from jaxhisd.parallel import batch
+from jaxhisd.measure import survey
+from jaxhisd.parallel import batch, launch
 from tests.truth import cluster, output, python
 
 WORK = """
@@ -90,39 +91,34 @@ SYSTEMS = {
 @pytest.fixture
 def as_on_gpu(monkeypatch):
     """Take the library's branches for an accelerator."""
-    batch._compiled.cache_clear()
+    launch._jitted.cache_clear()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     yield
-    batch._compiled.cache_clear()
+    launch._jitted.cache_clear()
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_batch_kernels_lower_for_cuda(name, as_on_gpu, monkeypatch):
-    from jaxhisd.landscape.running.kernels import Kernels
-    from jaxhisd.systems.binding import bind
-
     class Lowered(Exception):
         pass
 
-    def lower(self, inputs, *_):
-        rows = jax.tree.map(lambda a: np.resize(a, (self._rows, *a.shape[1:])), inputs)
-        assert_fit_for_cuda(self._call, rows, np.ones(self._rows, bool))
-        lowered.append(name)
-        if stop:
-            raise Lowered
+    def lower(kernels):
+        for call, arrays in kernels:
+            assert_fit_for_cuda(call, arrays)
+            lowered.append(name)
+        raise Lowered
 
-    monkeypatch.setattr(batch.Batch, "__call__", lower)
-    monkeypatch.setattr(batch.Batch, "prepare", lower)
-    (system, x), lowered, stop = SYSTEMS[name], [], True
+    monkeypatch.setattr(batch.Batch, "__call__", lambda self, rows, _: lower([self.prepare(rows)]))
+    monkeypatch.setattr(survey, "compile_all", lower)
+    (system, x), lowered = SYSTEMS[name], []
     x = x.astype(np.float32)
     with pytest.raises(Lowered):
         hs.find_saddles(system, [x], 2)
     with pytest.raises(Lowered):
         hs.simulate_batch(system, [x] * 64, 2, dt=0.1, t_end=1)
-    problem, flat = bind(system, x, None)
-    stop = False
-    Kernels(problem, flat.dtype).prepare(flat)
-    assert len(lowered) == 5
+    with pytest.raises(Lowered):
+        hs.explore(system, x)
+    assert len(lowered) == 6
 
 
 @pytest.mark.parametrize(

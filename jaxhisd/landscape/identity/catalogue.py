@@ -2,7 +2,8 @@
 
 import bisect
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from jaxhisd.systems.symmetry import Symmetry
 from jaxhisd.systems.system import flat_like
 
 _LARGEST_GROUP = 2000
+_AGREEMENT = 1000  # times its noise, a number may differ between two copies of a point
 
 
 class _Shelf:
@@ -35,12 +37,14 @@ class _Shelf:
 
 
 class Catalogue:
-    """Two positions are one point if they differ by no more than their own measured errors."""
+    """Two positions are one point if no coordinate differs by more than their measured spreads."""
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem, units: np.ndarray):
         # Methods are looked up once: on an equinox module that costs more than calling them.
         self._layout = problem.layout
-        self.embed = functools.partial(problem.system.space.embed, problem.layout)
+        self._embed = functools.partial(problem.system.space.embed, problem.layout)
+        self.gap = functools.partial(problem.system.space.gap, problem.layout)
+        self._units = units
         groups = problem.system.symmetry
         self._maps = [fn for g in groups if isinstance(g, Symmetry) for fn in g.maps]
         self._matchers = [group.same for group in groups if group.matches]
@@ -54,23 +58,28 @@ class Catalogue:
         self.all_families = any(
             isinstance(g, Symmetry) and g.zero_modes and not g.matches for g in groups
         )
-        self._resolution = problem.resolution
+        self._blur, self._length = float(problem.scales.blur), float(problem.scales.length)
+        self._resolution = max(float(problem.scales.resolution), eps(units) ** 0.75)
+        self._none = np.zeros_like(units)
         self._weights: dict[int, np.ndarray] = {}
-        self._shelves: dict[int, _Shelf] = {}  # by the power of ten of the uncertainty
+        self._shelves: dict[int, _Shelf] = {}  # by the power of ten of the key's uncertainty
         self._families = _Shelf()
         self.varying: set[int] = set()  # families along which the spectrum changes
 
-    def _images(self, x: np.ndarray, tol: float) -> list[np.ndarray]:
-        """The orbit of x under the user's maps."""
-        orbit = [x]
-        seen = [self.embed(x)] if self._maps else []
-        for point in orbit:
+    def _images(self, x: np.ndarray, spread: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The orbit of x under the user's maps, each image with its spread."""
+        orbit = [(x, spread)]
+        if not self._maps:
+            return orbit
+        # Images this close count as one, which costs at most a look at the verdict.
+        close = eps(x) ** 0.75 * (np.abs(x) + self._length * self._units)
+        for point, width in orbit:
             for fn in self._maps:
-                moved = flat_like(self._layout, fn(self._layout.unflatten(point)), "Each map")
-                place = self.embed(np.asarray(moved))
-                if np.linalg.norm(np.array(seen) - place, axis=1).min() > 0.1 * tol:
-                    orbit.append(np.asarray(moved))
-                    seen.append(place)
+                moved = self._mapped(fn, point)
+                gaps = np.abs(self.gap(np.array([seen for seen, _ in orbit]), moved))
+                if np.any(gaps > close + eps(x) ** 0.75 * np.abs(moved), axis=1).all():
+                    edge = self._mapped(fn, point + width) if width.any() else moved
+                    orbit.append((moved, np.abs(self.gap(edge, moved))))
             if len(orbit) > _LARGEST_GROUP:
                 raise ValueError(
                     f"The maps of Symmetry generate over {_LARGEST_GROUP} copies of a point. Use "
@@ -78,38 +87,46 @@ class Catalogue:
                 )
         return orbit
 
+    def _mapped(self, fn: Callable, x: np.ndarray) -> np.ndarray:
+        return np.asarray(flat_like(self._layout, fn(self._layout.unflatten(x)), "Each map"))
+
     def _key(self, x: np.ndarray) -> float:
-        """Moves no further than x does."""
+        """Moves no further than `_width` of the change in x."""
         if self._invariants is not None:
             features = self._invariants(self._layout.unflatten(x))
         else:
-            features = self.embed(x)
+            features = self._embed(x)
         if len(features) not in self._weights:
             weights = np.random.default_rng(0).normal(size=len(features))
-            self._weights[len(features)] = weights / np.linalg.norm(weights)
+            units = 1 if self._matchers else np.resize(self._units, len(features))
+            self._weights[len(features)] = weights / np.linalg.norm(weights) / units
         return float(features @ self._weights[len(features)])
 
-    def _same(self, a: np.ndarray, b: np.ndarray, tol: float) -> bool:
+    def _width(self, spread: np.ndarray) -> float:
+        return float(np.linalg.norm(spread if self._matchers else spread / self._units))
+
+    def _same(self, a: np.ndarray, b: np.ndarray, spread: np.ndarray) -> bool:
         if self._matchers:
             first, second = self._layout.unflatten(a), self._layout.unflatten(b)
-            return any(same(first, second, tol) for same in self._matchers)
-        gap = self.embed(a) - self.embed(b)
-        return bool(gap @ gap <= tol**2)
+            return any(same(first, second, self._width(spread)) for same in self._matchers)
+        return bool((np.abs(self.gap(a, b)) <= spread).all())
 
-    def _candidates(self, x: np.ndarray, uncertainty: float) -> Iterator[Record]:
+    def _candidates(self, x: np.ndarray, width: float) -> Iterator[Record]:
         key = self._key(x)
         for power, shelf in self._shelves.items():
-            yield from shelf.near(key, uncertainty + 10.0**power)
+            yield from shelf.near(key, width + 10.0**power + _AGREEMENT * math.ulp(key))
 
-    def find(self, x: np.ndarray, uncertainty: float) -> Record | None:
-        for image in self._images(x, uncertainty):
-            for record in self._candidates(image, uncertainty):
-                if self._same(image, record.x, uncertainty + record.uncertainty):
+    def find(self, x: np.ndarray, spread: np.ndarray | None = None) -> Record | None:
+        """The known point at x. Without a `spread` of its own, x is taken to be exact."""
+        width = 0.0 if spread is None else self._width(spread)
+        for image, own in self._images(x, self._none if spread is None else spread):
+            for record in self._candidates(image, width):
+                if self._same(image, record.x, own + record.spread):
                     return record
         return None
 
     def add(self, record: Record) -> None:
-        power = int(np.ceil(np.log10(max(record.uncertainty, 1e-300))))
+        power = int(np.ceil(np.log10(max(self._width(record.spread), 1e-300))))
         self._shelves.setdefault(power, _Shelf()).add(self._key(record.x), record)
         if record.family:
             self._families.add(self._level(record)[0], record)
@@ -118,10 +135,11 @@ class Catalogue:
         """The energy, or 0 without one, and how closely two copies must agree on it."""
         if np.isnan(record.energy):
             return 0.0, 0.0
-        depth = np.abs(record.eigenvalues).max(initial=0) * record.radius**2
-        return record.energy, 1e3 * eps(record.x) * abs(record.energy) + eps(
-            record.x
-        ) ** 0.6 * depth
+        # A curvature times a length squared is an energy only where one unit serves all.
+        shortest = record.radius / self._units.max() * self._units.min()
+        depth = np.abs(record.eigenvalues).max(initial=0) * shortest**2
+        rounding = _AGREEMENT * eps(record.x) * abs(record.energy)
+        return record.energy, rounding + self._blur**0.6 * depth
 
     def same_level(self, a: Record, b: Record) -> bool:
         (first, width), (second, other) = self._level(a), self._level(b)
@@ -130,7 +148,7 @@ class Catalogue:
 
     def same_spectrum(self, a: Record, b: Record) -> bool:
         count = min(len(a.eigenvalues), len(b.eigenvalues))
-        tol = 10 * self._resolution(a.x) ** 0.5 * np.abs(a.eigenvalues).max(initial=0)
+        tol = 10 * self._resolution**0.5 * np.abs(a.eigenvalues).max(initial=0)
         return all(
             np.allclose(
                 np.sort(part(a.eigenvalues[:count])), np.sort(part(b.eigenvalues[:count])), 0, tol
@@ -146,9 +164,3 @@ class Catalogue:
             if alike and self.same_level(record, candidate):
                 return record
         return None
-
-
-def uncertainty(x: np.ndarray, distance: float, length: float) -> float:
-    """How far the exact point may be, given the Newton step `distance` that remains."""
-    # At a degenerate point the Newton step is only a fraction of the way.
-    return float(10 * distance + eps(x) ** 0.5 * max(np.sqrt(x @ x), length))

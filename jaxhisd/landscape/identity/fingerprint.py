@@ -1,12 +1,19 @@
 """Describing a system for its store, and recognising it again."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxhisd.landscape.storage.records import Contents, Header
 from jaxhisd.linalg.vectors import eps
-from jaxhisd.systems.problem import Problem, sample
+from jaxhisd.measure.sampling import sample
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.scales import Scales
 
-_PROBES = 4
+PROBES = 4
+_GRID = 16  # cells along each axis, from which x is drawn as a grid
+_SLACK = 100  # times its noise, a force may differ from the stored one
+_BOX_CHANGE = 1e-4  # of a black box's force, as from one machine to another
 
 
 def _traits(problem: Problem) -> dict:
@@ -18,15 +25,23 @@ def _traits(problem: Problem) -> dict:
     }
 
 
-def header_for(problem: Problem, x0: np.ndarray, name: str | None) -> Header:
-    system, layout = problem.system, problem.layout
-    spread = 0.1 * (np.abs(x0).max() or 1.0)
-    probes = (x0 + spread * np.random.default_rng(0).normal(size=(_PROBES, len(x0)))).astype(
-        x0.dtype
+def sample_for_user(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Energies and finite forces at `PROBES` states, all in the user's units."""
+    plain = dataclasses.replace(
+        problem.probing(), scales=Scales(problem.scales.cost, problem.scales.heavy)
     )
+    _, energies, forces = sample(plain, xs)
+    return energies, np.nan_to_num(forces)
+
+
+def header_for(problem: Problem, x0: np.ndarray, name: str | None) -> Header:
+    """x0 is in the measured units of `problem`."""
+    system, layout = problem.system, problem.layout
+    steps = np.random.default_rng(0).uniform(-1, 1, size=(PROBES, len(x0))) / len(x0) ** 0.5
+    probes = problem.to_user(x0 + problem.scales.length * steps).astype(x0.dtype)
     states = [group.state for group in system.symmetry if group.state != "vector"]
     species = [getattr(group, "species", ()) for group in system.symmetry]
-    gridded = layout.is_array and 0 < len(layout.shapes[0]) <= 2 and min(layout.shapes[0]) >= 16
+    gridded = layout.is_array and 0 < len(layout.shapes[0]) <= 2 and min(layout.shapes[0]) >= _GRID
     return Header(
         name=system.name if name is None else str(name),
         layout=layout,
@@ -35,7 +50,7 @@ def header_for(problem: Problem, x0: np.ndarray, name: str | None) -> Header:
         species=max(species, key=len, default=()),
         euler=None if system.symmetry else system.space.euler_characteristic(layout),
         probes=probes,
-        forces=np.nan_to_num(sample(problem, probes)[2]),
+        forces=sample_for_user(problem, probes)[1],
         **_traits(problem),
     )
 
@@ -51,16 +66,20 @@ def require_same_system(problem: Problem, contents: Contents, owner: str) -> Non
         if found[name] != stored[name]
     ]
     if not reasons and len(header.probes):
-        tol = 1e-4 if problem.is_black_box else eps(header.forces) ** 0.6
-        forces = np.nan_to_num(sample(problem, header.probes)[2])
-        if np.any(
-            np.abs(forces - header.forces) > tol * np.abs(header.forces).max(1, keepdims=True)
-        ):
+        tol = max(
+            eps(header.forces) ** 0.6,
+            _SLACK * problem.scales.blur,
+            _BOX_CHANGE * problem.system.on_host,
+        )
+        now, then = map(
+            problem.force_from_user, (sample_for_user(problem, header.probes)[1], header.forces)
+        )
+        if np.any(np.abs(now - then) > tol * np.abs(then).max(1, keepdims=True)):
             reasons.append("its forces differ, so the function or its args have changed")
         elif contents.records:
-            first = contents.records[0]
-            energy = sample(problem, np.resize(first.x, header.probes.shape))[1][0]
-            depth = np.abs(first.eigenvalues).max(initial=0) * first.radius**2
+            first, scales = contents.records[0], problem.scales
+            energy = sample_for_user(problem, np.resize(first.x, header.probes.shape))[0][0]
+            depth = scales.stiffness * scales.length**2
             if abs(energy - first.energy) > tol * (abs(first.energy) + depth):
                 reasons.append("its energies differ")
     if reasons:

@@ -6,14 +6,18 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.dynamics.settle import Rest
-from jaxhisd.landscape.running.departures import directions, length_at
-from jaxhisd.landscape.running.kernels import Task
+from jaxhisd.landscape.running.departures import Departure, Site, directions
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Edge, Record
+from jaxhisd.measure.sampling import sample
+from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
-from jaxhisd.systems.problem import sample
 
 _NUDGE = 2e-3  # of the point's radius: small enough to start on the unstable manifold
+_CLEAR = 4  # times its spread, if that is more
+_LEGS = 4  # saddles that one symmetric descent may stop on
+_POLISH = 0.05  # of the way: a search that has to go further shows that the flow had not arrived
+_BLOCKED = Status.UNDEFINED, Status.POLE, Status.CUSP
 _SAVES = 256
 
 
@@ -37,14 +41,23 @@ class Connection:
 
 @dataclass
 class _Trip:
-    source: Record
+    source: Site
+    length: float  # of the known landscape
+    spread: np.ndarray
     heading: np.ndarray
     frame: np.ndarray
     base: np.ndarray  # the source, or a saddle at which the flow has paused
 
     def start(self) -> tuple:
-        nudge = max(_NUDGE * self.source.radius, 10 * self.source.uncertainty)
-        return self.base + nudge * self.heading, self.frame, self.base, length_at(self.source)
+        nudge = max(_NUDGE * self.source.radius, _CLEAR * np.abs(self.heading) @ self.spread)
+        return self.base + nudge * self.heading, self.frame, self.base, self.length
+
+
+def _trip(
+    ledger: Ledger, site: Site, extent: float, heading: np.ndarray, frame: np.ndarray
+) -> _Trip:
+    length = max(site.radius, extent, float(ledger.problem.scales.length))
+    return _Trip(site, length, ledger.problem.from_user(site.record.spread), heading, frame, site.x)
 
 
 def _travel(ledger: Ledger, trips: list[_Trip]) -> tuple[list[Rest], list[list[tuple]]]:
@@ -53,7 +66,7 @@ def _travel(ledger: Ledger, trips: list[_Trip]) -> tuple[list[Rest], list[list[t
     rests: list = [None] * len(trips)
     legs: list[list[tuple]] = [[] for _ in trips]
     going = list(range(len(trips)))
-    for _ in range(4):
+    for _ in range(_LEGS):
         starts = [trips[i].start() for i in going]
         batch = kernels.flow(starts)
         for n, i in enumerate(going):
@@ -62,8 +75,7 @@ def _travel(ledger: Ledger, trips: list[_Trip]) -> tuple[list[Rest], list[list[t
         if not ledger.problem.system.is_gradient or len(trips[0].frame):
             break
         # A symmetric descent can stop on another saddle. Any disturbance carries it on.
-        lengths = [start[3] for start in starts]
-        verdicts, paused = kernels.examine(batch.x, batch.x, lengths)[0], []
+        verdicts, paused = kernels.examine(kernels.at(batch.x))[0], []
         for n, i in enumerate(going):
             close = verdicts.distance[n] < _NUDGE * trips[i].source.radius
             if batch.settled[n] and verdicts.index[n] > 0 and close:
@@ -78,34 +90,37 @@ def _arrive(
     ledger: Ledger, trips: list[_Trip], rests: list[Rest]
 ) -> list[tuple[Record | None, bool]]:
     """Polish each end into a point, and say whether the flow itself had reached that point."""
-    tasks = []
-    for trip, rest in zip(trips, rests, strict=True):
-        source, none = trip.source, trip.frame[:0]
-        x = np.asarray(rest.x)
-        tasks.append(Task(x, len(trip.frame), none, source.radius, length_at(source), source.id))
-    ends, arrivals = ledger.run(tasks)
-    embed = ledger.catalogue.embed
+    searches = [
+        Departure(
+            Goal(rest.x, len(trip.frame), trip.frame[:0], trip.source.radius), trip.source.record.id
+        )
+        for trip, rest in zip(trips, rests, strict=True)
+    ]
+    ends, arrivals = ledger.run(searches)
+    if np.isin(arrivals.status, _BLOCKED).any():
+        ledger.contents.progress.note("blocked")
     results = []
     for i, (trip, rest, end) in enumerate(zip(trips, rests, ends, strict=True)):
-        polish = np.linalg.norm(embed(np.asarray(arrivals.x[i])) - embed(tasks[i].x0))
-        reached = rest.settled and polish <= 0.05 * np.linalg.norm(rest.x - trip.source.x)
-        results.append((end, bool(reached and arrivals.status[i] != Status.MAX_STEPS)))
+        near = np.linalg.norm(arrivals.end.way[i]) <= _POLISH * np.linalg.norm(
+            rest.x - trip.source.x
+        )
+        results.append((end, bool(rest.settled and near)))
     return results
 
 
-def descend(ledger: Ledger, saddles: list[Record]) -> None:
+def descend(ledger: Ledger, saddles: list[Record], extent: float) -> None:
     """Follow both branches of each index-1 saddle."""
     trips = []
-    for saddle, basis in zip(saddles, ledger.bases(saddles), strict=True):
-        unstable = directions(saddle, basis)[0]
-        trips += [_Trip(saddle, sign * unstable, basis[:0], saddle.x) for sign in (1, -1)]
+    for site in ledger.sites(saddles):
+        unstable = directions(site)[0]
+        trips += [_trip(ledger, site, extent, sign * unstable, site.basis[:0]) for sign in (1, -1)]
     ends = _arrive(ledger, trips, _travel(ledger, trips)[0])
     for n, (trip, (end, reached)) in enumerate(zip(trips, ends, strict=True)):
         branch = -1 if n % 2 else 1
         if end is not None and reached:
-            ledger.connect(Edge(trip.source.id, end.id, "flow", branch))
+            ledger.connect(Edge(trip.source.record.id, end.id, "flow", branch))
         elif end is not None and end.index == 0 and ledger.problem.system.is_gradient:
-            ledger.connect(Edge(trip.source.id, end.id, "search", branch))
+            ledger.connect(Edge(trip.source.record.id, end.id, "search", branch))
 
 
 def _trip_along(ledger: Ledger, edge: Edge) -> _Trip:
@@ -115,16 +130,17 @@ def _trip_along(ledger: Ledger, edge: Edge) -> _Trip:
             "edge joins two stable points, so no dynamics leaves its source; only a search that "
             "jumped led there. Confirm the edges of a saddle instead."
         )
-    unstable = directions(source, ledger.bases([source])[0])[: source.index]
+    [site], way = ledger.sites([source]), ledger.problem.from_user(target.x - source.x)
+    unstable = directions(site)[: source.index]
     if edge.branch:
         heading = np.sign(edge.branch) * unstable[abs(edge.branch) - 1]
         others = np.delete(unstable, abs(edge.branch) - 1, axis=0)
     else:
-        toward = unstable @ (target.x - source.x)
+        toward = unstable @ way
         toward = toward if toward.any() else np.ones_like(toward)
         heading = toward @ unstable / np.linalg.norm(toward)
         others = np.linalg.svd(toward[None])[2][1:] @ unstable
-    return _Trip(source, heading, others[: target.index], source.x)
+    return _trip(ledger, site, float(np.linalg.norm(way)), heading, others[: target.index])
 
 
 def confirm(ledger: Ledger, edge: Edge) -> Connection:
@@ -146,6 +162,7 @@ def confirm(ledger: Ledger, edge: Edge) -> Connection:
     path = np.concatenate(points)
     padded = np.resize(path, (-(-len(path) // _SAVES) * _SAVES, path.shape[1]))  # few shapes
     energy = sample(ledger.problem, padded)[1][: len(path)]
+    path = ledger.problem.to_user(path)
     arclength = np.r_[0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))]
     confirmed = reached and end is not None and end.id == edge.target
     return Connection(new, confirmed, ledger.problem.layout.unflatten(path), energy, arclength)

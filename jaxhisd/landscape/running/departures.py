@@ -8,14 +8,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhisd.landscape.running.kernels import Task
 from jaxhisd.landscape.storage.records import Record
+from jaxhisd.search.method import Goal
 
 NUDGE = 0.02  # the first displacement, as a fraction of the point's radius
 _PER_SWEEP = 8
+_BRIEF = {"max_steps": 120, "patience": 35}  # one of many random tries is not worth a struggle
+_NEAR_JUMP = 8  # radii
+_FEW_DIMENSIONS = 4  # the more there are beyond these, the less a long blind jump can hit
+# The chances that a random search descends by one index only, may break its symmetry, leaves
+# between two modes, and jumps along a mode.
+_ONE_DOWN, _LEAVE, _BETWEEN, _ALONG_A_MODE = 0.5, 0.3, 0.4, 0.5
 
 
-class Reach(NamedTuple):
+class Site(NamedTuple):
+    """A known point as searches see it: in the measured units, with its leading modes."""
+
+    record: Record
+    x: np.ndarray
+    radius: float
+    values: np.ndarray
+    basis: np.ndarray
+
+
+class Departure(NamedTuple):
+    """A search, and where it comes from."""
+
+    goal: Goal
+    parent: int = -1
+    branch: int | None = None  # as in Edge; None for a search that yields no edge
+
+
+class Scope(NamedTuple):
     """Where searches may go."""
 
     upward: bool
@@ -23,17 +47,12 @@ class Reach(NamedTuple):
     extent: float  # the size of the known landscape
 
 
-def length_at(record: Record) -> float:
-    return max(float(np.linalg.norm(record.x)), record.radius)
-
-
 def mixed(values: np.ndarray, basis: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Eigenvectors with random signs, and randomly rotated within each repeated eigenvalue.
 
     The result depends on the eigenspaces and `rng` alone, not on the eigensolver's choices.
     """
-    basis, real = basis[: len(values)], values.real
-    noise = rng.standard_normal(basis.shape)
+    real, noise = values.real, rng.standard_normal(basis.shape)
     result = basis * np.where(np.sum(basis * noise, axis=1) < 0, -1, 1)[:, None]
     apart = np.abs(np.diff(real)) > np.finfo(basis.dtype).eps ** 0.3 * np.abs(real[1:])
     if not apart.all():
@@ -44,56 +63,52 @@ def mixed(values: np.ndarray, basis: np.ndarray, rng: np.random.Generator) -> np
     return result
 
 
-def directions(record: Record, basis: np.ndarray) -> np.ndarray:
+def directions(site: Site) -> np.ndarray:
     """The directions that `Edge.branch` counts; the same in every run."""
-    return mixed(record.eigenvalues[: len(basis)], basis, np.random.default_rng(0))
+    return mixed(site.values, site.basis, np.random.default_rng(0))
 
 
-def _task(record: Record, step: np.ndarray, index: int, frame: np.ndarray, **more: Any) -> Task:
-    x0 = record.x + record.radius * step
-    return Task(x0, index, frame, record.radius, length_at(record), record.id, **more)
+def _leaving(
+    site: Site, step: np.ndarray, index: int, frame: np.ndarray, branch: int | None, **more: Any
+) -> Departure:
+    goal = Goal(site.x + site.radius * step, index, frame, site.radius, **more)
+    return Departure(goal, site.record.id, branch)
 
 
-def first_sweep(record: Record, basis: np.ndarray, reach: Reach) -> list[Task]:
-    k, modes, tasks = record.index, directions(record, basis), []
-    stable = k + record.nullity
+def first_sweep(site: Site, scope: Scope) -> list[Departure]:
+    k, modes, searches = site.record.index, directions(site), []
+    stable = k + site.record.nullity
     for sign in (1, -1):
         for i in range(k if k > 1 else 0):  # the flow itself descends from index 1
             others = np.delete(modes[:k], i, axis=0)
-            tasks.append(
-                _task(record, sign * NUDGE * modes[i], k - 1, others, branch=sign * (i + 1))
-            )
-        if reach.upward and k < reach.top and stable < len(modes):
+            searches.append(_leaving(site, sign * NUDGE * modes[i], k - 1, others, sign * (i + 1)))
+        if scope.upward and k < scope.top and stable < len(modes):
             frame = modes[[*range(k), stable]]
-            tasks.append(_task(record, sign * NUDGE * modes[stable], k + 1, frame))
-    return tasks
+            searches.append(_leaving(site, sign * NUDGE * modes[stable], k + 1, frame, None))
+    return searches
 
 
-def later_sweep(
-    record: Record, basis: np.ndarray, reach: Reach, rng: np.random.Generator
-) -> list[Task]:
-    k, stable = record.index, record.index + record.nullity
-    modes = mixed(record.eigenvalues[: len(basis)], basis, rng)
-    kinds = ["down"] * 2 * (k > 0) + ["jump"] * reach.upward
-    kinds += ["up"] * 2 * (reach.upward and k < reach.top and stable < len(modes))
-    tasks = []
+def later_sweep(site: Site, scope: Scope, rng: np.random.Generator) -> list[Departure]:
+    k, stable = site.record.index, site.record.index + site.record.nullity
+    modes = mixed(site.values, site.basis, rng)
+    kinds = ["down"] * 2 * (k > 0) + ["jump"] * scope.upward
+    kinds += ["up"] * 2 * (scope.upward and k < scope.top and stable < len(modes))
+    searches = []
     for kind in rng.choice(kinds, _PER_SWEEP) if kinds else []:
         if kind == "jump":
-            tasks.append(_jump(record, modes, reach, rng))
+            searches.append(_jump(site, modes, scope, rng))
             continue
         heading, others = _turned(modes[:k] if kind == "down" else modes[stable:], rng)
         if kind == "up":
             frame = np.vstack([modes[:k], heading])
         else:
-            frame = others[: k - 1 if rng.random() < 0.5 else rng.integers(k)]
+            frame = others[: k - 1 if rng.random() < _ONE_DOWN else rng.integers(k)]
         # A symmetric start keeps its symmetry, which is how symmetric points are reached.
-        leave = rng.random() < 0.3
-        edge = kind == "down" and len(frame) == k - 1 > 0 and not leave
+        leave = rng.random() < _LEAVE
+        branch = 0 if kind == "down" and len(frame) == k - 1 > 0 and not leave else None
         step = _size(rng, 1.0) * heading
-        tasks.append(
-            _task(record, step, len(frame), frame, leave=leave, branch=0 if edge else None)
-        )
-    return [task._replace(brief=True) for task in tasks]
+        searches.append(_leaving(site, step, len(frame), frame, branch, leave=leave, **_BRIEF))
+    return searches
 
 
 def _size(rng: np.random.Generator, most: float, least: float = NUDGE) -> float:
@@ -103,33 +118,26 @@ def _size(rng: np.random.Generator, most: float, least: float = NUDGE) -> float:
 def _turned(modes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """A direction along one of the modes or between two, and the rest of their span."""
     i, j = rng.integers(len(modes), size=2)
-    angle = 2 * np.pi * rng.random() if i != j and rng.random() < 0.4 else np.pi * rng.integers(2)
+    between = i != j and rng.random() < _BETWEEN
+    angle = 2 * np.pi * rng.random() if between else np.pi * rng.integers(2)
     cos, sin, modes = np.cos(angle), np.sin(angle), modes.copy()
     heading = cos * modes[i] + sin * modes[j]
     modes[j] = cos * modes[j] - sin * modes[i]
     return heading, np.delete(modes, i, axis=0)
 
 
-def _jump(record: Record, modes: np.ndarray, reach: Reach, rng: np.random.Generator) -> Task:
+def _jump(site: Site, modes: np.ndarray, scope: Scope, rng: np.random.Generator) -> Departure:
     """Land well away and seek a nearby index: some points lie on no climb from the known ones."""
     if len(modes) == 0:
-        heading = np.zeros_like(record.x)
-    elif rng.random() < 0.5:
+        heading = np.zeros_like(site.x)
+    elif rng.random() < _ALONG_A_MODE:
         heading = _turned(modes, rng)[0]
     else:
         heading = rng.standard_normal(len(modes)) @ modes / np.sqrt(len(modes))
-    # The more dimensions there are, the less a long blind jump can hit.
-    far = rng.random() < 4 / len(record.x)
-    size = _size(rng, max(8, far * 2 * reach.extent / record.radius), 1)
-    index = int(np.clip(record.index + rng.integers(-1, 3), 0, reach.top))
-    return _task(record, size * heading, index, modes[:0])
-
-
-def from_start(x: np.ndarray, index: int, step: np.ndarray | float = 0.0) -> Task:
-    """A search from a user's start, which gives no length but its own."""
-    size = float(np.linalg.norm(x))
-    radius = 0.05 * (size if size > 1e3 * np.finfo(x.dtype).eps else 1)
-    return Task(x + radius * step, index, np.empty((0, len(x))), radius, size, leave=True)
+    far = rng.random() < _FEW_DIMENSIONS / len(site.x)
+    size = _size(rng, max(_NEAR_JUMP, far * 2 * scope.extent / site.radius), 1)
+    index = int(np.clip(site.record.index + rng.integers(-1, 3), 0, scope.top))
+    return _leaving(site, size * heading, index, modes[:0], None, **_BRIEF)
 
 
 def count(record: Record, repeats: int) -> int:

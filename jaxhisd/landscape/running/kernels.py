@@ -5,8 +5,7 @@ again only when an index outgrows the block of modes, which then doubles.
 """
 
 import warnings
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,68 +13,51 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.dynamics.equations import State
-from jaxhisd.dynamics.modes import prefers_dense
 from jaxhisd.dynamics.settle import Rest, settle
+from jaxhisd.jacobians.choice import holding
 from jaxhisd.linalg.vectors import dot, norm
+from jaxhisd.measure.lengths import reach_along
 from jaxhisd.parallel.batch import Batch
+from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.lanes import each
-from jaxhisd.search.kernels import search_batch
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.solve import run_many
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
-from jaxhisd.search.verdict import Verdict, judge
+from jaxhisd.search.verdict import End, Verdict, judge
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.sweeps import Own
 
-_LARGEST_BLOCK = 128
-
-
-class Task(NamedTuple):
-    """One search. `frame` holds the directions to climb first; it may be empty."""
-
-    x0: np.ndarray
-    index: int  # type: ignore[assignment]
-    frame: np.ndarray
-    radius: float
-    length: float
-    parent: int = -1
-    branch: int | None = None  # as in Edge; None for a search that yields no edge
-    leave: bool = False
-    brief: bool = False  # one of many random tries, so not worth a long struggle
+_FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
+_SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
+_WIDER = 4  # than the start's length, at most, a point's own is taken to be, unless it lies far off
+_RADIUS = 2.5  # times the linear reach: where the slope has changed by about itself
 
 
-def _examine_many(shared: tuple, rows: tuple, active: Array) -> tuple[Verdict, Array]:
-    problem, block, width = shared
+def _examine_many(shared: tuple, ends: End, active: Array) -> tuple[Verdict, Array]:
+    problem, jacobian, width = shared
 
-    def one(row: tuple) -> tuple[Verdict, Array]:
-        x, origin, length, guess = row
-        verdict = judge(problem, block, x, origin, length, jnp.int32(0), 0 * length, guess)
-        return verdict, _linear_reach(problem, x, verdict)
+    def one(end: End) -> tuple[Verdict, Array]:
+        verdict = judge(problem, jacobian, end, jnp.int32(0), 0 * problem.scales.length)
+        return verdict._replace(directions=None), _radius(problem, end, verdict)  # type: ignore
 
-    return each(one, rows, active, width)
+    return each(one, ends, active, width)
 
 
-def _linear_reach(problem: Problem, x: Array, verdict: Verdict) -> Array:
-    """How far along its leading mode the force stays roughly linear; inf if that is unknown.
-
-    A search that starts beside its point learns nothing of this, and |x| may be any size.
-    """
+def _radius(problem: Problem, end: End, verdict: Verdict) -> Array:
+    """The size of a point's own surroundings, along the mode by which searches leave it first."""
     mode = jnp.where(verdict.index > 0, 0, verdict.nullity)
-    v, curvature = verdict.basis[mode], verdict.values[mode].real
-    known = (verdict.status == Status.SUCCESS) & (mode < len(verdict.values))
+    known = (verdict.status == Status.SUCCESS) & ~jnp.isnan(verdict.values[mode])
+    heading = jnp.where(known & (mode < len(verdict.values)), verdict.basis[mode], 0)
 
-    def halve(carry: tuple) -> tuple:
-        step, streak, count = carry
-        slope = -dot(v, problem.force(problem.retract(x + step * v))) / step
-        linear = jnp.abs(slope / curvature - 1) < 0.5
-        return -step / 2, jnp.where(linear, streak + 1, 0), count + 1
+    def along(forces: Array) -> Array:
+        return jnp.abs(dot(forces, heading))
 
-    start = jnp.where(norm(x) > 0, norm(x), 1), jnp.int32(0), jnp.int32(0)
-    step, streak, count = jax.lax.while_loop(
-        lambda c: known & (c[1] < 2) & (c[2] < 40), halve, start
-    )
-    return jnp.where((streak == 2) & (count > 2), 8 * jnp.abs(step), jnp.inf)
+    at_rest = jnp.zeros_like(end.x)
+    longest = jnp.maximum(_WIDER * problem.scales.length, norm(end.way) / _RADIUS)
+    reach = reach_along(problem.probing(), end.x, at_rest, heading, longest, False, along)
+    return _RADIUS * reach.length
 
 
 def _settle_many(shared: tuple, rows: tuple, active: Array) -> Rest:
@@ -88,88 +70,79 @@ class Kernels:
 
     def __init__(self, problem: Problem, dtype: np.dtype):
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
-        self.block = None if prefers_dense(problem) else 8
+        self.jacobian = holding(problem, _FIRST_BLOCK)
 
     @property
     def _loop(self) -> Loop:
-        return Loop(TrustRegion(), self.block)
+        return Loop(TrustRegion(), self.jacobian)
 
     def _batch(self, kernel: Any, setting: Any) -> Batch:
-        like = np.empty(self.size, self.dtype)
-        return search_batch(kernel, self.problem, setting, self._loop, like)
+        row_bytes = self._loop.row_bytes(np.empty(self.size, self.dtype))
+        often = kernel is not _examine_many
+        return search_batch(kernel, self.problem, setting, row_bytes, often=often)
 
     def _numbers(self, values: Any) -> Any:
         return np.asarray(values, self.dtype)
 
-    def prepare(self, x: np.ndarray) -> None:
-        """Compile the kernels side by side."""
-        none = np.empty((0, self.size))
-        jobs = [
-            (self._batch(run_many, self._loop), (self._goals([Task(x, 0, none, 1, 1)]), None)),
-            (self._batch(_examine_many, self.block), self._cases([x], [x], [1], None)),
-            (self._batch(_settle_many, 0), self._flows([(x, none, x, 1)], 1)),
+    def preparations(self) -> list[tuple]:
+        """The kernels, for `compile_all`. The problem's scales need only be shapes."""
+        x, none = np.zeros((1, self.size), self.dtype), np.empty((0, self.size))
+        ends = self._padded(self.at(x))
+        goals = self._goals([Goal(x[0], 0, none, 1)]), Own()
+        return [
+            self._batch(_examine_many, self.jacobian).prepare(ends),
+            self._batch(run_many, self._loop).prepare(goals),
+            self._batch(_settle_many, 0).prepare(self._flows([(x[0], none, x[0], 1)], 1)),
         ]
-        with ThreadPoolExecutor(1 if self.problem.is_black_box else len(jobs)) as pool:
-            list(pool.map(lambda job: job[0].prepare(job[1]), jobs))
 
     def _grow(self) -> bool:
-        if self.block is None or self.block >= _LARGEST_BLOCK:
-            return False
-        self.block = None if 8 * self.block >= self.size else 2 * self.block
-        return True
+        wider = self.jacobian.wider(self.size) if self.jacobian.tracked < _LARGEST_BLOCK else None
+        self.jacobian = wider or self.jacobian
+        return wider is not None
 
-    def _goals(self, tasks: list[Task]) -> Goal:
-        count, rows = len(tasks), self.block or self.size
-        frames = np.zeros((count, rows, self.size), self.dtype)
-        for frame, task in zip(frames, tasks, strict=True):
-            frame[: len(task.frame)] = task.frame[:rows]
-        x0, index, frame, radius, length, _, _, leave, brief = zip(*tasks, strict=True)
-        fields: dict[str, Any] = {
-            "x0": self._numbers(x0),
-            "index": np.asarray(index, np.int32),
-            "frame": frames,
-            "ascend": np.arange(rows) < np.array([len(f) for f in frame])[:, None],
-            "length": self._numbers(length),
-            "radius": self._numbers(radius),
-            "leave": np.asarray(leave),
-            "tol": np.zeros(count, self.dtype),
-            "max_steps": np.where(brief, 120, 1000).astype(np.int32),
-            "patience": np.where(brief, 35, 50).astype(np.int32),
-        }
-        return Goal(**fields)
+    def _goals(self, goals: list[Goal]) -> Goal:
+        rows = self.jacobian.tracked or self.size
+        frames = np.zeros((len(goals), rows, self.size), self.dtype)
+        for frame, goal in zip(frames, goals, strict=True):
+            frame[: len(goal.frame)] = goal.frame[:rows]
+        x0, index, _, radius, leave, tol, max_steps, patience = zip(*goals, strict=True)
+        indices, *limits = (np.asarray(n, np.int32) for n in (index, max_steps, patience))
+        x0, radius, tol = map(self._numbers, (x0, radius, tol))
+        return Goal(x0, indices, frames, radius, np.asarray(leave), tol, *limits)
 
-    def search(self, tasks: list[Task]) -> Any:
-        highest = max(task.index for task in tasks)
-        while self.block is not None and highest + 3 > self.block and self._grow():
+    def search(self, goals: list[Goal]) -> Any:
+        highest = max(goal.index for goal in goals)
+        while highest + _SPARE_MODES > self.jacobian.tracked and self._grow():
             pass
-        return self._batch(run_many, self._loop)((self._goals(tasks), None))
+        return self._batch(run_many, self._loop)((self._goals(goals), Own()))
 
-    def _cases(self, xs: Any, origins: Any, lengths: Any, guesses: Any) -> tuple:
+    def at(self, xs: Any) -> End:
+        """Points that no search has just reached."""
         xs = self._numbers(xs)
-        padded = None
-        if self.block is not None:
-            padded = np.zeros((len(xs), self.block, self.size), self.dtype)
-            if isinstance(guesses, np.ndarray):
-                padded[:, : guesses.shape[1]] = guesses
-        return xs, self._numbers(origins), self._numbers(lengths), padded
+        return End(xs, 0 * xs, xs[:, None][:, :0])
 
-    def examine(
-        self, xs: Any, origins: Any, lengths: Any, guesses: Any = None
-    ) -> tuple[Any, np.ndarray]:
-        """Verdicts, with enough modes for every stationary point, and each point's linear reach."""
+    def _padded(self, ends: End) -> End:
+        guess = ends.guess[:, : self.jacobian.tracked]
+        room = (0, 0), (0, self.jacobian.tracked - guess.shape[1]), (0, 0)
+        return ends._replace(guess=np.pad(guess, room))
+
+    def examine(self, ends: End) -> tuple[Any, np.ndarray]:
+        """Verdicts, with enough modes for every stationary point, and each point's radius."""
         while True:
-            cases = self._cases(xs, origins, lengths, guesses)
-            verdicts, reaches = self._batch(_examine_many, self.block)(cases)
-            short = verdicts.too_few & (verdicts.status == Status.SPECTRUM)
-            if not (short.any() and self._grow()):
-                if np.any(verdicts.status == Status.SPECTRUM):
-                    warnings.warn(
-                        "A stationary point was left out, because its spectrum did not converge "
-                        f"within {self.block} modes. Give a preconditioner, or set max_index.",
-                        stacklevel=2,
-                    )
-                return verdicts, reaches
-            guesses = verdicts.basis
+            verdicts, radii = self._batch(_examine_many, self.jacobian)(self._padded(ends))
+            unresolved = verdicts.status == Status.SPECTRUM
+            if not (np.any(unresolved & verdicts.too_few) and self._grow()):
+                break
+            ends = ends._replace(guess=verdicts.basis)
+        if unresolved.any():
+            preconditioned = self.problem.system.preconditioner is not None
+            warnings.warn(
+                "A stationary point was left out, because its spectrum did not converge within "
+                f"{self.jacobian.tracked} modes. Set max_index"
+                f"{'' if preconditioned else ', or give a preconditioner'}.",
+                stacklevel=2,
+            )
+        return verdicts, radii
 
     def _flows(self, starts: list[tuple], stride: int) -> tuple:
         xs, frames, sources, lengths = map(self._numbers, zip(*starts, strict=True))
@@ -180,5 +153,5 @@ class Kernels:
         return self._batch(_settle_many, saves)(self._flows(starts, stride))
 
 
-def row(batch: Any, i: int) -> Any:
-    return jax.tree.map(lambda a: a[i], batch)
+def rows(batch: Any, chosen: Any) -> Any:
+    return jax.tree.map(lambda a: a[chosen], batch)

@@ -6,16 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxhisd.landscape.identity import families
-from jaxhisd.landscape.identity.catalogue import Catalogue, uncertainty
-from jaxhisd.landscape.running.departures import length_at
-from jaxhisd.landscape.running.kernels import Kernels, Task, row
+from jaxhisd.landscape.identity.catalogue import Catalogue
+from jaxhisd.landscape.running.departures import Departure, Site
+from jaxhisd.landscape.running.kernels import Kernels, rows
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
+from jaxhisd.measure import families
+from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
-from jaxhisd.search.verdict import Verdict
+from jaxhisd.search.verdict import End, Verdict
 from jaxhisd.systems.problem import Problem
 
 _CACHE_BYTES = 2**28  # of eigenvectors; the rest are computed again when needed
+_PROBE_STEPS = 0.2, 0.02, 0.002  # radii along a zero mode: shorter ones, if the searches stray
+_PROBED_MODES = 3
+_RETURNED, _STRAYED = 0.4, 2  # of such a step; a search that ends between has found a copy
+_MERGING = (
+    " Points that agree in energy and spectrum count as one, which may merge distinct families."
+)
 
 
 @dataclass(frozen=True)
@@ -29,9 +36,9 @@ class Limits:
     upper: np.ndarray | float = np.inf
 
     def admit(self, problem: Problem, record: Record) -> bool:
-        lower = np.asarray(self.lower - record.uncertainty)
+        lower = np.asarray(self.lower - record.spread)
         x = problem.system.space.lifted(problem.layout, record.x, lower)
-        inside = np.all((lower <= x) & (x <= self.upper + record.uncertainty))
+        inside = np.all((lower <= x) & (x <= self.upper + record.spread))
         return (
             bool(inside) and record.index <= self.max_index and not record.energy > self.max_energy
         )
@@ -42,25 +49,33 @@ def _is_below(point: Record, source: Record) -> bool:
 
 
 class Ledger:
-    """A landscape under construction."""
+    """A landscape under construction. Its records are in the user's units, its searches are not.
+
+    `problem` has been measured, and holds NumPy arrays.
+    """
 
     def __init__(self, problem: Problem, contents: Contents, limits: Limits | None = None):
         self.problem, self.contents, self.limits = problem, contents, limits or Limits()
         self.kernels = Kernels(problem, np.dtype(contents.header.dtype))
         self.changed: set[int] = set()
+        self._units = problem.to_user(np.ones(problem.layout.size, self.kernels.dtype))
+        self._widest = float(self._units.max())  # a stored length is that along this coordinate
         self._catalogue: Catalogue | None = None
-        self._bases: dict[int, np.ndarray] = {}
+        self._modes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._linked = {self._link(edge) for edge in contents.edges}
         self._warned = False
+        for record in contents.records:
+            if record.spread is None:
+                record.spread = record.uncertainty / self._widest * self._units
 
     @property
     def catalogue(self) -> Catalogue:
         if self._catalogue is None:
-            self._catalogue = Catalogue(self.problem)
+            self._catalogue = Catalogue(self.problem, self._units)
             for record in self.contents.records:
                 self._catalogue.add(record)
                 if record.family and record.nullity:
-                    self._probe(record, self.bases([record])[0])
+                    self._probe(self.sites([record])[0])
         return self._catalogue
 
     @property
@@ -77,140 +92,132 @@ class Ledger:
             self.contents.edges.append(edge)
             self._linked.add(self._link(edge))
 
-    def bases(self, records: list[Record]) -> list[np.ndarray]:
-        """The leading eigenvectors of each point."""
-        lacking = [record for record in records if record.id not in self._bases]
+    def sites(self, records: list[Record]) -> list[Site]:
+        lacking = [record for record in records if record.id not in self._modes]
         found = {}
         if lacking:
-            xs = [record.x for record in lacking]
-            verdicts, _ = self.kernels.examine(xs, xs, list(map(length_at, lacking)))
+            xs = [record.x / self._units for record in lacking]
+            verdicts, _ = self.kernels.examine(self.kernels.at(xs))
             for i, record in enumerate(lacking):
-                found[record.id] = self._keep_basis(record, verdicts.basis[i])
-        return [found[r.id] if r.id in found else self._bases[r.id] for r in records]
+                found[record.id] = _known_modes(rows(verdicts, i))
+                self._keep_modes(record, found[record.id])
+        return [Site(r, *self._place(r), *(found.get(r.id) or self._modes[r.id])) for r in records]
 
-    def _keep_basis(self, record: Record, basis: np.ndarray) -> np.ndarray:
-        basis = np.array(basis[: len(record.eigenvalues)])
-        if (len(self._bases) + 1) * basis.nbytes <= _CACHE_BYTES:
-            self._bases[record.id] = basis
-        return basis
+    def _place(self, record: Record) -> tuple[np.ndarray, float]:
+        return record.x / self._units, record.radius / self._widest
 
-    def run(self, tasks: list[Task]) -> tuple[list[Record | None], Any]:
+    def _keep_modes(self, record: Record, modes: tuple[np.ndarray, np.ndarray]) -> None:
+        if (len(self._modes) + 1) * modes[1].nbytes <= _CACHE_BYTES:
+            self._modes[record.id] = modes
+
+    def run(self, searches: list[Departure]) -> tuple[list[Record | None], Any]:
         """Do the searches, keep what is new, and return the point at which each ended."""
-        arrivals, progress = self.kernels.search(tasks), self.contents.progress
-        progress.searches += len(tasks)
-        ends: list[Record | None] = [None] * len(tasks)
-        unknown = []
-        for i in np.flatnonzero(
-            np.isin(arrivals.status, (Status.SUCCESS, Status.STALLED))
-        ).tolist():
-            if arrivals.status[i] == Status.SUCCESS:
-                x = arrivals.x[i]
-                ends[i] = self.catalogue.find(
-                    x, uncertainty(x, arrivals.distance[i], tasks[i].length)
-                )
-            if ends[i] is None:
-                unknown.append(i)
-        if unknown:
-            for i, candidate, basis in self._examined(tasks, arrivals, unknown):
-                ends[i] = self._admit(candidate, basis)
-        for task, end in zip(tasks, ends, strict=True):
-            if end is not None and end.id != task.parent:
+        arrivals = self.kernels.search([search.goal for search in searches])
+        self.contents.progress.searches += len(searches)
+        ends: list[Record | None] = [None] * len(searches)
+        stopped = np.flatnonzero(np.isin(arrivals.status, (Status.SUCCESS, Status.STALLED)))
+        xs, catalogue = arrivals.end.x * self._units, self.catalogue
+        for i in stopped.tolist():
+            ends[i] = catalogue.find(xs[i])
+        if unknown := [i for i in stopped.tolist() if ends[i] is None]:
+            statuses, sites = self._examined(rows(arrivals.end, unknown))
+            arrivals.status[unknown] = statuses
+            for i, site in zip(unknown, sites, strict=True):
+                if site is not None:
+                    site.record.parent = searches[i].parent
+                    ends[i] = self._admit(site)
+            if np.any(statuses == Status.SPECTRUM):
+                self.contents.progress.note("left_out")
+        for search, end in zip(searches, ends, strict=True):
+            if end is not None and end.id != search.parent:
                 end.hits += 1
                 self.changed.add(end.id)
-                if task.branch is not None and _is_below(end, self.contents.records[task.parent]):
-                    self.connect(Edge(task.parent, end.id, "search", task.branch))
+                if search.branch is not None and _is_below(
+                    end, self.contents.records[search.parent]
+                ):
+                    self.connect(Edge(search.parent, end.id, "search", search.branch))
         return ends, arrivals
 
-    def _examined(
-        self, tasks: list[Task], arrivals: Any, rows: list[int]
-    ) -> list[tuple[int, Record, np.ndarray]]:
-        """Those of the rows that ended at a stationary point, each with its record and modes."""
-        verdicts, reaches = self.kernels.examine(
-            arrivals.x[np.array(rows)],
-            [tasks[i].x0 for i in rows],
-            [tasks[i].length for i in rows],
-            None if arrivals.guess is None else arrivals.guess[np.array(rows)],
-        )
-        return [
-            (
-                i,
-                self._record(tasks[i], arrivals, i, row(verdicts, n), reaches[n]),
-                verdicts.basis[n],
-            )
-            for n, i in enumerate(rows)
-            if verdicts.status[n] == Status.SUCCESS
+    def _examined(self, ends: End) -> tuple[np.ndarray, list[Site | None]]:
+        """Each end's status, and the new point for each that is stationary."""
+        verdicts, radii = self.kernels.examine(ends)
+        return verdicts.status, [
+            self._site(np.array(ends.x[i]), rows(verdicts, i), float(radii[i]))
+            if status == Status.SUCCESS
+            else None
+            for i, status in enumerate(verdicts.status)
         ]
 
-    def _record(self, task: Task, arrivals: Any, i: int, verdict: Verdict, reach: float) -> Record:
-        x, values = np.array(arrivals.x[i]), np.asarray(verdict.values)
+    def _site(self, x: np.ndarray, verdict: Verdict, radius: float) -> Site:
+        values = np.asarray(verdict.eigenvalues)
         values = values[~np.isnan(values)]
-        travelled = float(np.linalg.norm(x - task.x0))
-        # The trust radius collapses on the way into a degenerate point.
-        radius = max(float(arrivals.radius[i]), 0.01 * travelled, 0.01 * task.radius)
-        return Record(
+        record = Record(
             id=-1,
-            x=x,
+            x=x * self._units,
             energy=float(verdict.energy),
             index=int(verdict.index),
             nullity=int(verdict.nullity),
             eigenvalues=values if self.problem.system.is_gradient else -values,
             residual=float(verdict.residual),
-            uncertainty=uncertainty(x, float(verdict.distance), task.length),
-            radius=min(radius, float(reach)),
+            uncertainty=float(np.max(verdict.spread)) * self._widest,
+            radius=radius * self._widest,
             family=self.catalogue.all_families,
-            parent=task.parent,
             hits=0,
+            spread=verdict.spread * self._units,
         )
+        return Site(record, x, radius, *_known_modes(verdict))
 
-    def _admit(self, candidate: Record, basis: np.ndarray) -> Record | None:
-        catalogue, records = self.catalogue, self.contents.records
-        known = catalogue.find(candidate.x, candidate.uncertainty)
+    def _admit(self, site: Site) -> Record | None:
+        catalogue, records, candidate = self.catalogue, self.contents.records, site.record
+        known = catalogue.find(candidate.x, candidate.spread)
         if known is None and (candidate.nullity or candidate.family):
             known = catalogue.find_family(candidate)
         if known is not None or self.full or not self.limits.admit(self.problem, candidate):
             return known
         candidate.id = len(records)
         if candidate.nullity:
-            self._probe(candidate, basis)
-            if known := catalogue.find(candidate.x, candidate.uncertainty):
+            self._probe(site)
+            if known := catalogue.find(candidate.x, candidate.spread):
                 return known
         records.append(candidate)
         catalogue.add(candidate)
-        self._keep_basis(candidate, basis)
+        self._keep_modes(candidate, (site.values, site.basis))
         self.changed.add(candidate.id)
         self.contents.progress.last_discovery = self.contents.progress.searches
         return candidate
 
-    def _probe(self, record: Record, basis: np.ndarray) -> None:
+    def _probe(self, site: Site) -> None:
         """Step along the zero modes and search again: an isolated point pulls the search back."""
-        unstable, null = np.split(basis[: record.index + record.nullity], [record.index])
-        catalogue, length = self.catalogue, length_at(record)
-        for step in length * np.array([0.05, 5e-3, 5e-4]):  # shorter, if the searches stray
-            tasks = [
-                Task(record.x + sign * step * mode, record.index, unstable, step, length)
-                for mode in null[:3]
-                for sign in (1, -1)
-            ]
-            arrivals = self.kernels.search(tasks)
-            gaps = np.linalg.norm(catalogue.embed(arrivals.x) - catalogue.embed(record.x), axis=1)
-            ends = self._examined(tasks, arrivals, list(range(len(tasks))))
-            returns = [gaps[i] for i, _, _ in ends if gaps[i] < 0.4 * step]
+        record, catalogue = site.record, self.catalogue
+        unstable, null = np.split(site.basis[: record.index + record.nullity], [record.index])
+        for step in max(site.radius, self.problem.scales.length) * np.array(_PROBE_STEPS):
+            starts = [site.x + s * step * mode for mode in null[:_PROBED_MODES] for s in (1, -1)]
+            ends = self.kernels.search([Goal(x, record.index, unstable, step) for x in starts]).end
+            others = [other.record for other in self._examined(ends)[1] if other is not None]
+            gaps = [np.abs(catalogue.gap(other.x, record.x)) for other in others]
+            moved = [np.linalg.norm(gap / self._units) / step for gap in gaps]
             copies = [
                 other
-                for i, other, _ in ends
-                if 0.4 * step <= gaps[i] < 2 * step and catalogue.same_level(record, other)
+                for other, way in zip(others, moved, strict=True)
+                if _RETURNED <= way < _STRAYED and catalogue.same_level(record, other)
             ]
             if len(copies) >= 2:
-                self._mark_family(record, copies, null)
+                self._mark_family(site, copies, null)
                 return
-            if returns:
-                record.uncertainty = max(record.uncertainty, 2 * float(max(returns)))
+            if returns := [gap for gap, way in zip(gaps, moved, strict=True) if way < _RETURNED]:
+                record.spread = np.maximum(record.spread, 2 * np.max(returns, axis=0))
+                record.uncertainty = float(np.max(record.spread / self._units)) * self._widest
                 return
 
-    def _mark_family(self, record: Record, copies: list[Record], null: np.ndarray) -> None:
-        record.family = True
-        if not all(self.catalogue.same_spectrum(record, copy) for copy in copies):
-            self.catalogue.varying.add(record.id)
+    def _mark_family(self, site: Site, copies: list[Record], null: np.ndarray) -> None:
+        site.record.family = True
+        if not all(self.catalogue.same_spectrum(site.record, copy) for copy in copies):
+            self.catalogue.varying.add(site.record.id)
         if not self._warned:
             self._warned = True
-            warnings.warn(families.describe(self.problem.layout, record.x, null), stacklevel=2)
+            warnings.warn(families.describe(self.problem, site.x, null) + _MERGING, stacklevel=2)
+
+
+def _known_modes(verdict: Verdict) -> tuple[np.ndarray, np.ndarray]:
+    known = ~np.isnan(verdict.values)
+    return np.asarray(verdict.values[known]), np.asarray(verdict.basis[known])

@@ -5,13 +5,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxhisd.dynamics.modes import prefers_dense
 from jaxhisd.landscape.running import departures
 from jaxhisd.landscape.running.connections import descend
-from jaxhisd.landscape.running.kernels import Task
+from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Record
+from jaxhisd.measure.survey import first_radius
+from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
+from jaxhisd.systems.advice import Traits, remedies
+
+# Fruitless searches to sit through at least: many where they are cheap, at a cost of N² each.
+_CHEAP_WORK, _CHEAP_PATIENCE, _DEAR_PATIENCE = 2e6, (100, 3000), 60
+_BATCHES = 4  # into which that many searches are cut, so that a budget is checked in between
+_FILLED = 64  # searches for each point, below which its sweeps are repeated to fill a batch
+_RARE, _DEAR_RARE, _RARE_WAIT = 8, 2, 3  # hits that make a point rare, and how much longer to wait
+_LOOKS, _LOOK_INDEX, _LOOK_RADII = 16, 4, 100  # around starts that lead to nothing
 
 
 class Planner:
@@ -20,10 +29,10 @@ class Planner:
     def __init__(self, ledger: Ledger, upward: bool, seed: int):
         self.ledger, self.upward, self.seed = ledger, upward, seed
         problem = ledger.problem
-        self.top = int(min(ledger.limits.max_index, problem.dimension))
-        # Fruitless searches to sit through at least: many where they are cheap.
-        self._cheap = cheap = prefers_dense(problem) and not problem.is_black_box
-        self.patience = int(np.clip(2e6 / problem.layout.size**2, 100, 3000)) if cheap else 60
+        self.top = int(min(ledger.limits.max_index, problem.dimension - problem.totals))
+        self._cheap = not (ledger.kernels.jacobian.tracked or problem.scales.cost)
+        cheap = np.clip(_CHEAP_WORK / problem.layout.size**2, *_CHEAP_PATIENCE)
+        self.patience = int(cheap) if self._cheap else _DEAR_PATIENCE
         self._queue: list[tuple[float, float, int]] = []
         self._queued = 0
         self._extent = 0.0
@@ -33,13 +42,9 @@ class Planner:
         yield from self._begin(starts)
         while self._queue and not self._exhausted():
             records = self._next_records()
-            tasks = [
-                task
-                for record, basis in zip(records, self.ledger.bases(records), strict=True)
-                for task in self._sweep(record, basis)
-            ]
-            if tasks:
-                self.ledger.run(tasks)
+            searches = [one for site in self.ledger.sites(records) for one in self._sweep(site)]
+            if searches:
+                self.ledger.run(searches)
             self._welcome()
             for record in records:
                 record.sweeps += 1
@@ -50,32 +55,43 @@ class Planner:
 
     def _begin(self, starts: np.ndarray) -> Iterator[None]:
         ledger, rng = self.ledger, np.random.default_rng(self.seed)
-        verdicts, _ = ledger.kernels.examine(starts, starts, np.zeros(len(starts)))
-        if np.all(verdicts.index < 0) or np.all(verdicts.status == Status.UNDEFINED):
-            raise ValueError(f"x0 is no usable start. {Status(verdicts.status[0])}")
-        tasks = []
+        verdicts, _ = ledger.kernels.examine(ledger.kernels.at(starts))
+        if np.all(verdicts.index < 0):
+            status, traits = (
+                Status(verdicts.status[0]),
+                Traits.of(ledger.problem.system, starts.dtype),
+            )
+            advice = " ".join([str(status), *remedies(status.name, traits)])
+            raise ValueError(f"x0 is no usable start. {advice}")
+        searches = []
         for x, index, status in zip(starts, verdicts.index.tolist(), verdicts.status, strict=True):
             indices = {min(max(index, 0), self.top)}
             if status != Status.SUCCESS and self.upward:
                 indices |= {0, min(1, self.top)}
             elif status != Status.SUCCESS and np.isfinite(ledger.limits.max_index):
                 indices.add(self.top)
-            tasks += [departures.from_start(x, k) for k in sorted(indices, reverse=True)]
-        for _ in range(16):
-            ledger.run(tasks)
+            searches += [self._from_start(x, k, 0 * x) for k in sorted(indices, reverse=True)]
+        for _ in range(_LOOKS):
+            ledger.run(searches)
             self._welcome()
             yield
             if ledger.contents.records:
                 return
             # Nothing within the limits was reached from the starts, so look around them.
-            tasks = [
-                departures.from_start(
+            size = starts.shape[1]
+            searches = [
+                self._from_start(
                     starts[rng.integers(len(starts))],
-                    int(rng.integers(min(self.top, 4) + 1)),
-                    rng.normal(size=starts.shape[1]) * 100 ** rng.random() / starts.shape[1] ** 0.5,
+                    int(rng.integers(min(self.top, _LOOK_INDEX) + 1)),
+                    rng.normal(size=size) * _LOOK_RADII ** rng.random() / size**0.5,
                 )
-                for _ in range(self.patience // 16)
+                for _ in range(self.patience // _LOOKS)
             ]
+
+    def _from_start(self, x: np.ndarray, index: int, step: np.ndarray) -> Departure:
+        problem = self.ledger.problem
+        radius = float(first_radius(problem, x))
+        return Departure(Goal(x + radius * problem.held(step), index, x[None][:0], radius, True))
 
     def _enqueue(self, record: Record) -> None:
         # The neighbours of a rarely found point tend to be rare too, so its turn comes sooner.
@@ -90,13 +106,14 @@ class Planner:
             self._queued = len(records)
             for record in new:
                 self._enqueue(record)
-                self._extent = max(self._extent, float(np.linalg.norm(record.x - records[0].x)))
+                way = self.ledger.problem.from_user(record.x - records[0].x)
+                self._extent = max(self._extent, float(np.linalg.norm(way)))
             if saddles := [record for record in new if record.index == 1 and record.sweeps == 0]:
-                descend(self.ledger, saddles)
+                descend(self.ledger, saddles, self._extent)
 
     def _next_records(self) -> list[Record]:
         records, searches = [], 0
-        while self._queue and searches < self.patience // 4:
+        while self._queue and searches < self.patience // _BATCHES:
             record = self.ledger.contents.records[heapq.heappop(self._queue)[2]]
             records.append(record)
             searches += departures.count(record, self._repeats())
@@ -104,30 +121,28 @@ class Planner:
 
     def _repeats(self) -> int:
         """A landscape of few points still fills its batches."""
-        return max(1, self.patience // (64 * len(self.ledger.contents.records)))
+        return max(1, self.patience // (_FILLED * len(self.ledger.contents.records)))
 
-    def _sweep(self, record: Record, basis: np.ndarray) -> list[Task]:
-        reach = departures.Reach(self.upward, self.top, self._extent)
+    def _sweep(self, site: Site) -> list[Departure]:
+        scope, record = departures.Scope(self.upward, self.top, self._extent), site.record
         if record.sweeps == 0:
-            return departures.first_sweep(record, basis, reach) + self._special(record)
+            return departures.first_sweep(site, scope) + self._special(site)
         rng = np.random.default_rng([self.seed, record.id, record.sweeps])
         return [
-            task
-            for _ in range(self._repeats())
-            for task in departures.later_sweep(record, basis, reach, rng)
+            one for _ in range(self._repeats()) for one in departures.later_sweep(site, scope, rng)
         ]
 
-    def _special(self, record: Record) -> list[Task]:
+    def _special(self, site: Site) -> list[Departure]:
         """Relax within a symmetric subspace, to a point of whatever index."""
-        if record.index > 0 or not self.upward:
+        if site.record.index > 0 or not self.upward:
             return []
-        problem, length = self.ledger.problem, departures.length_at(record)
-        x, none = problem.layout.unflatten(record.x), np.empty((0, len(record.x)))
-        return [
-            Task(problem.layout.flatten(start), 0, none, record.radius, length, record.id)
+        problem, layout = self.ledger.problem, self.ledger.problem.layout
+        starts = [
+            problem.from_user(layout.flatten(start))
             for group in problem.system.symmetry
-            for start in group.special_starts(x)
+            for start in group.special_starts(layout.unflatten(site.record.x))
         ]
+        return [Departure(Goal(x, 0, site.basis[:0], site.radius), site.record.id) for x in starts]
 
     def _exhausted(self) -> bool:
         """Wait as long again as the last discovery took, and longer while some point is rare."""
@@ -135,6 +150,6 @@ class Planner:
         since = progress.searches - progress.last_discovery
         if self._queue[0][0] == 0 or since < max(self.patience, progress.last_discovery):
             return False
-        few = 8 if self._cheap else 2
+        few = _RARE if self._cheap else _DEAR_RARE
         rare = any(record.hits <= few and record.parent >= 0 for record in records)
-        return not rare or since >= 3 * max(self.patience, progress.last_discovery)
+        return not rare or since >= _RARE_WAIT * max(self.patience, progress.last_discovery)

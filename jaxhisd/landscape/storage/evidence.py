@@ -12,11 +12,17 @@ _REASONS = {
     "interrupted": "it was interrupted",
     "running": "the run is still going, or was killed",
 }
+_RARE_POINTS = 10  # found once or twice: fewer give Chao's estimate nothing to go on
+_FRUITLESS = 1000  # searches: after fewer, a point with one search in 300 may well be unseen
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Signs of completeness. None of them is a proof."""
+    """Signs of completeness. None of them is a proof.
+
+    `unseen` is infinite where the run supports no estimate; `doubt` then says why. `incomplete`
+    says that points are known to be missing.
+    """
 
     stopped: str
     searches: int
@@ -24,22 +30,32 @@ class Evidence:
     alternating_sum: int
     euler_characteristic: int | None
     unseen: float
+    incomplete: bool = False
+    doubt: str = ""
+    conserved: int = 0
     _open_space: bool = field(default=False, repr=False)  # flat space, all of it searched
 
     @classmethod
     def of(cls, contents: Contents) -> "Evidence":
-        records, progress = contents.records, contents.progress
-        # Chao's estimate, which means nothing until points have begun to recur.
+        records, progress, header = contents.records, contents.progress, contents.header
+        conserved = progress.noted("conserved")
+        partial = any(r.nullity for r in records) or progress.settings.get("limited") or conserved
+        total, euler = contents.alternating_sum(), None if partial else header.euler
+        open_space = not (partial or header.space or header.symmetry)
         once, twice = (sum(record.hits == n for record in records) for n in (1, 2))
-        partial = any(record.nullity for record in records) or progress.settings.get("limited")
+        gap = _gap(contents, euler, open_space)
+        doubt = gap or _doubt(contents, once + twice)
         return cls(
             stopped=progress.stopped,
             searches=progress.searches,
             searches_since_new=progress.searches - progress.last_discovery,
-            alternating_sum=sum((-1) ** record.index for record in records),
-            euler_characteristic=None if partial else contents.header.euler,
-            unseen=once * (once - 1) / (2 * (twice + 1)) if twice or once < 10 else math.inf,
-            _open_space=not (partial or contents.header.space or contents.header.symmetry),
+            alternating_sum=total,
+            euler_characteristic=euler,
+            unseen=math.inf if doubt else once * (once - 1) / (2 * (twice + 1)),
+            incomplete=bool(gap),
+            doubt=doubt,
+            conserved=conserved,
+            _open_space=open_space,
         )
 
     def __str__(self) -> str:
@@ -51,15 +67,50 @@ class Evidence:
         elif self.euler_characteristic == self.alternating_sum:
             total += ", equal to the Euler characteristic."
         else:
-            total += (
-                f", but the Euler characteristic is {self.euler_characteristic}: "
-                "points are missing."
-            )
-        unseen = "too early to say" if math.isinf(self.unseen) else f"{self.unseen:.1f}"
-        return (
+            total += f", but the Euler characteristic is {self.euler_characteristic}."
+        if self.incomplete:
+            unseen = f"The list is incomplete: {self.doubt}."
+        elif self.doubt:
+            unseen = f"It is too early to tell how many points are unseen: {self.doubt}."
+        else:
+            number = f"about {self.unseen:.0f}" if self.unseen >= 1 else "fewer than one"
+            unseen = f"Unseen points that these searches can reach, from rediscoveries: {number}."
+        plural = "totals were" if self.conserved > 1 else "total was"
+        held = [f"{self.conserved} conserved {plural} held as at the start."] * bool(self.conserved)
+        stopped = (
             f"Stopped because {_REASONS.get(self.stopped, self.stopped)} "
-            f"({self.searches} searches, {self.searches_since_new} since the last new point).\n"
-            f"{total}\n"
-            f"Unseen points, estimated from rediscoveries: {unseen}. "
-            "This is evidence, not proof."
+            f"({self.searches} searches, {self.searches_since_new} since the last new point)."
         )
+        return "\n".join([stopped, *held, total, f"{unseen} This is evidence, not proof."])
+
+
+def _gap(contents: Contents, euler: int | None, open_space: bool) -> str:
+    """Why points are known to be missing; empty if nothing shows that."""
+    total = contents.alternating_sum()
+    if euler is not None and total != euler:
+        return "the alternating sum shows that points are missing"
+    if open_space and total != 1 and contents.progress.noted("inward"):
+        return "the force points inward wherever it was sampled far away, so the sum should be 1"
+    if contents.progress.noted("left_out"):
+        return "a stationary point was left out, since its spectrum did not converge"
+    return ""
+
+
+def _doubt(contents: Contents, rare: int) -> str:
+    """Why rediscoveries say nothing of the unseen points; empty if they do."""
+    progress, records = contents.progress, contents.records
+    scope = progress.settings.get("scope")
+    fruitless = progress.searches - progress.last_discovery
+    if not records:
+        return "none has been found"
+    if waiting := sum(record.sweeps == 0 for record in records):
+        return f"no search has yet left {waiting} of the known ones"
+    if isinstance(scope, list) and scope[:1] == [False]:
+        return "the searches only descended"
+    if progress.noted("blocked"):
+        return "a descent ended at a pole, a cusp or an edge, where a point may be out of reach"
+    if rare < _RARE_POINTS and fruitless < max(_FRUITLESS, progress.last_discovery):
+        return "too few searches have been fruitless"
+    if rare >= _RARE_POINTS and not any(record.hits == 2 for record in records):
+        return "the points have not begun to recur"
+    return ""

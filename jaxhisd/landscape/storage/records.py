@@ -26,6 +26,7 @@ class Record:
     parent: int = -1  # the point whose search found it; -1 for a start
     hits: int = 1  # searches from elsewhere that ended here
     sweeps: int = 0  # rounds of searches that have left from here
+    spread: Any = None  # `uncertainty` for each coordinate; it is not stored
 
 
 class Edge(NamedTuple):
@@ -72,6 +73,14 @@ class Progress:
     last_discovery: int = 0  # the value of `searches` when the latest point appeared
     settings: dict[str, Any] = field(default_factory=dict)  # plain JSON values
 
+    def note(self, name: str, value: int = 1) -> None:
+        """Keep a finding of the run that no record shows."""
+        self.settings[name] = int(value)
+
+    def noted(self, name: str) -> int:
+        value = self.settings.get(name)
+        return value if type(value) is int and value > 0 else 0
+
 
 @dataclass
 class Contents:
@@ -84,6 +93,9 @@ class Contents:
 
     def counts(self) -> dict[int, int]:
         return dict(sorted(Counter(record.index for record in self.records).items()))
+
+    def alternating_sum(self) -> int:
+        return sum((-1) ** record.index for record in self.records)
 
     def linked_edges(self) -> list[Edge]:
         """The recorded edges, plus the search that found a point wherever nothing else links it."""

@@ -1,7 +1,7 @@
 """The lowest modes from products alone, in O(mN) memory.
 
-For an energy this is LOBPCG with soft locking. A field's iteration adds several Krylov blocks at
-once, so that eigenvalues far from the real axis are seen too.
+For a symmetric matrix this is LOBPCG with soft locking. Otherwise each sweep adds several Krylov
+blocks at once, so that eigenvalues far from the real axis are seen too.
 """
 
 from collections.abc import Callable
@@ -11,12 +11,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhisd.dynamics.modes import Modes, decompose, dense_modes
+from jaxhisd.linalg.eigen import Modes, decompose
+from jaxhisd.linalg.operator import Operator, on_rows
 from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit, without
-from jaxhisd.systems.problem import Local
 
 GUARDS = 2  # modes beyond the wanted ones, which speed up the last of them
-_FIELD_BLOCKS = 5
+_KRYLOV_BLOCKS = 5  # fewer overlook a fast oscillation
+_SLACK = 30  # rounding errors that add up in a product and the algebra on it
+_COLD_SWEEPS = 3  # from a cold start, every mode is refined this often before any is trusted
+_COLD_POWERS = 12  # bring the largest eigenvalue within the margin below
+_MARGIN = 1.2  # a polynomial explodes beyond the interval that it was made for
+_MOST_DEGREE = 32  # of that polynomial; beyond it, the block algebra is negligible anyway
+_STEEP = 0.01  # an eigenvalue below -this × the largest is one that preconditioners damp
+
+
+class Memory(NamedTuple):
+    images: Array  # (m, N): A times the basis
+    stiffest: Array  # (N,): the power iterate behind `scale`
 
 
 class _Iterate(NamedTuple):
@@ -29,17 +40,7 @@ class _Iterate(NamedTuple):
     products: Array
 
 
-def _on_rows(fn: Callable[[Array], Array], rows: Array, active: Array) -> Array:
-    """fn on the active rows only, which saves real work; the others become zero."""
-    order = jnp.argsort(~active)
-
-    def one(i: Array, out: Array) -> Array:
-        return out.at[order[i]].set(fn(rows[order[i]]))
-
-    return jax.lax.fori_loop(0, jnp.sum(active), one, jnp.zeros_like(rows))
-
-
-def _independent(rows: Array, known: Array | None, project: Callable) -> tuple[Array, Array]:
+def independent(rows: Array, known: Array | None, project: Callable) -> tuple[Array, Array]:
     """An orthonormal basis of what the rows add to `known`, and which of its rows are in use."""
 
     def clean(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -52,37 +53,34 @@ def _independent(rows: Array, known: Array | None, project: Callable) -> tuple[A
     return jax.lax.fori_loop(0, 2, clean, (unit(rows), jnp.zeros(len(rows), bool)))
 
 
-def _stiffness(here: Local, modes: Modes) -> tuple[Array, Array, Array]:
+def _stiffness(a: Operator, modes: Modes) -> tuple[Array, Array, Array]:
     """The largest |eigenvalue| by power iteration, its vector, and the products spent."""
-    smooths = here.problem.system.preconditioner is None and not here.problem.is_black_box
-    count = jnp.where(modes.scale == 0, 12, 2) if smooths else jnp.where(modes.scale == 0, 2, 1)
-    assert modes.stiffest is not None
-    image = jax.lax.fori_loop(
-        0, count, lambda _, v: here.curvature(unit(v)), here.project(unit(modes.stiffest))
-    )
+    smooths = a.precondition is None and a.cheap
+    count = jnp.where(modes.scale == 0, *((_COLD_POWERS, 2) if smooths else (2, 1)))
+    stiffest = modes.memory.stiffest
+    image = jax.lax.fori_loop(0, count, lambda _, v: a.apply(unit(v)), a.project(unit(stiffest)))
     size = norm(image)
-    return size, jnp.where(size > 0, image, modes.stiffest), count
+    return size, jnp.where(size > 0, image, stiffest), count
 
 
-def _smoother(here: Local, values: Array, scale: Array) -> tuple[Callable, Array | int]:
+def _smoother(a: Operator, values: Array, scale: Array) -> tuple[Callable, Array | int]:
     """The preconditioner, and the products that one use of it costs.
 
-    Without the user's own, a stiff energy gets a Chebyshev polynomial in A: products are much
-    cheaper than the block algebra that they replace.
+    Without a given one, a stiff symmetric matrix gets a Chebyshev polynomial in A: products are
+    much cheaper than the block algebra that they replace.
     """
-    system = here.problem.system
-    if system.preconditioner is not None or not system.is_gradient or here.problem.is_black_box:
-        return here.precondition, 0
-    low, width = values[0], 1.2 * scale - values[0]
-    spread = jnp.maximum(values[-1] - low, 1e-4 * width)
-    degree = jnp.clip(jnp.nan_to_num(jnp.sqrt(width / spread) - 3), 0, 32).astype(jnp.int32)
+    if a.precondition is not None or not (a.symmetric and a.cheap):
+        return a.precondition or (lambda r: r), 0
+    low, width = values[0], _MARGIN * scale - values[0]
+    needed = jnp.sqrt(width / jnp.maximum(values[-1] - low, 0)) - 3  # LOBPCG gains the rest
+    degree = jnp.clip(jnp.nan_to_num(needed), 0, _MOST_DEGREE).astype(jnp.int32)
     edge = 1 / (degree + 1).astype(values.dtype) ** 2  # (A - low) / width is inverted on [edge, 1]
     centre, half = (1 + edge) / 2, (1 - edge) / 2
 
     def smooth(r: Array) -> Array:
         def term(_: Array, carry: tuple) -> tuple:
             total, r, d, rho = carry
-            r = r - (here.curvature(d) - low * d) / width
+            r = r - (a.apply(d) - low * d) / width
             new = 1 / (2 * centre / half - rho)
             d = new * rho * d + 2 * new / half * r
             return total + d, r, d, new
@@ -93,48 +91,54 @@ def _smoother(here: Local, values: Array, scale: Array) -> tuple[Callable, Array
 
 
 def track(
-    here: Local, modes: Modes, wanted: Callable[[Array], Array], tol: float, most: Array | int
+    a: Operator,
+    modes: Modes,
+    wanted: Callable[[Array], Array],
+    tol: Array | float,
+    most: Array | int,
 ) -> tuple[Modes, Array]:
     """Refine `modes` for at most `most` sweeps; also return the products spent.
 
     `wanted(values)` says how many must reach the relative residual `tol`.
     """
-    m, symmetric = len(modes.values), here.problem.system.is_gradient
-    blocks, rank = 1 if symmetric else _FIELD_BLOCKS, jnp.arange(m)
-    scale, stiffest, products = _stiffness(here, modes)
+    m, symmetric = len(modes.values), a.symmetric
+    blocks, rank = 1 if symmetric else _KRYLOV_BLOCKS, jnp.arange(m)
+    scale, stiffest, products = _stiffness(a, modes)
     fresh = modes.scale == 0
-    noise = scatter(modes.basis.shape, here.x.dtype)
+    noise = scatter(modes.basis.shape, modes.basis.dtype)
     # A given start may be an exact but higher mode; noise lets the lower ones emerge.
     start = modes.basis + jnp.where(fresh, 1e-2, 0) * unit(noise)
 
     def unsettled(it: _Iterate) -> Array:
         """Per mode; a mode near zero is measured against its neighbour."""
         size, need = jnp.abs(it.values), wanted(it.values)
-        neighbour = size[jnp.minimum(need, jnp.minimum(m, here.freedom) - 1)]
-        allowed = jnp.maximum(tol * size, min(tol, 30 * eps(size) ** (1 / 3)) * neighbour)
-        return (norm(it.residuals) > allowed + 30 * eps(size) * scale) & (rank < here.freedom)
+        neighbour = size[jnp.minimum(need, jnp.minimum(m, a.rank) - 1)]
+        allowed = jnp.maximum(
+            tol * size, jnp.minimum(tol, _SLACK * eps(size) ** (1 / 3)) * neighbour
+        )
+        return (norm(it.residuals) > allowed + _SLACK * eps(size) * scale) & (rank < a.rank)
 
     def going(it: _Iterate) -> Array:
         late = jnp.any(unsettled(it) & (rank < wanted(it.values)))
-        return (it.sweeps <= jnp.where(fresh, 3, 0)) | late & (it.sweeps <= most)
+        return (it.sweeps <= jnp.where(fresh, _COLD_SWEEPS, 0)) | late & (it.sweeps <= most)
 
     def sweep(it: _Iterate) -> _Iterate:
         first, need = it.sweeps == 0, wanted(it.values)
-        loose = unsettled(it) | fresh & (it.sweeps <= 3)
+        loose = unsettled(it) | fresh & (it.sweeps <= _COLD_SWEEPS)
         active = loose & (rank < need + GUARDS)
-        smooth, degree = _smoother(here, it.values, scale)
+        smooth, degree = _smoother(a, it.values, scale)
         # A good preconditioner damps the modes of large magnitude, the steeply unstable ones too.
-        steep = (it.values.real < -0.01 * scale) | fresh & (it.sweeps <= 2)
-        raw = steep & (here.problem.system.preconditioner is not None)
+        steep = (it.values.real < -_STEEP * scale) | fresh & (it.sweeps < _COLD_SWEEPS)
+        raw = steep & (a.precondition is not None)
 
         def extend(j: Array, carry: tuple) -> tuple:
             basis, images, rows, active, products = carry
             # The first sweep only takes the start as the basis.
             spent = jnp.where(first, 0, degree * jnp.sum(active))
-            smoothed = _on_rows(smooth, unit(rows), active & ~raw & ~first)
+            smoothed = on_rows(smooth, unit(rows), active & ~raw & ~first)
             rows = jnp.where(first, start, jnp.where((active & raw)[:, None], rows, smoothed))
-            rows, used = _independent(rows, it.basis if symmetric else basis, here.project)
-            image = _on_rows(here.curvature, rows, used)
+            rows, used = independent(rows, it.basis if symmetric else basis, a.project)
+            image = on_rows(a.apply, rows, used)
             basis, images = (
                 jax.lax.dynamic_update_slice_in_dim(whole, part, (2 + j) * m, 0)
                 for whole, part in ((basis, rows), (images, image))
@@ -150,22 +154,23 @@ def track(
             basis, images, _, _, products = jax.lax.fori_loop(0, count, extend, carry)
         return _rayleigh_ritz(basis, images, m, symmetric, it.sweeps + 1, products)
 
-    empty = jnp.zeros((2 * m, len(here.x)), here.x.dtype)
+    empty = jnp.zeros((2 * m, len(stiffest)), modes.basis.dtype)
     it = _Iterate(
         modes.values, empty, empty, modes.matrix, empty[:m], jnp.int32(0), jnp.int32(products)
     )
     it = jax.lax.while_loop(going, sweep, it)
-    count = jnp.minimum(wanted(it.values), jnp.minimum(m, here.freedom)).astype(jnp.int32)
+    count = jnp.minimum(wanted(it.values), jnp.minimum(m, a.rank)).astype(jnp.int32)
+    scale = jnp.maximum(scale, jnp.abs(it.values[0]))
     result = Modes(
         values=it.values,
         basis=it.basis[:m],
         matrix=it.matrix,
         count=count,
-        scale=jnp.maximum(scale, jnp.abs(it.values[0])),
-        images=it.images[:m],
-        residuals=norm(it.residuals),
-        stiffest=stiffest,
+        scale=scale,
+        gross=jnp.full(m, scale),
+        errors=norm(it.residuals),
         converged=~jnp.any(unsettled(it) & (rank < count)),
+        memory=Memory(it.images[:m], stiffest),
     )
     return result, it.products
 
@@ -181,18 +186,9 @@ def _rayleigh_ritz(
     vectors = jnp.where(real[:, None] & ~unused, vectors, 0)
     best, rest = vectors[:m], vectors[m:]
     # The change in the modes, kept orthonormal to them: the old modes' part outside the new.
-    change = dot(_independent(rest[:, :m].T, None, lambda v: v)[0], rest)
+    change = dot(independent(rest[:, :m].T, None, lambda v: v)[0], rest)
     mix = jnp.vstack([best, change])
     basis, images = dot(mix, basis), dot(mix, images)
     matrix = dot(dot(best, reduced), best.T)
     residuals = images[:m] - dot(matrix.T, basis[:m])
     return _Iterate(values[:m], basis, images, matrix, residuals, sweeps, products)
-
-
-def find_modes(
-    here: Local, modes: Modes, wanted: Callable[[Array], Array], tol: float, most: Array | int
-) -> tuple[Modes, Array]:
-    """`track`, or the whole spectrum at once if `modes` is dense."""
-    if modes.images is None:
-        return dense_modes(here), jnp.int32(len(here.x))
-    return track(here, modes, wanted, tol, most)

@@ -1,0 +1,1 @@
+"""The ways in which the Jacobian can be known, behind one protocol."""

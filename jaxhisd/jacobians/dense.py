@@ -1,0 +1,101 @@
+"""The Jacobian as a matrix, with all its modes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhisd.jacobians.protocol import Jacobian, Newton
+from jaxhisd.linalg.eigen import Modes, decompose_graded, orthogonalised
+from jaxhisd.linalg.operator import products
+from jaxhisd.linalg.vectors import dot, eps
+from jaxhisd.systems.problem import Local, Problem
+
+
+class _Memory(NamedTuple):
+    matrix: Array
+    reach: Array  # |basis| |matrix|
+    infinite: Array  # the coordinates whose curvature is
+
+
+class Dense(Jacobian):
+    """N products and one decomposition at each point."""
+
+    @property
+    def tracked(self) -> int:
+        return 0
+
+    def blank(self, problem: Problem, x: Array, guess: Array) -> Modes:
+        square = jnp.zeros((len(x), len(x)), x.dtype)
+        return Modes.blank(
+            square, problem.system.is_gradient, _Memory(square, square, jnp.zeros(len(x), bool))
+        )
+
+    def lowest_modes(
+        self, here: Local, last: Modes, index: Array, exact: bool
+    ) -> tuple[Modes, Array]:
+        symmetric = here.problem.system.is_gradient
+        identity = jnp.eye(len(here.x), dtype=here.x.dtype)
+        matrix, excluded = -products(here.jvp, identity).T, None
+        infinite = last.memory.infinite
+        if exact:
+            infinite = jnp.isinf(jnp.diagonal(matrix))
+            matrix = _finite(matrix, infinite)
+        terms = jnp.abs(matrix)
+        if here.restricted:
+            projector = jax.vmap(here.project)(identity)
+            matrix, excluded = dot(dot(projector, matrix), projector), identity - projector
+        values, basis = decompose_graded(matrix, symmetric, excluded)
+        count = jnp.asarray(here.freedom, jnp.int32)
+        reach = dot(jnp.abs(basis), terms)
+        modes = Modes(
+            values=values,
+            basis=basis,
+            matrix=jnp.diag(values) if symmetric else dot(dot(basis, matrix), basis.T),
+            count=count,
+            scale=jnp.max(jnp.where(jnp.arange(len(values)) < count, jnp.abs(values), 0)),
+            gross=jnp.maximum(jnp.sum(reach * jnp.abs(basis), axis=1), jnp.abs(values)),
+            errors=last.errors,
+            converged=jnp.array(True),
+            memory=_Memory(matrix, reach, infinite),
+        )
+        return modes, jnp.int32(len(matrix))
+
+    def times(self, here: Local, modes: Modes, v: Array) -> tuple[Array, int]:
+        return dot(modes.memory.matrix, v), 0
+
+    def outside(self, modes: Modes, v: Array) -> Array:
+        return jnp.zeros_like(v)
+
+    def solve(
+        self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array], radius: Array
+    ) -> Newton:
+        return Newton(within(b), jnp.zeros_like(b), jnp.int32(0), jnp.array(True))
+
+    def rounding(self, modes: Modes, errors: Array) -> Array:
+        return dot(modes.memory.reach, errors)
+
+    def wider(self, size: int) -> None:
+        return None
+
+    def in_user_units(self, here: Local, modes: Modes) -> tuple[Array, Array]:
+        values, rows = super().in_user_units(here, modes)
+        infinite = jnp.sum(jnp.where(modes.memory.infinite, rows, 0) ** 2, axis=1) > 0.5
+        endless = jnp.copysign(jnp.inf, values.real).astype(values.dtype)
+        return jnp.where(infinite, endless, values), rows
+
+    def _in_metric(self, here: Local, modes: Modes, user: Callable) -> tuple[Array, Array]:
+        units = here.problem.scales.units
+        rows = jax.vmap(user)(modes.basis * units)
+        return orthogonalised(modes.values, rows, modes.valid, jnp.any(units != 1))
+
+
+def _finite(matrix: Array, stiff: Array) -> Array:
+    """Make an infinite curvature merely huge. Its coordinate cannot move, so it couples to none."""
+    diagonal = jnp.diagonal(matrix)
+    matrix = jnp.where(stiff[:, None] | stiff, 0, matrix)
+    largest = jnp.where(matrix.any(), jnp.max(jnp.abs(matrix)), 1)
+    huge = jnp.sign(diagonal) * largest / eps(matrix) ** 2
+    return matrix + jnp.diag(jnp.where(stiff, huge, 0))

@@ -1,0 +1,96 @@
+"""The Jacobian by its products alone, in memory proportional to the index times N."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhisd.jacobians.dense import Dense
+from jaxhisd.jacobians.protocol import Jacobian, Newton
+from jaxhisd.linalg.eigen import Modes
+from jaxhisd.linalg.krylov import truncated_cg, truncated_gmres
+from jaxhisd.linalg.pencil import lowest_in_metric
+from jaxhisd.linalg.tracking import Memory, track
+from jaxhisd.linalg.vectors import dot, eps, scatter, without
+from jaxhisd.systems.problem import Local, Problem
+
+FIELD_SPARES = 2  # stable modes beyond the first that must converge, to show that none was skipped
+DENSE_SHARE = 8  # once the modes are this part of all, forming the matrix is quicker
+_CLEARLY_STABLE = 1e-4  # of the block's last eigenvalue; a smaller one may yet turn out zero
+_EXACT_SWEEPS = 3000
+# Residual and sweeps of the modes for a step, and the residual of its solve. Dear products are
+# saved by letting the modes lag behind for a few steps.
+_CHEAP, _DEAR = (0.1, 30, 0.02), (0.3, 3, 0.1)
+_COLD = 10  # times as many sweeps where there are no earlier modes
+
+
+class Products(Jacobian):
+    """A block of the lowest modes is tracked from point to point; Krylov solves do the rest."""
+
+    block: int = eqx.field(static=True)
+
+    @property
+    def tracked(self) -> int:
+        return self.block
+
+    def blank(self, problem: Problem, x: Array, guess: Array) -> Modes:
+        basis = jnp.zeros((self.block, len(x)), x.dtype).at[: len(guess)].set(guess[: self.block])
+        memory = Memory(basis, scatter(x.shape, x.dtype, 1))
+        return Modes.blank(basis, problem.system.is_gradient, memory)
+
+    def lowest_modes(
+        self, here: Local, last: Modes, index: Array, exact: bool
+    ) -> tuple[Modes, Array]:
+        a = here.operator
+        spares = FIELD_SPARES if exact and not a.symmetric else 0
+
+        def wanted(values: Array) -> Array:
+            doubtful = jnp.sum(values.real < exact * _CLEARLY_STABLE * jnp.abs(values[-1]))
+            return jnp.minimum(jnp.maximum(doubtful, index) + 1 + spares, len(values) - 1)
+
+        if not exact:
+            tol, sweeps, _ = _CHEAP if a.cheap else _DEAR
+            return track(a, last, wanted, tol, jnp.where(last.scale == 0, _COLD * sweeps, sweeps))
+        if not a.symmetric:
+            # Warm modes would converge before an overlooked oscillation could emerge.
+            last = self.blank(here.problem, here.x, last.basis[:0])
+        # An eigenvalue errs by the square of this, and need not be better than a product.
+        fine = jnp.maximum(eps(here.x) ** (1 / 3), 3 * jnp.sqrt(here.problem.scales.resolution))
+        return track(a, last, wanted, jnp.minimum(fine, _DEAR[0]), _EXACT_SWEEPS)
+
+    def frame(self, here: Local, count: int) -> Array:
+        blank, tol = self.blank(here.problem, here.x, here.x[None][:0]), eps(here.x) ** 0.5
+        modes, _ = track(here.operator, blank, lambda _: jnp.int32(count), tol, _EXACT_SWEEPS)
+        return modes.basis[:count]
+
+    def times(self, here: Local, modes: Modes, v: Array) -> tuple[Array, int]:
+        return here.curvature(v), 1
+
+    def outside(self, modes: Modes, v: Array) -> Array:
+        return v - dot(dot(modes.basis, v) * modes.valid, modes.basis)
+
+    def solve(
+        self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array], radius: Array
+    ) -> Newton:
+        a, known, images = here.operator, modes.basis * modes.valid[:, None], modes.memory.images
+        others, products, solved = (truncated_cg if a.symmetric else truncated_gmres)(
+            lambda v: without(known, a.apply(v)),
+            lambda r: r if a.precondition is None else without(known, a.precondition(r)),
+            a.project(without(known, b - dot(within(b), images))),
+            radius,
+            (_CHEAP if a.cheap else _DEAR)[2],
+        )
+        # The modes are not exactly invariant, so the rest acts back on them.
+        echo = dot(dot(images, others), known) if a.symmetric else a.apply(others)
+        return Newton(within(b - echo), others, products + (not a.symmetric), solved)
+
+    def rounding(self, modes: Modes, errors: Array) -> Array:
+        return modes.scale * jnp.sqrt(dot(modes.basis**2, errors**2))
+
+    def wider(self, size: int) -> Jacobian:
+        return Dense() if DENSE_SHARE * self.block >= size else Products(2 * self.block)
+
+    def _in_metric(self, here: Local, modes: Modes, user: Callable) -> tuple[Array, Array]:
+        units = here.problem.scales.units
+        return lowest_in_metric(here.operator, modes, units, user, jnp.any(units != 1))

@@ -1,0 +1,156 @@
+"""Eigenvalues of small matrices, each to its own accuracy however the others differ in size."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.linalg.vectors import eps, norm, tiny, unit
+
+_LAPACK_QR_SIZE = 25  # beyond it, syevd is accurate only relative to the largest eigenvalue
+_JACOBI_SWEEPS = 40  # several times what a matrix graded over 32 decades takes
+
+
+class Modes(NamedTuple):
+    """m modes of a matrix A by ascending real part. Those from `count` on are padding or rough."""
+
+    values: Array  # (m,), complex unless A is symmetric
+    basis: Array  # (m, N) orthonormal rows: eigenvectors, or Schur vectors
+    matrix: Array  # (m, m): A in that basis
+    count: Array  # type: ignore[assignment]
+    scale: Array  # the largest |eigenvalue| of all, roughly
+    gross: Array  # (m,): each eigenvalue before its terms cancel, which is what rounding acts on
+    errors: Array  # (m,): what an iteration has left undone
+    converged: Array
+    memory: Any  # whatever the way of finding them keeps for the next time
+
+    @property
+    def valid(self) -> Array:
+        return jnp.arange(len(self.values)) < self.count
+
+    @classmethod
+    def blank(cls, basis: Array, symmetric: bool, memory: Any) -> "Modes":
+        m, dtype = len(basis), basis.dtype
+        zeros = jnp.zeros(m, dtype)
+        return cls(
+            values=zeros if symmetric else zeros.astype(np.result_type(dtype, np.complex64)),
+            basis=basis,
+            matrix=jnp.zeros((m, m), dtype),
+            count=jnp.int32(0),
+            scale=jnp.zeros((), dtype),
+            gross=zeros,
+            errors=zeros,
+            converged=jnp.array(False),
+            memory=memory,
+        )
+
+
+def decompose(matrix: Array, symmetric: bool, excluded: Array | None = None) -> tuple[Array, Array]:
+    """Sorted eigenvalues and an orthonormal basis, in rows, whose leading spans are invariant.
+
+    The directions that the projector `excluded` keeps are sorted last.
+    """
+    size = jnp.max(jnp.abs(matrix))
+    broken = ~jnp.isfinite(size)
+    size = jnp.maximum(size, tiny(matrix))
+    matrix = jnp.where(broken, 0, matrix / size)  # LAPACK dislikes NaN and extreme magnitudes
+    if excluded is not None:
+        matrix += (1 + 2 * jnp.max(jnp.sum(jnp.abs(matrix), axis=1))) * excluded
+    if symmetric:
+        values, vectors = jnp.linalg.eigh(matrix)
+    else:
+        # schur would be the natural call, but it does not lower to CUDA.
+        values, vectors = jnp.linalg.eig(matrix)
+        order = jnp.lexsort((jnp.abs(values.imag), values.real))
+        values, vectors = values[order], vectors[:, order]
+        vectors = jnp.linalg.qr(jnp.where(values.imag < 0, vectors.imag, vectors.real))[0]
+    return values * jnp.where(broken, jnp.nan, size), vectors.T
+
+
+def decompose_graded(
+    matrix: Array, symmetric: bool, excluded: Array | None = None
+) -> tuple[Array, Array]:
+    """`decompose`, where one huge entry must not drown the small eigenvalues."""
+    if len(matrix) <= 2:
+        return decompose(matrix, symmetric, excluded)
+    rows = jnp.max(jnp.abs(matrix), axis=1)
+    if symmetric and len(matrix) > _LAPACK_QR_SIZE:
+        rows = jnp.where(rows > 0, rows, jnp.max(rows))
+        graded = (jnp.min(rows) < eps(rows) ** 0.5 * jnp.max(rows)) & (excluded is None)
+        balance = jnp.where(graded, jax.lax.rsqrt(rows), 1)
+        values, vectors = decompose(balance[:, None] * matrix * balance, True, excluded)
+        if excluded is not None:
+            return values, vectors
+        return orthogonalised(values, vectors * balance, jnp.ones(len(rows), bool), graded)
+    # The QR iteration keeps the small eigenvalues if it meets the large entries first.
+    order = jnp.argsort(-rows)
+    excluded = None if excluded is None else excluded[order][:, order]
+    values, vectors = decompose(matrix[order][:, order], symmetric, excluded)
+    return values, jnp.zeros_like(vectors).at[:, order].set(vectors, unique_indices=True)
+
+
+def singular_axes(modes: Modes, symmetric: bool) -> tuple[Array, Array, Array]:
+    """Unit rows l and r in the modes' basis, with l_i·A r_j = size_i δ_ij; the valid first."""
+    identity = jnp.eye(len(modes.values), dtype=modes.basis.dtype)
+    if symmetric:
+        return jnp.where(modes.values < 0, -identity, identity), jnp.abs(modes.values), identity
+    matrix = jnp.where(modes.valid[:, None] & modes.valid, jnp.nan_to_num(modes.matrix), 0)
+    # Halving the rows' exponents keeps their order of size, and doubles the range that is resolved.
+    rows = jnp.maximum(jnp.max(jnp.abs(matrix), axis=1), tiny(matrix))
+    balance = jax.lax.rsqrt(jnp.maximum(rows / jnp.max(rows), eps(rows) ** 2))
+    matrix = balance[:, None] * (matrix / jnp.max(rows))
+    u, sizes, vt = jnp.linalg.svd(matrix + 2 * len(rows) * identity * ~modes.valid)
+    left = u.T[::-1] * balance
+    return unit(left), sizes[::-1] * jnp.max(rows) / norm(left), vt[::-1]
+
+
+def orthogonalised(values: Array, rows: Array, valid: Array, wanted: Array) -> tuple[Array, Array]:
+    """The eigenpairs of the quadratic form that is diag(values) on rows that are not orthogonal.
+
+    This is the one-sided Jacobi method with hyperbolic rotations (Veselić, 1993). It keeps every
+    sign, and each eigenvalue's relative accuracy. Unless `wanted`, the inputs are returned.
+    """
+    m, half = len(rows), (len(rows) + 1) // 2
+    top, longest = jnp.max(jnp.abs(values) * valid), jnp.max(jnp.abs(rows))
+    top = jnp.maximum(top, tiny(rows))
+    sizes = jnp.maximum(jnp.abs(values) / top, eps(rows) ** 2)
+    scaled = jnp.where(valid[:, None], rows / longest * jax.lax.rsqrt(sizes)[:, None], 0)
+    signs = jnp.where(values < 0, -1, 1).astype(rows.dtype)
+    padding = 2 * half - m
+    # Each row meets every other within 2·half - 1 rounds, and is then back in its place.
+    ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
+    seats = np.arange(2 * half)
+    seats[ring] = np.roll(ring, 1)
+
+    def meet(_: Array, carry: tuple) -> tuple:
+        scaled, signs, turned = carry
+        first, second, cosine = _rotated(scaled[:half], scaled[half:], signs[:half] * signs[half:])
+        return jnp.vstack([first, second])[seats], signs[seats], jnp.maximum(turned, cosine)
+
+    def sweep(carry: tuple) -> tuple:
+        start = *carry[:2], jnp.zeros_like(top)
+        scaled, signs, turned = jax.lax.fori_loop(0, len(ring), meet, start)
+        return scaled, signs, turned > eps(rows) ** 0.75, carry[3] + 1
+
+    start = jnp.pad(scaled, ((0, padding), (0, 0))), jnp.pad(signs, (0, padding)), wanted, 0
+    scaled = jax.lax.while_loop(lambda c: c[2] & (c[3] < _JACOBI_SWEEPS), sweep, start)[0][:m]
+    new = jnp.where(valid, signs * top / (longest * norm(scaled)) ** 2, jnp.inf)
+    new = jnp.where(jnp.isinf(values), values, new)
+    order = jnp.argsort(new)
+    return jnp.where(wanted, new[order], values), jnp.where(wanted, unit(scaled)[order], rows)
+
+
+def _rotated(p: Array, q: Array, alike: Array) -> tuple[Array, Array, Array]:
+    """Pairs of rows made orthogonal, and the largest cosine between them before."""
+    size = jnp.maximum(jnp.maximum(norm(p), norm(q)), tiny(p))[:, None]
+    u, v = p / size, q / size
+    a, b, c = jnp.sum(u * u, axis=1), jnp.sum(v * v, axis=1), jnp.sum(u * v, axis=1)
+    gap = b - alike * a
+    root = jnp.where(alike < 0, norm(u - v) * norm(u + v), jnp.hypot(gap, 2 * c))
+    tangent = jnp.where(c == 0, 0, 2 * c / (gap + jnp.where(gap < 0, -root, root)))
+    factor = jax.lax.rsqrt(jnp.maximum(1 + alike * tangent**2, eps(p)))[:, None]
+    cosine = jnp.max(jnp.abs(jnp.sum(unit(p) * unit(q), axis=1)))
+    first, second = p - tangent[:, None] * q, q + (alike * tangent)[:, None] * p
+    return factor * first, factor * second, cosine

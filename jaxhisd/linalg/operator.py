@@ -1,0 +1,42 @@
+"""A matrix that is known only by its products."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Map = Callable[[Array], Array]
+
+
+class Operator(NamedTuple):
+    """A linear map on the subspace that `project` keeps, whose dimension is `rank`."""
+
+    apply: Map
+    project: Map
+    precondition: Map | None
+    rank: Array | int
+    symmetric: bool
+    cheap: bool  # whether a product costs less than the block algebra that it can save
+
+
+def on_rows(fn: Map, rows: Array, active: Array) -> Array:
+    """fn on the active rows only, which saves real work; the others become zero."""
+    order = jnp.argsort(~active)
+
+    def one(i: Array, out: Array) -> Array:
+        return out.at[order[i]].set(fn(rows[order[i]]))
+
+    return jax.lax.fori_loop(0, jnp.sum(active), one, jnp.zeros_like(rows))
+
+
+def products(apply: Map, rows: Array) -> Array:
+    """`apply` on every row, in groups whose intermediate arrays stay in a CPU's cache."""
+    count = len(rows)
+    # A group that left a remainder would compile the product twice.
+    group = next((n for n in range(24, 3, -1) if count % n == 0), count)
+    if count <= 2 * 24 or group == count or jax.default_backend() != "cpu":
+        return jax.vmap(apply)(rows)
+    images = jax.lax.map(jax.vmap(apply), rows.reshape(-1, group, rows.shape[1]))
+    return images.reshape(rows.shape)

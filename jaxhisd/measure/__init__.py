@@ -1,0 +1,1 @@
+"""Measuring how big and how exact things are, from the function and a start alone."""

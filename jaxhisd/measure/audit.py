@@ -1,0 +1,104 @@
+"""Testing that a start fits the declared space, and a system its declared symmetry."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.linalg.vectors import eps, has_float64, norm
+from jaxhisd.measure.sampling import sample
+from jaxhisd.measure.survey import Measured, measure_on_host
+from jaxhisd.parallel.launch import launch
+from jaxhisd.systems.layout import is_traced
+from jaxhisd.systems.problem import Local, Problem
+from jaxhisd.systems.symmetry import Symmetry
+from jaxhisd.systems.system import flat_like
+
+_SLACK = 100  # times its noise, the force may differ between two images of a point
+_LEAST_MISFIT = 1e-6, 1e-3  # that is refused: constants are rounded, and a black box has grids
+_SINGLE_MISFIT = 0.03  # more is allowed where the user's maps may have computed in float32
+
+
+def audit(problem: Problem, x: Any, name: str = "x0", measured: Measured | None = None) -> None:
+    """The checks that need numbers. They are skipped under `jit`, where there are none."""
+    system = problem.system
+    if is_traced((problem, x)) or not (system.symmetry or system.space.curved):
+        return
+    with jax.core.eval_context():
+        if measured is None or is_traced(measured):
+            measured = measure_on_host(problem, x)
+        if not np.isfinite(measured.x).all():
+            raise ValueError(
+                f"{name} cannot be moved onto the space {system.space}. Start nearer to it, with "
+                "no zero vector, and give constraints whose gradients are independent."
+            )
+        if system.symmetry:
+            _audit_symmetry(
+                problem.using(measured.scales).with_scales(totals=None), np.asarray(measured.x)
+            )
+
+
+def _audit_symmetry(problem: Problem, x0: np.ndarray) -> None:
+    """Raise unless the force commutes with sample transformations, at a generic point near x0."""
+    layout, rng = problem.layout, np.random.default_rng(0)
+    length, noise = float(problem.scales.length), float(problem.scales.noise)
+    problem = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, problem)
+
+    def force_at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, _, forces = sample(problem, x[None].astype(x0.dtype))
+        return points[0].astype(float), forces[0].astype(float)
+
+    def moved(transform: Callable, x: np.ndarray, name: str) -> np.ndarray:
+        image = flat_like(layout, transform(layout.unflatten(problem.to_user(x))), name)
+        return problem.from_user(np.asarray(image, dtype=float))
+
+    x, force = force_at(x0 + length / len(x0) ** 0.5 * rng.normal(size=x0.shape))
+    size = float(np.linalg.norm(force))
+    if not 0 < size < np.inf:
+        return  # the search itself reports a bad start
+    allowed = max(
+        _LEAST_MISFIT[problem.system.on_host], _SLACK * eps(x0) ** 0.75, _SLACK * noise / size
+    )
+    # The maps keep distances in the user's units, where they turn a force as they do a step.
+    push = problem.from_user(problem.force_to_user(force))
+    nudge = 1e-5 * max(float(np.linalg.norm(x)), length) / np.linalg.norm(push)
+    for group in problem.system.symmetry:
+        for name, transform in group.samples(layout.unflatten(problem.to_user(x)), rng):
+            image, ahead, behind = (
+                moved(transform, x + s * nudge * push, name) for s in (0, 1, -1)
+            )
+            turned = problem.force_from_user(problem.to_user(ahead - behind)) / (2 * nudge)
+            misfit = float(np.linalg.norm(force_at(image)[1] - turned)) / size
+            if not misfit <= allowed + (not has_float64()) * _SINGLE_MISFIT:
+                raise ValueError(
+                    f"The system does not have the symmetry {group}: {name} changes the force by "
+                    f"{misfit:.2g} of its size. Remove the symmetry, or correct the system."
+                )
+    own = tuple(g for g in problem.system.symmetry if isinstance(g, Symmetry) and g.zero_modes)
+    if own and not (misfit := misfit_of_motions(problem, own, x.astype(x0.dtype))) <= allowed:
+        raise ValueError(
+            "The system does not have the symmetry Symmetry(zero_modes=...): moving along a "
+            f"mode changes the force by {misfit:.2g} of its scale. Correct or remove the mode."
+        )
+
+
+def misfit_of_motions(problem: Problem, groups: tuple, x: np.ndarray) -> float:
+    """How far the motions of these groups are from commuting with the force at a generic x."""
+    problem = eqx.tree_at(lambda p: p.system.symmetry, problem, groups)
+    return float(launch(_commutators, problem.with_scales(motions=None, totals=None), x))
+
+
+def _commutators(problem: Problem, x: Array) -> Array:
+    here = Local(problem, x)
+    force, product = here.whole_force, here.jvp
+    modes, turned = jax.jvp(lambda y: jnp.stack(problem.generators(y)), (x,), (force,))
+    if problem.system.is_gradient:  # an energy need only be level along the mode
+        misfits = jnp.abs(jnp.sum(modes * force, axis=1)) / norm(force)
+    else:
+        scale = norm(product(force)) / norm(force) + norm(force) / problem.scales.length
+        misfits = norm(jax.vmap(product)(modes) - turned) / scale
+    return jnp.max(misfits) / jnp.max(norm(modes))

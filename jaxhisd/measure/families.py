@@ -1,0 +1,89 @@
+"""Naming the cause of a continuum of stationary points: a symmetry, or a conserved quantity."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxhisd.measure.audit import misfit_of_motions
+from jaxhisd.systems.grids import Translations
+from jaxhisd.systems.particles import Particles
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.symmetry import Group, Symmetry
+
+_CUSTOM = "hs.Symmetry(zero_modes=...)"
+_FEW = 12  # unknowns, up to which every coordinate and every pair of them is tried
+_GRID = 8  # cells along each axis, at least
+_MATCH = 0.02  # of a motion may lie outside the zero modes
+_MISFIT = 1e-3  # of the force's scale: a motion that changes it more is no symmetry
+CONSERVED = (
+    "The equilibria come in continuous families, as when the field conserves a nonlinear quantity "
+    "c(x). A search does not keep c, so it may end at another value than the flow would. Hold it "
+    "with space=hs.LevelSet(lambda x: c(x) - c(x0))."
+)
+
+
+class _Suspect(NamedTuple):
+    name: str
+    declaration: str
+    group: Group
+
+
+def _suspects(problem: Problem) -> Iterator[_Suspect]:
+    layout = problem.layout
+    shape = layout.shapes[0] if layout.is_array else ()
+
+    def motion(matrix: np.ndarray | float, shift: np.ndarray | float) -> Group:
+        return Symmetry(
+            zero_modes=lambda x: [layout.unflatten(jnp.dot(matrix, layout.flatten(x)) + shift)]
+        )
+
+    if len(shape) == 2 and shape[1] in (2, 3):
+        for moves, name in (True, "translation and rotation"), (False, "rotation"):
+            yield _Suspect(f"{name} of particles", f"hs.{Particles(moves)}", Particles(moves))
+    if shape and min(shape) >= _GRID:
+        yield _Suspect("translation on a periodic grid", "hs.Translations()", Translations())
+    ones = "hs.Symmetry(zero_modes=lambda x: [jnp.ones_like(x)])"
+    yield _Suspect("a common shift of all coordinates", ones, motion(0.0, 1.0))
+    axes = np.eye(layout.size if layout.size <= _FEW else 0)
+    for i, axis in enumerate(axes):
+        yield _Suspect(f"a shift of coordinate {i}", _CUSTOM, motion(0.0, axis))
+    for i, j in itertools.combinations(range(len(axes)), 2):
+        turn = np.outer(axes[j], axes[i]) - np.outer(axes[i], axes[j])
+        yield _Suspect(
+            f"rotation in the plane of coordinates {i} and {j}", _CUSTOM, motion(turn, 0.0)
+        )
+
+
+def _explains(problem: Problem, group: Group, x: np.ndarray, null: np.ndarray) -> bool:
+    state = problem.layout.unflatten(jnp.asarray(problem.to_user(x)))
+    rows = np.array([problem.layout.flatten(motion) for motion in group.generators(state)])
+    rows, length = np.asarray(problem.from_user(rows)), float(problem.scales.length)
+    size, outside = np.linalg.norm(rows), np.linalg.norm(rows - rows @ null.T @ null)
+    if not outside < _MATCH * size:
+        return False
+    if not isinstance(group, Symmetry):
+        return bool(size > _MISFIT * length)
+    # A line of equilibria is along some simple motion, whether or not that is a symmetry.
+    aside = np.random.default_rng(0).uniform(0.3, 1, len(x)) / len(x) ** 0.5
+
+    def misfit(size: float) -> float:
+        wide = problem.with_scales(length=np.asarray(size, x.dtype))
+        return misfit_of_motions(wide, (group,), (x + size * aside).astype(x.dtype))
+
+    far = max(length, float(np.linalg.norm(x)))  # where the system may be undefined
+    return misfit(length) < _MISFIT and not misfit(far) >= _MISFIT
+
+
+def describe(problem: Problem, x: np.ndarray, null: np.ndarray) -> str:
+    """The warning for a family through x, whose zero modes are the rows of `null`."""
+    suspect = next((s for s in _suspects(problem) if _explains(problem, s.group, x, null)), None)
+    if suspect is None and not problem.system.is_gradient:
+        return CONSERVED
+    name, declaration = ("none of the usual kinds", _CUSTOM) if suspect is None else suspect[:2]
+    return (
+        f"The stationary points come in continuous families, so the system has an undeclared "
+        f"symmetry: {name}. Declare it with symmetry={declaration}."
+    )

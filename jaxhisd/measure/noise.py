@@ -1,0 +1,44 @@
+"""The noise of the force, from a few close samples (after Moré and Wild, 2011).
+
+Over a short enough line the force is a cubic. What no cubic fits is noise, whether it comes from
+rounding, from cancellation, from a float32 potential or from an unconverged inner iteration.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.linalg.vectors import dot, eps, jitter, unit
+from jaxhisd.systems.problem import Problem
+
+# Uneven, since the rounding errors at even steps can lie on a straight line.
+_PLACES = np.array([0.0, 0.1447, 0.3234, 0.4822, 0.6778, 0.8314, 1.0])
+_MISFITS = np.linalg.svd(np.vander(_PLACES, 4))[0][:, 4:].T  # orthonormal rows, zero on cubics
+_APART = 16  # widths of the line from x, where a cubic fits even a pole at x to 1e-7
+_LEAST_ULPS = 512  # so that the samples differ in x, however far away the origin is
+_LOPSIDED = 10  # a side this much rougher than the other holds a kink or a pole, not noise
+
+SAMPLES = 2 * len(_PLACES)
+
+
+def measure_noise(problem: Problem, x: Array) -> Array:
+    """The standard deviation of each component of the force near x.
+
+    The samples keep away from x itself, so a singularity at x does not pass for noise.
+    """
+    heading = unit(problem.tangent(x, jitter(x.shape, x.dtype, 5)))
+    # The cubic's own error, the fourth power of this, is below rounding.
+    width = eps(x) ** 0.25 / 2 * problem.scales.length * jnp.abs(heading)
+    line = jnp.sign(heading) * jnp.maximum(width, _LEAST_ULPS * eps(x) * jnp.abs(x))
+    offsets = np.outer([1, -1], _APART + _PLACES).astype(x.dtype).ravel()
+    forces = jax.lax.map(lambda t: problem.force(problem.retract(x + t * line)), offsets)
+    sides = forces.reshape(2, len(_PLACES), len(x))
+    misfits = jnp.abs(dot(_MISFITS.astype(x.dtype), sides - sides[:, :1]))
+    ahead, behind = (np.pi / 2) ** 0.5 * jnp.mean(misfits, axis=1)
+    noise = jnp.fmin((ahead + behind) / 2, _LOPSIDED * jnp.fmin(ahead, behind))
+    noise = jnp.nan_to_num(noise, nan=0, posinf=0)
+    if problem.system.noise is None:
+        return noise
+    given = jnp.asarray(problem.layout.broadcast(problem.system.noise), x.dtype)
+    return jnp.maximum(noise, problem.force_from_user(given))

@@ -1,0 +1,23 @@
+"""Energies and forces for host code."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxhisd.parallel.launch import launch
+from jaxhisd.systems.problem import Problem
+
+
+def _sample(problem: Problem, xs: Array) -> tuple[Array, Array, Array]:
+    def one(x: Array) -> tuple[Array, Array, Array]:
+        x = problem.retract(x)
+        return x, problem.energy(x), problem.force(x)
+
+    return jax.lax.map(one, xs)
+
+
+def sample(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Flat points moved onto the space, with their energies and forces."""
+    with jax.core.eval_context():  # concrete even under the caller's jit
+        x, energy, force = launch(_sample, problem, xs)
+    return np.asarray(x), np.asarray(energy), np.asarray(force)

@@ -1,0 +1,212 @@
+"""All the measurements at a start, in their order: units, length, noise and totals."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.linalg.vectors import dot, eps, jitter, norm, tiny, unit
+from jaxhisd.measure import noise, totals
+from jaxhisd.measure.lengths import Response, reach_along
+from jaxhisd.measure.units import (
+    ALIKE,
+    as_units,
+    has_one_unit,
+    looks_mixed,
+    measure_units,
+    typical_of,
+)
+from jaxhisd.parallel.launch import compile_all, launch, prepare
+from jaxhisd.systems.layout import without_gradient
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.scales import Scales
+
+_GUESS = 0.05  # of |x|, or of 1 at the origin: where the search for a length begins
+_TIMID = 8  # a first step may be this much shorter than the length
+_ONE_HEADING = 32  # unknowns, beyond which one random direction says too little
+_HEADINGS = 4
+_WORST_BLUR = 1e-2  # beyond this, a difference quotient would span the whole length
+_PRODUCT_ROUNDING = 30  # epsilons that add up in an exact product and its decomposition
+_THIRD_ORDER = 0.1  # of the force's change over the length, roughly
+_OWN_ROUNDING = 10  # epsilons of the force at the start, which fall with it and so are no noise
+
+
+class Measured(NamedTuple):
+    scales: Scales
+    x: Array  # the start, in the measured units and on the space
+    gradients: Array
+    products: Array
+
+
+class _Line(NamedTuple):
+    """What the probes along a few directions found."""
+
+    x: Array
+    force: Array
+    length: Array
+    found: Array
+    response: Response  # the largest over the directions
+    rounds: Array
+
+
+def guessed_length(x: Array) -> Array:
+    return _GUESS * jnp.where(norm(x) > tiny(x), norm(x), 1)
+
+
+def first_radius(problem: Problem, x: Any) -> Any:
+    """A search's first step at most. Within bounds it follows |x|, which is often telling too."""
+    xp, size = (np, np.linalg.norm(x)) if isinstance(x, np.ndarray) else (jnp, norm(x))
+    return xp.clip(_GUESS * size, problem.scales.length / _TIMID, problem.scales.length)
+
+
+def measure(problem: Problem, x0: Array) -> Measured:
+    """The scales at x0, which is in the user's units."""
+    system, probing = problem.system, problem.probing()
+    if system.given_spacing is not None:
+        probing = probing.with_scales(spacing=jnp.asarray(system.given_spacing, x0.dtype))
+    rescale = not has_one_unit(problem)
+    gradients = products = jnp.int32(0)
+    if system.scale is not None:
+        sizes = jnp.asarray(problem.layout.broadcast(system.scale), x0.dtype)
+        probing = probing.with_scales(units=as_units(problem, sizes, 1) if rescale else None)
+        line = _probe_line(probing, x0, jnp.min(probing.from_user(sizes)), grow=False)
+    elif rescale:
+        units, _, longest, line, gradients, products, *_ = _probe_units(probing, x0)
+        line = line._replace(
+            length=jnp.minimum(line.length, longest), found=line.found | (longest < jnp.inf)
+        )
+        probing = probing.with_scales(units=units)
+    else:
+        line = _probe_line(probing, x0, guessed_length(x0))
+
+    x, stiffness = line.x, norm(line.response.change)
+    length = line.length
+    if system.scale is None:  # a linear force has no length but the way to its zero
+        way = jnp.nan_to_num(norm(line.force) / stiffness, nan=0, posinf=0)
+        length = jnp.where(line.found | (way <= eps(x) ** 0.5 * length), length, way)
+    probing = probing.with_scales(length=length, stiffness=stiffness)
+    errors = noise.measure_noise(probing, x)
+    excess = norm(errors) - _OWN_ROUNDING * eps(x) * norm(line.force)
+    blur = jnp.clip(jnp.nan_to_num(excess / (stiffness * length), nan=0), eps(x), _WORST_BLUR)
+    probing = probing.with_scales(noise=norm(errors), blur=blur, motions=_motion_sizes(probing, x))
+    probing = _with_differences(probing, x)
+    gradients += 1 + 3 * line.rounds + noise.SAMPLES
+    if system.conserved:
+        weights = totals.find_totals(probing, x, errors)
+        probing = probing.with_scales(totals=weights, levels=dot(weights, x))
+        gradients += totals.sample_count(problem.layout)
+    return Measured(probing.scales, x, gradients, products + line.rounds)
+
+
+def measure_on_host(problem: Problem, x0: np.ndarray) -> Measured:
+    """`measure`, with NumPy arrays for its results."""
+    with jax.core.eval_context():  # concrete even under the caller's jit
+        return jax.tree.map(np.asarray, launch(measure, problem, x0))
+
+
+def measure_before(
+    problem: Problem, x0: np.ndarray, kernels: Callable[[Measured], list]
+) -> Measured:
+    """The same, compiled along with the kernels that follow from the shapes of the result."""
+    with jax.core.eval_context():
+        call, arrays = prepare(measure, problem, x0)
+        compile_all([*kernels(call.eval_shape(arrays)), (call, arrays)])
+    return measure_on_host(problem, x0)
+
+
+def with_spacing(problem: Problem, x0: Array) -> Problem:
+    """The problem in the user's units, knowing only how to take differences if it must."""
+    if problem.scales.cost == 0:
+        return problem
+    spacing = problem.system.given_spacing
+    if spacing is None:
+        spacing = launch(measure, *without_gradient((problem, x0))).scales.spacing
+    return problem.with_scales(spacing=jnp.asarray(spacing, x0.dtype))
+
+
+def _probe_line(problem: Problem, x0: Array, guess: Array, grow: bool = True) -> _Line:
+    x = problem.retract(problem.from_user(x0))
+    force, count = problem.force(x), 1 if len(x) <= _ONE_HEADING else _HEADINGS
+
+    def along(k: Array, line: _Line) -> _Line:
+        noise = jitter(x.shape, x.dtype, k)
+        # On a fine grid a rough direction is so stiff that it hides the bending; a smooth one not.
+        heading = jnp.where(k == _HEADINGS - 1, 1 + eps(x) ** 0.25 * noise, noise)
+        new = reach_along(problem, x, force, unit(problem.tangent(x, heading)), line.length, grow)
+        shorter = new.found & ~line.found | (new.length < line.length)
+        return line._replace(
+            length=jnp.where(shorter, new.length, line.length),
+            found=line.found | new.found,
+            response=jax.tree.map(jnp.maximum, line.response, new.response),
+            rounds=line.rounds + new.rounds,
+        )
+
+    start = _Line(x, force, guess, jnp.array(False), Response.blank(x), jnp.int32(0))
+    return along(jnp.int32(0), start) if count == 1 else jax.lax.fori_loop(0, count, along, start)
+
+
+class _Attempt(NamedTuple):
+    units: Array
+    guess: Array
+    longest: Array
+    line: _Line
+    gradients: Array
+    products: Array
+    first: Array
+    again: Array
+
+
+def _probe_units(problem: Problem, x0: Array) -> _Attempt:
+    """Probe in the user's units; if those look mixed, measure better ones and probe again."""
+
+    def attempt(last: _Attempt) -> _Attempt:
+        line = _probe_line(problem.with_scales(units=last.units), x0, last.guess)
+        line = line._replace(rounds=line.rounds + last.line.rounds)
+        done = last._replace(line=line, first=jnp.array(False), again=jnp.array(False))
+        placed = jnp.isfinite(line.x).all()
+
+        def remeasure() -> _Attempt:
+            place = jnp.where(placed, line.x, x0)
+            sizes, bends, gradients, products = measure_units(problem, place, line.length)
+            units = as_units(problem, sizes, ALIKE)
+            guess = typical_of(sizes / units, bends)
+            # Along all coordinates at once, a stiff linear one would hide the others' bending.
+            longest = jnp.where(bends.any(), guess * len(x0) ** 0.5, jnp.inf)
+            return _Attempt(
+                units, guess, longest, line, gradients, products, done.first, jnp.any(units != 1)
+            )
+
+        mixed = last.first & (looks_mixed(problem, line.response) | ~placed)
+        return jax.lax.cond(mixed, remeasure, lambda: done)
+
+    count, guess, yes = jnp.int32(0), guessed_length(x0), jnp.array(True)
+    blank = _Line(x0, x0, guess, yes, Response.blank(x0), count)
+    start = _Attempt(jnp.ones_like(x0), guess, guess + jnp.inf, blank, count, count, yes, yes)
+    return jax.lax.while_loop(lambda last: last.again, attempt, start)
+
+
+def _with_differences(problem: Problem, x: Array) -> Problem:
+    """Add the error of a product, and the step for one that is a difference."""
+    scales, given = problem.scales, problem.system.given_spacing
+    resolution = jnp.asarray(_PRODUCT_ROUNDING * eps(x), x.dtype)
+    if scales.cost == 0:
+        return problem.with_scales(resolution=resolution)
+    # At this step a central difference errs as much from noise as from bending.
+    spacing = (
+        problem.to_user(scales.blur ** (1 / 3) * scales.length) if given is None else scales.spacing
+    )
+    part = jnp.minimum(jnp.max(problem.from_user(spacing)) / scales.length, 1)
+    resolution += _THIRD_ORDER * part**2 + 2 * scales.blur / part
+    return problem.with_scales(spacing=spacing, resolution=jnp.minimum(resolution, _WORST_BLUR))
+
+
+def _motion_sizes(problem: Problem, x: Array) -> Array | None:
+    """How much each motion of the symmetry changes over the length, up to that length."""
+    here, length = problem.generators(x), problem.scales.length
+    if not here:
+        return None
+    there = problem.generators(problem.retract(x + length * unit(jitter(x.shape, x.dtype))))
+    return jnp.fmin(norm(jnp.stack(there) - jnp.stack(here)), length)

@@ -1,0 +1,101 @@
+"""The linear totals w·x that a field conserves: those with w·F = 0 wherever F is sampled."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxhisd.linalg.vectors import dot, eps, full_precision, norm, orthonormalise, scatter, tiny
+from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.problem import Problem
+
+_ANY_WEIGHTS = 500  # unknowns, beyond which only sums over whole components are tried
+_MOST_COMPONENTS = 8  # a longer axis is taken for a grid
+_SPARE_SAMPLES = 4  # beyond twice the candidates; fewer samples could be dependent by chance
+_INWARD = 0.5, 0.1, 0.01, 0.001, 0.0  # times x: further samples, in case x lies on a plateau
+_CLEAR = 1e-3  # of its size, at most, a force may be noise if it is to show a total
+_SLACK = 8  # times its noise, a total may seem to change
+
+
+def candidates(layout: Layout) -> np.ndarray:
+    """Rows whose combinations are the weights that are tried."""
+    if layout.size <= _ANY_WEIGHTS:
+        return np.eye(layout.size)
+    labels, first = [], 0
+    for shape in layout.shapes:
+        parts = np.zeros(shape, int)
+        for axis in (0, len(shape) - 1) if len(shape) > 1 else ():
+            if shape[axis] <= _MOST_COMPONENTS:
+                parts = np.indices(shape, sparse=True)[axis] + 0 * parts
+        labels.append(first + parts.ravel())
+        first += parts.max(initial=-1) + 1
+    return np.concatenate(labels) == np.arange(first)[:, None]
+
+
+def sample_count(layout: Layout) -> int:
+    return 2 * len(candidates(layout)) + _SPARE_SAMPLES + len(_INWARD)
+
+
+def sampled_forces(problem: Problem, x: Array) -> Array:
+    """The force at scattered points, as rows; zero where it is not finite."""
+    # Away from zero, where concentrations and populations stay in their domain.
+    stride = jnp.where(x < 0, -1, 1).astype(x.dtype) * problem.scales.length / len(x) ** 0.5
+
+    def force(seed: Array) -> Array:
+        place = jnp.array([*_INWARD, 1], x.dtype).at[seed].get(mode="clip") * x + stride * (
+            1 + scatter(x.shape, x.dtype, seed)
+        )
+        value = problem.force(problem.retract(place))
+        return jnp.where(jnp.isfinite(value).all(), value, 0)
+
+    return jax.lax.map(force, jnp.arange(sample_count(problem.layout)))
+
+
+def find_totals(problem: Problem, x: Array, noise: Array) -> Array:
+    """Orthonormal rows of weights, padded with zero rows."""
+    weights = problem.to_user(jnp.asarray(candidates(problem.layout), x.dtype))
+    forces = sampled_forces(problem, x)
+    terms = dot(jnp.abs(forces), weights.T)
+    gross = jnp.max(terms[len(_INWARD) :], axis=0)
+    gross = jnp.where(_CLEAR * gross > norm(weights * noise), gross, jnp.max(terms, axis=0))
+    gross = jnp.where(gross > tiny(x), gross, jnp.max(gross) + tiny(x))
+    weights /= gross[:, None]
+    rates = dot(forces, weights.T) / jnp.maximum(jnp.max(terms / gross, axis=1, keepdims=True), 1)
+    if (motions := problem.zero_modes(x)) is not None:
+        # A total that the symmetry changes belongs to a zero mode that is removed already.
+        sizes = jnp.max(dot(jnp.abs(motions), weights.T), axis=1, keepdims=True)
+        rates = jnp.vstack([rates, dot(motions, weights.T) / jnp.maximum(sizes, tiny(x))])
+    _, changes, mixtures = jnp.linalg.svd(rates, full_matrices=False)
+    errors = norm(weights * noise) + eps(x) * len(weights) ** 0.5
+    allowed = _SLACK * len(rates) ** 0.5 * dot(jnp.abs(mixtures), errors)
+    sampled = jnp.sum(jnp.any(forces[len(_INWARD) :] != 0, axis=1)) > len(weights) + 1
+    rows = dot(mixtures * (sampled & (changes <= allowed) & (allowed < 1))[:, None], weights)
+    return orthonormalise(rows / jnp.maximum(norm(rows), tiny(x))[:, None], eps(x) ** 0.75)
+
+
+def held_change(
+    bound: Callable[[PyTree], Problem],
+    numbers: PyTree,
+    changes: PyTree,
+    x: Array,
+    start: Array,
+    moved: Array,
+) -> Array:
+    """How far x must move across its totals when the numbers change and the start is `moved`.
+
+    x - start is a sum of sampled forces, and stays one when the weights depend on the numbers.
+    """
+    totals = bound(numbers).scales.totals
+    if totals is None:
+        return jnp.zeros_like(x)
+    if len(x) <= _ANY_WEIGHTS:  # beyond, the weights are those of plain sums
+        forces, rates = jax.jvp(lambda n: sampled_forces(bound(n), start), (numbers,), (changes,))
+        sizes = jnp.maximum(norm(forces), tiny(x))[len(_INWARD) :, None]
+        forces, rates = forces[len(_INWARD) :] / sizes, rates[len(_INWARD) :] / sizes
+        with full_precision():
+            shares = dot(jnp.linalg.pinv(jnp.vstack([forces, totals]).T), x - start)
+        moved += dot(shares[: len(rates)], rates)
+    return dot(dot(totals, moved), totals)

@@ -1,0 +1,198 @@
+"""The verdict's looks at the force around a point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.jacobians.split import SIGMAS, Split, precision
+from jaxhisd.linalg.eigen import decompose_graded, singular_axes
+from jaxhisd.linalg.operator import products
+from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit
+from jaxhisd.parallel.lanes import each
+from jaxhisd.search.status import Status, first_of
+from jaxhisd.systems.problem import Local
+
+LOUD = 100  # times the noise: a change in the force that no bad estimate of the noise explains
+PRODUCTS = 3  # one for the last axis, and two for the surroundings
+_BEYOND = 4  # Newton steps: so far out, a simple zero has been passed and a multiple one shows
+_LINEAR = 0.4  # the force's change may miss its prediction by this part; a square root's by half
+_FARTHEST = 16  # lengths, within which the force must grow
+_SPARE = 10  # times the error at which a search stops: what a verdict still accepts
+_RETURN = 1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 0.999  # of the way back to where a force may be
+
+
+class Axes(NamedTuple):
+    """A step along `push` lowers the force along `feel` by `size` times its length.
+
+    The last axis stands for all the modes that are not tracked.
+    """
+
+    push: Array
+    feel: Array
+    size: Array
+    force: Array
+    noise: Array
+    allowed: Array  # the force that counts as none
+    null: Array  # whether the size cannot be told from zero
+    grain: Array  # the shortest step that the rounding of x leaves alone
+    valid: Array
+
+
+class Sides(NamedTuple):
+    """How the force behaves to both sides of x, along an axis."""
+
+    linear: Array
+    growing: Array
+    level: Array
+    radius: Array  # at which that was seen
+    looks: Array
+
+
+class _Look(NamedTuple):
+    radius: Array
+    linear: Array
+    grown: Array  # on each side, at any radius so far
+    defined: Array  # at the first radius
+    tries: Array
+
+
+def axes_of(split: Split, noise: Array) -> Axes:
+    here, modes, scales = split.here, split.modes, split.here.problem.scales
+    left, size, right = singular_axes(modes, here.operator.symmetric)
+    rest = split.jacobian.outside(modes, here.force + (split.rest == 0) * here.project(noise))
+    image = -split.change(unit(rest))[0]
+    push = jnp.vstack([dot(right, modes.basis), unit(rest)])
+    feel = jnp.vstack([dot(left, modes.basis), unit(image)])
+    force = jnp.append(dot(feel[:-1], here.force), split.rest)
+    grain = eps(size) * dot(jnp.abs(push), jnp.abs(here.x))
+    rounding = jnp.append(size * grain[:-1], split.rest_rounding)
+    noise = dot(jnp.abs(feel.at[-1].set(unit(rest))), noise) + rounding
+    gross = jnp.append(dot(jnp.abs(left), modes.gross), modes.scale)
+    # A curvature below rounding cannot lead a search any further.
+    slope = precision(size) * jnp.append(size, split.rest_size)
+    slope += eps(size) * jnp.minimum(gross, split.ordinary)
+    size = jnp.append(size, norm(image))
+    valid = jnp.append(modes.valid, jnp.any(rest != 0) & (modes.count < here.freedom))
+    allowed = jnp.where(valid, 2 * SIGMAS * noise + _SPARE * slope * scales.length, 0)
+    error = jnp.append(modes.errors, 0) + scales.resolution * jnp.fmax(gross, scales.stiffness)
+    null = size <= error
+    return Axes(push, feel, size, force * valid, noise, allowed, null, 2 * SIGMAS * grain, valid)
+
+
+def _to_both_sides(here: Local, step: Array) -> Array:
+    problem, places = here.problem.probing(), here.x + jnp.stack([step, -step])
+    return jax.lax.map(lambda y: problem.force(problem.retract(y)), places)
+
+
+def look_along(split: Split, axes: Axes, wanted: Array) -> Sides:
+    """Try a generous radius. If the force is not linear there, work outward from a tiny one."""
+    here, scales, sign = split.here, split.here.problem.scales, jnp.array([-1, 1], axes.size.dtype)
+    # An axis that is off by rounding feels this much of the stiffest slope.
+    tilt = _SPARE * eps(sign) * jnp.minimum(split.modes.scale, split.ordinary)
+    generous, farthest = jnp.sqrt(scales.blur) * scales.length, _FARTHEST * scales.length
+
+    def along(axis: Axes) -> Sides:
+        force, small = jnp.abs(axis.force), jnp.abs(axis.force) <= axis.allowed
+        doubt = _BEYOND * (force / 2 + SIGMAS * axis.noise)
+        first = jnp.fmin(jnp.fmax(generous, _BEYOND * force / axis.size), farthest)
+        least = jnp.fmin(doubt / axis.size, generous)
+        least = jnp.where(least > 0, least, generous)
+
+        def look(last: _Look) -> _Look:
+            opening, onward = last.tries == 0, _BEYOND * last.radius
+            radius = jnp.where(last.tries > 1, onward, jnp.where(opening, first, least))
+            radius = jnp.maximum(radius, axis.grain)
+            forces = _to_both_sides(here, radius * axis.push)
+            change, expected = sign * dot(forces - here.force, axis.feel), axis.size * radius
+            as_expected = jnp.all(jnp.abs(change - expected) < _LINEAR * expected)
+            linear = as_expected & (expected > 2 * force)
+            # A force that is accepted only for being below tol may bend long before it grows.
+            enough = jnp.maximum(doubt + tilt * radius, small * (1 - _LINEAR) * expected)
+            grown = jnp.where(opening, linear, last.grown | (jnp.abs(change) > enough))
+            defined = last.defined | opening & jnp.isfinite(change).all()
+            return _Look(radius, linear, grown, defined, last.tries + 1)
+
+        def going(last: _Look) -> Array:
+            return ~last.grown.all() & ((last.radius < farthest) | (last.tries <= 1))
+
+        no = jnp.array(False)
+        seen = jax.lax.while_loop(going, look, _Look(first, no, sign == 0, no, jnp.int32(0)))
+        # An inexact zero mode feels a little of the force along the others.
+        quiet = force <= axis.allowed + eps(force) ** 0.25 * norm(here.force) * axis.null
+        slack = axis.null | (axis.size * scales.length <= doubt)
+        growing, level = seen.grown.all(), ~seen.grown.any() & seen.defined & quiet & slack
+        return Sides(seen.linear & growing, growing, level, seen.radius, 2 * seen.tries)
+
+    return each(along, axes, axes.valid & wanted, 1)
+
+
+def fades(split: Split, axes: Axes, loose: Array, way: Array) -> tuple[Array, Array]:
+    """Whether the loose axes hold a tail, whose force returns on one side alone; and the cost."""
+    x, length = split.here.x, split.here.problem.scales.length
+    # Retracing x, or the way here, is the likeliest way back to where the system varies.
+    wide = jnp.maximum(norm(x), _FARTHEST**2 * length) * unit(jitter(x.shape, x.dtype))
+    hints = dot(dot(jnp.stack([x, way, wide]), axes.push.T) * loose, axes.push)
+    headings, reaches = unit(hints), jnp.maximum(norm(hints), length)[:, None]
+    steps = jnp.hstack([0 * reaches + length, reaches * np.array(_RETURN, x.dtype)])
+    feels = axes.feel * loose[:, None]
+
+    def look(n: Array, sides: Array) -> Array:
+        i, j = jnp.divmod(n, steps.shape[1])
+        forces = _to_both_sides(split.here, steps[i, j] * headings[i])
+        return sides.at[i].max(jnp.nan_to_num(norm(dot(forces, feels.T)), nan=0))
+
+    count = jnp.int32(steps.size) * loose.any()
+    sides = jax.lax.fori_loop(0, count, look, jnp.zeros((len(hints), 2), x.dtype))
+    quiet = 2 * norm(axes.force * loose) + SIGMAS * (norm(axes.noise * loose) + split.rest_noise)
+    return jnp.any((sides.min(axis=1) <= quiet) & (sides.max(axis=1) > LOUD * quiet)), 2 * count
+
+
+def surroundings(split: Split, heading: Array, noise: Array) -> tuple[Array, Array, int]:
+    """The status for an edge, pole or cusp beside x, or 0; the slope further out; the cost."""
+    here, scales = split.here, split.here.problem.scales
+    x, force, anywhere = here.x, here.force, here.project(jitter(here.x.shape, here.x.dtype))
+    known = jnp.isfinite(here.curvature(anywhere)).all()
+    heading = unit(jnp.where(known, heading, anywhere))
+    grain = eps(x) * dot(jnp.abs(heading), jnp.abs(x))
+    close = LOUD * jnp.maximum(precision(x) * scales.length, LOUD * grain)
+    steps = jnp.stack([close * heading, scales.length * unit(anywhere)])
+    beside, around = jax.vmap(lambda step: _to_both_sides(here, step))(steps)
+    slope = jnp.fmax(*norm(around - force)) / scales.length
+    slope = jnp.where(jnp.isfinite(slope), slope, scales.stiffness)
+    expected = jnp.where(known, split.change(steps[0])[0], 0)
+    allowed = jnp.where(known, _LINEAR * norm(expected), LOUD * slope * close)
+    miss = jnp.max(norm(beside - force - jnp.stack([expected, -expected])))
+    kinds = [
+        (~jnp.isfinite(beside).all(), Status.UNDEFINED),
+        (jnp.all(norm(beside) < norm(force) / 2), Status.POLE),
+        (miss > allowed + LOUD * norm(noise) + norm(force) / LOUD, Status.CUSP),
+    ]
+    return first_of(kinds, 0), slope, len(beside) + len(around)
+
+
+def drift(split: Split, axes: Axes, sides: Sides, near: Array) -> tuple[Array, Array, Array]:
+    """How far each real part moves when x moves to the zero and by its uncertainty.
+
+    Also whether each mode behaves as at a multiple root, and the products spent.
+    """
+    here, modes = split.here, split.modes
+    blur = jnp.minimum(axes.noise / axes.size + axes.grain, sides.radius / SIGMAS)
+    seen = jnp.where(sides.growing, sides.radius, 0)
+    steps = jnp.where(sides.linear | (sides.looks == 0), axes.force / axes.size + blur, seen)
+    rest = split.step(jnp.zeros_like, jnp.where(near, here.problem.scales.length, 0))
+    way = dot(jnp.nan_to_num(steps[:-1], posinf=0, neginf=0), axes.push[:-1]) + rest.others
+    there = Local(here.problem, here.problem.retract(here.x + way))
+    images = products(lambda v: there.curvature(there.project(v)), modes.basis)
+    if here.operator.symmetric:
+        values = jnp.sum(jnp.where(modes.basis == 0, 0, modes.basis * images), axis=1)
+    else:
+        padding = jnp.diag(jnp.arange(len(images)) >= here.freedom).astype(way.dtype)
+        values = decompose_graded(dot(modes.basis, images.T), False, padding)[0].real
+    # Newton's step on xᵐ leaves q = 1 - 1/m of the way, qᵐ of the force and qᵐ⁻¹ of the slope.
+    slope = values / modes.values.real
+    q = split.of(there.force)[0] / split.parts / slope
+    multiple = (q > 1 / 3) & (jnp.abs(q ** (q / (1 - q)) - slope) < 1 / LOUD)
+    return jnp.abs(values - modes.values.real) * modes.valid, multiple, rest.products + len(images)

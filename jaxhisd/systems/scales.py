@@ -1,0 +1,25 @@
+"""How big and how exact things are: the record that `jaxhisd.measure` fills in."""
+
+from typing import Any
+
+import equinox as eqx
+
+
+class Scales(eqx.Module):
+    """Solvers work on x / `units`. Every length and force here is in those coordinates.
+
+    A field that is None has not been measured, or does not apply.
+    """
+
+    cost: int = eqx.field(static=True)  # calls of the user's function that a product takes
+    heavy: bool = eqx.field(static=True, default=True)  # whether it has long arrays or loops
+    units: Any = None  # (N,) powers of two, so that dividing by them is exact; None for all 1
+    length: Any = None  # how far the force stays nearly linear
+    stiffness: Any = None  # how fast it changes over that length
+    noise: Any = None  # the length of its error
+    blur: Any = None  # that error as a fraction of that change; at least the machine's epsilon
+    resolution: Any = None  # the relative error of a product with the Jacobian
+    spacing: Any = None  # the step of a difference quotient, in the user's units
+    motions: Any = None  # for each motion of the symmetry, the size beside which it can vanish
+    totals: Any = None  # (m, N) orthonormal or zero rows: the weights of the conserved totals
+    levels: Any = None  # (m,): the values at which they are held
