@@ -13,6 +13,8 @@ from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import dot, eps
 from jaxhisd.systems.problem import Local, Problem
 
+_DOUBT = 4  # times the gap between two ways to an eigenvalue: how wrong it may be
+
 
 class _Memory(NamedTuple):
     matrix: Array
@@ -50,14 +52,21 @@ class Dense(Jacobian):
         values, basis = decompose_graded(matrix, symmetric, excluded)
         count = jnp.asarray(here.freedom, jnp.int32)
         reach = dot(jnp.abs(basis), terms)
+        scale = jnp.max(jnp.where(jnp.arange(len(values)) < count, jnp.abs(values), 0))
+        triangle = jnp.diag(values) if symmetric else dot(dot(basis, matrix), basis.T)
+        errors = last.errors
+        if exact and not symmetric:
+            # Below the rounding of the largest, an eigenvalue counts if its own mode confirms it.
+            mismatch = jnp.abs(values - jnp.diagonal(triangle)) * (values.imag == 0)
+            errors = _DOUBT * jnp.minimum(mismatch, _DOUBT * eps(scale) * scale)
         modes = Modes(
             values=values,
             basis=basis,
-            matrix=jnp.diag(values) if symmetric else dot(dot(basis, matrix), basis.T),
+            matrix=triangle,
             count=count,
-            scale=jnp.max(jnp.where(jnp.arange(len(values)) < count, jnp.abs(values), 0)),
+            scale=scale,
             gross=jnp.maximum(jnp.sum(reach * jnp.abs(basis), axis=1), jnp.abs(values)),
-            errors=last.errors,
+            errors=errors,
             converged=jnp.array(True),
             memory=_Memory(matrix, reach, infinite),
         )

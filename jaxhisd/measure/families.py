@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxhisd.linalg.operator import products
 from jaxhisd.measure.audit import misfit_of_motions
+from jaxhisd.parallel.launch import launch
 from jaxhisd.systems.grids import Translations
 from jaxhisd.systems.particles import Particles
-from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.problem import Local, Problem
 from jaxhisd.systems.symmetry import Group, Symmetry
 
 _CUSTOM = "hs.Symmetry(zero_modes=...)"
@@ -75,6 +78,19 @@ def _explains(problem: Problem, group: Group, x: np.ndarray, null: np.ndarray) -
 
     far = max(length, float(np.linalg.norm(x)))  # where the system may be undefined
     return misfit(length) < _MISFIT and not misfit(far) >= _MISFIT
+
+
+def _images(problem: Problem, x: Array, rows: Array) -> Array:
+    return products(Local(problem, x).curvature, rows)
+
+
+def null_directions(problem: Problem, x: np.ndarray, rows: np.ndarray, index: int) -> np.ndarray:
+    """Where a family through x would lead, given orthonormal unstable and then zero modes."""
+    if problem.system.is_gradient:
+        return rows[index:]
+    # A field's modes are Schur vectors, so its null vectors are mixtures of them.
+    images = np.nan_to_num(launch(_images, problem, x, rows))
+    return np.linalg.svd(images, full_matrices=False)[0].T[index:][::-1] @ rows
 
 
 def describe(problem: Problem, x: np.ndarray, null: np.ndarray) -> str:

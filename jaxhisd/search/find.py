@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jaxhisd.jacobians.choice import for_search
 from jaxhisd.measure.audit import audit
-from jaxhisd.measure.families import describe
+from jaxhisd.measure.families import describe, null_directions
 from jaxhisd.measure.survey import Measured, measure, measure_before, measure_on_host
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.launch import Effort, launch, prepare
@@ -209,8 +209,10 @@ def _warn_of_family(problem: Problem, request: Request, outcome: Outcome) -> Non
     verdict, x, step = outcome.verdict, np.asarray(outcome.end.x), _ASIDE * problem.scales.length
     if problem.system.is_gradient or not verdict.nullity or outcome.status > Status.WRONG_INDEX:
         return
-    null = problem.from_user(verdict.directions[verdict.index :][: verdict.nullity])
-    null = np.linalg.qr(np.asarray(null).T)[0].T
+    modes = np.asarray(problem.from_user(verdict.directions[: verdict.index + verdict.nullity]))
+    null = null_directions(problem, x, np.linalg.qr(modes.T)[0].T, int(verdict.index))
+    if not len(null):  # a batch keeps too few directions for a much higher index
+        return
     aside = Measured(problem.scales, problem.retract(x + step * null[0]), *outcome.counts[1:])
     other = launch(solve_one, problem, request, aside, None)
     if other.verdict.nullity and np.linalg.norm(other.end.x - x) > step / 2:

@@ -15,6 +15,7 @@ _SHRINK, _GROW, _LEAP = 0.1, 2.5, 8  # bounds on the radius's change; it leaps a
 _EXACT = 0.005  # ...an error this small, which says that the radius is far too short
 _FOLLOW = 30  # steps for which a given direction is followed
 _ESCAPE = 0.7  # of the radius: the least step along modes that curve the wrong way
+_VANISHING = 0.5  # an eigenvalue that one step shrinks to this part may be on its way to zero
 _SLACK = 0.1  # of force / radius: keeps a surprise along a zero mode from counting without bound
 
 
@@ -23,6 +24,7 @@ class _State(NamedTuple):
     climbing: Array  # (m, N): the modes last ascended, the other rows zero
     follow: Array
     products: Array
+    softest: Array  # the least |eigenvalue| at the last point
     # The last step, kept to judge it by the force that it leads to.
     force: Array
     change: Array  # in the force, as predicted
@@ -57,9 +59,8 @@ class TrustRegion(Method):
         zero, none, given = 0 * start.radius, jnp.zeros_like(start.x), start.frame[: start.modes]
         climbing = jnp.pad(given, ((0, start.modes - len(given)), (0, 0)))
         follow, stiffness = jnp.int32(_FOLLOW) * given.any(), jnp.ones(start.modes, zero.dtype)
-        return _State(
-            start.radius, climbing, follow, jnp.int32(0), none, none, stiffness, zero, zero, zero
-        )
+        no_step = none, none, stiffness, zero, zero, zero
+        return _State(start.radius, climbing, follow, jnp.int32(0), zero + jnp.inf, *no_step)
 
     def step(self, here: Here, state: _State) -> tuple[Array, _State]:
         newton, modes, radius = here.newton, here.modes, state.radius
@@ -67,7 +68,12 @@ class TrustRegion(Method):
         signs = jnp.where(ascend, -1, 1).astype(radius.dtype)
         # Each mode takes its rational-function step, which never exceeds the radius.
         stiffness = (newton.sizes + jnp.hypot(newton.sizes, 2 * newton.parts / radius)) / 2
-        force = norm(here.force)
+        force, softest = norm(here.force), jnp.min(jnp.where(modes.valid, newton.sizes, jnp.inf))
+        if not here.dynamics.problem.system.is_gradient:
+            # Beside a line of equilibria, the force along it and its slope both vanish with the
+            # other forces. Their ratio means nothing, so such a mode waits for the others.
+            waiting = (force - jnp.abs(newton.parts)) / radius
+            stiffness = jnp.maximum(stiffness, waiting * (softest < _VANISHING * state.softest))
         # Modes that curve the wrong way, and more than a zero mode would at this force.
         doubt = newton.floor + modes.errors + 4 * force / radius
         wrong = modes.valid & (-signs * modes.values.real > doubt)
@@ -84,6 +90,7 @@ class TrustRegion(Method):
             climbing=modes.basis * ascend[:, None],
             follow=follow,
             products=jnp.int32(products + more),
+            softest=softest,
             force=here.force,
             change=change,
             stiffness=stiffness + _SLACK * force / radius,

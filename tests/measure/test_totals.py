@@ -147,3 +147,33 @@ def test_a_nonlinear_invariant_is_met_with_level_set():
     with warnings.catch_warnings(action="error"):
         s = hs.find_saddle(held, x0, 1)
     np.testing.assert_allclose(s.x, [0, np.linalg.norm(x0), 0], atol=1e-12)
+
+
+def lines(w, kind):
+    """Fields whose equilibria fill lines, along which a nonlinear quantity is conserved."""
+    x, y, z = w
+    turn = jnp.cross(w, jnp.array([0, 0, 1.0]))
+    fields = {
+        "body": rigid_body(w),
+        "spin": turn + 0.3 * jnp.cross(w, turn),
+        "outbreak": jnp.array([-0.3 * x * y, 0.3 * x * y - 0.1 * y, 0.1 * y]),
+        "decay": jnp.array([-x * y, -2 * x * y * y, -z]),
+    }
+    return jnp.stack(list(fields.values()))[kind]
+
+
+LINES = hs.Field(lines)
+
+
+@pytest.mark.parametrize("kind", range(4))
+@pytest.mark.parametrize("x0", [[0.1, 1, 0.1], [0.9, 0.1, 0.3]], ids=str)
+def test_a_line_of_equilibria_is_named_and_not_listed_point_by_point(kind, x0):
+    with pytest.warns(UserWarning, match="LevelSet"):
+        land = hs.explore(LINES, x0, args=np.array(kind), max_points=7)
+    assert len(land.points) < 7 and all(point.nullity for point in land.points)
+
+
+def test_the_rounding_of_a_neighbour_is_no_eigenvalue():
+    ys = -np.geomspace(1e-7, 1e-4, 40)
+    spectra = jax.vmap(lambda y: hs.classify(LINES, jnp.array([1e-28, y, 0]), args=np.array(3)))(ys)
+    assert (spectra.index == 1).all() and (spectra.nullity == 1).all()

@@ -143,8 +143,7 @@ class Catalogue:
 
     def same_level(self, a: Record, b: Record) -> bool:
         (first, width), (second, other) = self._level(a), self._level(b)
-        alike = (a.index, a.nullity) == (b.index, b.nullity)
-        return alike and abs(first - second) <= max(width, other)
+        return abs(first - second) <= max(width, other)
 
     def same_spectrum(self, a: Record, b: Record) -> bool:
         count = min(len(a.eigenvalues), len(b.eigenvalues))
@@ -160,6 +159,8 @@ class Catalogue:
         """The known continuum of points, if any, that the candidate lies on."""
         level, width = self._level(candidate)
         for record in self._families.near(level, 100 * width):
+            if (record.index, record.nullity) != (candidate.index, candidate.nullity):
+                continue
             alike = record.id in self.varying or self.same_spectrum(record, candidate)
             if alike and self.same_level(record, candidate):
                 return record

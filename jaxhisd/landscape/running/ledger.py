@@ -1,5 +1,6 @@
 """Turning the ends of searches into points and edges."""
 
+import itertools
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -189,18 +190,17 @@ class Ledger:
     def _probe(self, site: Site) -> None:
         """Step along the zero modes and search again: an isolated point pulls the search back."""
         record, catalogue = site.record, self.catalogue
-        unstable, null = np.split(site.basis[: record.index + record.nullity], [record.index])
+        modes, unstable = site.basis[: record.index + record.nullity], site.basis[: record.index]
+        null = families.null_directions(self.problem, site.x, modes, record.index)
         for step in max(site.radius, self.problem.scales.length) * np.array(_PROBE_STEPS):
             starts = [site.x + s * step * mode for mode in null[:_PROBED_MODES] for s in (1, -1)]
             ends = self.kernels.search([Goal(x, record.index, unstable, step) for x in starts]).end
             others = [other.record for other in self._examined(ends)[1] if other is not None]
             gaps = [np.abs(catalogue.gap(other.x, record.x)) for other in others]
             moved = [np.linalg.norm(gap / self._units) / step for gap in gaps]
-            copies = [
-                other
-                for other, way in zip(others, moved, strict=True)
-                if _RETURNED <= way < _STRAYED and catalogue.same_level(record, other)
-            ]
+            # Where families cross, the neighbours of a point may have another index.
+            stayed = itertools.compress(others, [_RETURNED <= way < _STRAYED for way in moved])
+            copies = [one for one in stayed if one.nullity and catalogue.same_level(record, one)]
             if len(copies) >= 2:
                 self._mark_family(site, copies, null)
                 return
