@@ -88,7 +88,7 @@ def decompose_graded(
     order = jnp.argsort(-rows)
     excluded = None if excluded is None else excluded[order][:, order]
     values, vectors = decompose(matrix[order][:, order], symmetric, excluded)
-    return values, jnp.zeros_like(vectors).at[:, order].set(vectors, unique_indices=True)
+    return values, vectors[:, jnp.argsort(order)]
 
 
 def singular_axes(modes: Modes, symmetric: bool) -> tuple[Array, Array, Array]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.linalg.operator import Map
-from jaxhisd.linalg.vectors import dot, eps, norm, tiny, unit
+from jaxhisd.linalg.vectors import dot, eps, norm, tiny, unit, with_row
 
 _MOST_PRODUCTS = 2000
 
@@ -57,7 +57,7 @@ def truncated_gmres(
         d, r, steps, images, count = carry
         # The oldest pair makes room for the newest.
         slot = count % kept
-        steps, images = steps.at[slot].set(0), images.at[slot].set(0)
+        steps, images = (with_row(rows, slot, jnp.zeros_like(b)) for rows in (steps, images))
         step = unit(precondition(r))
         image = apply(step)
         overlaps = dot(images, image)
@@ -65,7 +65,7 @@ def truncated_gmres(
         length = jnp.maximum(norm(image), tiny(b) / eps(b))
         step, image = step / length, image / length
         gain = dot(image, r)
-        steps, images = steps.at[slot].set(step), images.at[slot].set(image)
+        steps, images = with_row(steps, slot, step), with_row(images, slot, image)
         return d + gain * step, r - gain * image, steps, images, count + 1
 
     def going(carry: tuple) -> Array:

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.linalg.vectors import with_row
+
 Map = Callable[[Array], Array]
 
 
@@ -26,7 +28,7 @@ def on_rows(fn: Map, rows: Array, active: Array) -> Array:
     order = jnp.argsort(~active)
 
     def one(i: Array, out: Array) -> Array:
-        return out.at[order[i]].set(fn(rows[order[i]]))
+        return with_row(out, order[i], fn(rows[order[i]]))
 
     return jax.lax.fori_loop(0, jnp.sum(active), one, jnp.zeros_like(rows))
 

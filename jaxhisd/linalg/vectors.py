@@ -1,7 +1,9 @@
 """Products, norms and Gram-Schmidt on flat vectors and on blocks of rows."""
 
 import functools
+import math
 from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jax import Array
 
 # A GPU would otherwise run float32 products as TF32, with three decimal digits.
 dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+_CONSTANT_SIZE = 2**16  # up to which fixed noise is compiled in as numbers, not as its formula
 
 
 def full_precision() -> AbstractContextManager:
@@ -66,6 +69,11 @@ def unit(v: Array) -> Array:
     return v / jnp.maximum(norm(v), tiny(v))[..., None]
 
 
+def with_row(rows: Array, i: Array, row: Array) -> Array:
+    """`rows.at[i].set(row)` for an i in range. That is a scatter, which compiles to a loop."""
+    return jax.lax.dynamic_update_index_in_dim(rows, row, i, 0, allow_negative_indices=False)
+
+
 def without(rows: Array, v: Array) -> Array:
     """Remove from a vector, or from each row of a block, its part along orthonormal rows."""
     return v - dot(dot(rows, v) if v.ndim == 1 else dot(v, rows.T), rows)
@@ -79,21 +87,29 @@ def orthonormalise(rows: Array, floor: Array | float) -> Array:
         row = without(done, without(done, rows[i]))
         square = inner(row, row)
         keep = square > floors[i] ** 2
-        return done.at[i].set(jnp.where(keep, row, 0) * jax.lax.rsqrt(jnp.where(keep, square, 1)))
+        return with_row(
+            done, i, jnp.where(keep, row, 0) * jax.lax.rsqrt(jnp.where(keep, square, 1))
+        )
 
     return jax.lax.fori_loop(0, len(rows), add, jnp.zeros_like(rows)) if len(rows) else rows
 
 
 def scatter(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int = 0) -> Array:
     """Reproducible noise in [-1, 1). A hash, because jax.random is slow to compile."""
-    bits = jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(shape)
-    bits += (jnp.asarray(seed).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9)
-    for shift, odd in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x27D4EB2F):
-        bits = (bits ^ (bits >> shift)) * np.uint32(odd)
-    return (bits >> 8).astype(dtype) / 2**23 - 1
+    return jnp.asarray(_hashed(shape, dtype, seed))
 
 
 def jitter(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int = 0) -> Array:
     """Noise of size 1/2 to 1 and either sign, so that it moves every coordinate."""
-    noise = scatter(shape, dtype, seed)
-    return (noise + jnp.where(noise < 0, -1, 1).astype(dtype)) / 2
+    noise = _hashed(shape, dtype, seed)
+    return jnp.asarray((noise + 1 - 2 * (noise < 0).astype(dtype)) / 2)
+
+
+def _hashed(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int) -> Any:
+    size = math.prod(shape)
+    xp: Any = np if isinstance(seed, int) and size <= _CONSTANT_SIZE else jnp
+    bits = xp.arange(size, dtype=np.uint32)
+    bits += (xp.asarray(seed).astype(np.uint32).reshape(1) + 1) * np.uint32(0x9E3779B9)
+    for shift, odd in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x27D4EB2F):
+        bits = (bits ^ (bits >> shift)) * np.uint32(odd)
+    return (bits >> 8).astype(dtype).reshape(shape) / 2**23 - 1

@@ -4,7 +4,6 @@ Over a short enough line the force is a cubic. What no cubic fits is noise, whet
 rounding, from cancellation, from a float32 potential or from an unconverged inner iteration.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,7 +31,7 @@ def measure_noise(problem: Problem, x: Array) -> Array:
     width = eps(x) ** 0.25 / 2 * problem.scales.length * jnp.abs(heading)
     line = jnp.sign(heading) * jnp.maximum(width, _LEAST_ULPS * eps(x) * jnp.abs(x))
     offsets = np.outer([1, -1], _APART + _PLACES).astype(x.dtype).ravel()
-    forces = jax.lax.map(lambda t: problem.force(problem.retract(x + t * line)), offsets)
+    forces = problem.forces(x + offsets[:, None] * line)
     sides = forces.reshape(2, len(_PLACES), len(x))
     misfits = jnp.abs(dot(_MISFITS.astype(x.dtype), sides - sides[:, :1]))
     ahead, behind = (np.pi / 2) ** 0.5 * jnp.mean(misfits, axis=1)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.linalg.vectors import with_row
+
 
 def choose(mask: Array, a: PyTree, b: PyTree) -> PyTree:
     """a where the mask holds and b elsewhere; the mask covers the leading axes."""
@@ -40,7 +42,8 @@ def each(fn: Callable, inputs: PyTree, active: Array, width: int) -> PyTree:
     if width == 1:
 
         def row(i: Array, results: PyTree) -> PyTree:
-            return _put(results, order[i], fn(_take(inputs, order[i])))
+            new = fn(_take(inputs, order[i]))
+            return jax.tree.map(lambda rows, one: with_row(rows, order[i], one), results, new)
 
         order = jnp.argsort(~active)
         return jax.lax.fori_loop(0, jnp.sum(active), row, empty)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxhisd.jacobians.split import SIGMAS, Split, precision
 from jaxhisd.linalg.eigen import decompose_graded, singular_axes
 from jaxhisd.linalg.operator import products
-from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit
+from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit, with_row
 from jaxhisd.parallel.lanes import each
 from jaxhisd.search.status import Status, first_of
 from jaxhisd.systems.problem import Local
@@ -69,7 +69,7 @@ def axes_of(split: Split, noise: Array) -> Axes:
     force = jnp.append(dot(feel[:-1], here.force), split.rest)
     grain = eps(size) * dot(jnp.abs(push), jnp.abs(here.x))
     rounding = jnp.append(size * grain[:-1], split.rest_rounding)
-    noise = dot(jnp.abs(feel.at[-1].set(unit(rest))), noise) + rounding
+    noise = dot(jnp.abs(jnp.vstack([feel[:-1], push[-1]])), noise) + rounding
     gross = jnp.append(dot(jnp.abs(left), modes.gross), modes.scale)
     # A curvature below rounding cannot lead a search any further.
     slope = precision(size) * jnp.append(size, split.rest_size)
@@ -83,8 +83,7 @@ def axes_of(split: Split, noise: Array) -> Axes:
 
 
 def _to_both_sides(here: Local, step: Array) -> Array:
-    problem, places = here.problem.probing(), here.x + jnp.stack([step, -step])
-    return jax.lax.map(lambda y: problem.force(problem.retract(y)), places)
+    return here.problem.probing().forces(here.x + jnp.stack([step, -step]))
 
 
 def look_along(split: Split, axes: Axes, wanted: Array) -> Sides:
@@ -142,7 +141,7 @@ def fades(split: Split, axes: Axes, loose: Array, way: Array) -> tuple[Array, Ar
     def look(n: Array, sides: Array) -> Array:
         i, j = jnp.divmod(n, steps.shape[1])
         forces = _to_both_sides(split.here, steps[i, j] * headings[i])
-        return sides.at[i].max(jnp.nan_to_num(norm(dot(forces, feels.T)), nan=0))
+        return with_row(sides, i, jnp.fmax(sides[i], norm(dot(forces, feels.T))))
 
     count = jnp.int32(steps.size) * loose.any()
     sides = jax.lax.fori_loop(0, count, look, jnp.zeros((len(hints), 2), x.dtype))

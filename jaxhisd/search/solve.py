@@ -88,7 +88,7 @@ def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
         shift = jnp.clip(newton[mode], -farthest, farthest)
         nudge = jnp.where(shift < 0, -_NUDGE, _NUDGE) * goal.radius
         step = jnp.where(listed, jnp.where(flipped, 2 * shift + nudge, -nudge) * modes[mode], step)
-        frame = jnp.where(listed, modes[:k].at[k - 1].set(modes[mode]), frame)
+        frame = jnp.where(listed, jnp.vstack([modes[: k - 1], modes[mode]]), frame)
     x0 = x + with_own(problem, job.stepping).held(step)
     again = goal._replace(x0=x0, frame=frame[:k], max_steps=goal.max_steps - first.counts.steps)
     return job._replace(goal=choose(attempt > 0, again, goal))

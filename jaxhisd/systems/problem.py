@@ -87,6 +87,15 @@ class Problem(eqx.Module):
     def force(self, x: Array) -> Array:
         return self.evaluate(x)[0]
 
+    def forces(self, rows: Array) -> Array:
+        """The force at the point of the space beside each row."""
+
+        def force(x: Array) -> Array:
+            return self.force(self.retract(x))
+
+        # A loop saves memory, but takes longer to compile than a light function does.
+        return jax.lax.map(force, rows) if self.scales.heavy else jax.vmap(force)(rows)
+
     def tangent(self, x: Array, v: Array) -> Array:
         return self.system.space.project(self.layout, self.to_user(x), v, self.scales.units)
 

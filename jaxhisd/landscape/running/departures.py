@@ -4,6 +4,7 @@ The first sweep is systematic: down along each unstable direction, and up along 
 stable one. Later sweeps are random, so the cost grows with the index and not with its subsets.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,7 +81,7 @@ def first_sweep(site: Site, scope: Scope) -> list[Departure]:
     stable = k + site.record.nullity
     for sign in (1, -1):
         for i in range(k if k > 1 else 0):  # the flow itself descends from index 1
-            others = np.delete(modes[:k], i, axis=0)
+            others = _less_row(modes[:k], i)
             searches.append(_leaving(site, sign * NUDGE * modes[i], k - 1, others, sign * (i + 1)))
         if scope.upward and k < scope.top and stable < len(modes):
             frame = modes[[*range(k), stable]]
@@ -94,15 +95,16 @@ def later_sweep(site: Site, scope: Scope, rng: np.random.Generator) -> list[Depa
     kinds = ["down"] * 2 * (k > 0) + ["jump"] * scope.upward
     kinds += ["up"] * 2 * (scope.upward and k < scope.top and stable < len(modes))
     searches = []
-    for kind in rng.choice(kinds, _PER_SWEEP) if kinds else []:
+    for _ in range(_PER_SWEEP if kinds else 0):
+        kind = kinds[_below(rng, len(kinds))]
         if kind == "jump":
             searches.append(_jump(site, modes, scope, rng))
             continue
         heading, others = _turned(modes[:k] if kind == "down" else modes[stable:], rng)
         if kind == "up":
-            frame = np.vstack([modes[:k], heading])
+            frame = np.concatenate([modes[:k], heading[None]])
         else:
-            frame = others[: k - 1 if rng.random() < _ONE_DOWN else rng.integers(k)]
+            frame = others[: k - 1 if rng.random() < _ONE_DOWN else _below(rng, k)]
         # A symmetric start keeps its symmetry, which is how symmetric points are reached.
         leave = rng.random() < _LEAVE
         branch = 0 if kind == "down" and len(frame) == k - 1 > 0 and not leave else None
@@ -111,19 +113,29 @@ def later_sweep(site: Site, scope: Scope, rng: np.random.Generator) -> list[Depa
     return searches
 
 
+def _below(rng: np.random.Generator, count: int) -> int:
+    """Several times quicker than `rng.integers`; while the host plans, the cores wait."""
+    return int(count * rng.random())
+
+
+def _less_row(rows: np.ndarray, i: int) -> np.ndarray:
+    return np.concatenate([rows[:i], rows[i + 1 :]])
+
+
 def _size(rng: np.random.Generator, most: float, least: float = NUDGE) -> float:
     return least * (most / least) ** rng.random()
 
 
 def _turned(modes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """A direction along one of the modes or between two, and the rest of their span."""
-    i, j = rng.integers(len(modes), size=2)
-    between = i != j and rng.random() < _BETWEEN
-    angle = 2 * np.pi * rng.random() if between else np.pi * rng.integers(2)
-    cos, sin, modes = np.cos(angle), np.sin(angle), modes.copy()
+    i, j = _below(rng, len(modes)), _below(rng, len(modes))
+    if i == j or rng.random() >= _BETWEEN:
+        return (modes[i] if _below(rng, 2) else -modes[i]), _less_row(modes, i)
+    angle = 2 * math.pi * rng.random()
+    cos, sin, modes = math.cos(angle), math.sin(angle), modes.copy()
     heading = cos * modes[i] + sin * modes[j]
     modes[j] = cos * modes[j] - sin * modes[i]
-    return heading, np.delete(modes, i, axis=0)
+    return heading, _less_row(modes, i)
 
 
 def _jump(site: Site, modes: np.ndarray, scope: Scope, rng: np.random.Generator) -> Departure:
@@ -136,7 +148,7 @@ def _jump(site: Site, modes: np.ndarray, scope: Scope, rng: np.random.Generator)
         heading = rng.standard_normal(len(modes)) @ modes / np.sqrt(len(modes))
     far = rng.random() < _FEW_DIMENSIONS / len(site.x)
     size = _size(rng, max(_NEAR_JUMP, far * 2 * scope.extent / site.radius), 1)
-    index = int(np.clip(site.record.index + rng.integers(-1, 3), 0, scope.top))
+    index = min(max(site.record.index - 1 + _below(rng, 4), 0), scope.top)
     return _leaving(site, size * heading, index, modes[:0], None, **_BRIEF)
 
 
