@@ -89,8 +89,9 @@ def _gap(contents: Contents, euler: int | None, open_space: bool) -> str:
     total = contents.alternating_sum()
     if euler is not None and total != euler:
         return "the alternating sum shows that points are missing"
-    if open_space and total != 1 and contents.progress.noted("inward"):
-        return "the force points inward wherever it was sampled far away, so the sum should be 1"
+    inward = contents.progress.noted("inward") and not contents.progress.noted("blocked")
+    if open_space and total != 1 and inward:
+        return "the force points inward far away, so without a kink or pole the sum should be 1"
     if contents.progress.noted("left_out"):
         return "a stationary point was left out, since its spectrum did not converge"
     return ""
