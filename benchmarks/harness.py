@@ -6,7 +6,7 @@ import platform
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -36,6 +36,12 @@ def fresh(fn: Callable, *args: Any, cores: int | None = None) -> Any:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, initializer=_enter, initargs=(cores,)) as pool:
         return pool.submit(fn, *args).result()
+
+
+def on_every_core(fn: Callable, inputs: Iterable) -> Iterator:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(None, context, initializer=_enter, initargs=(None,)) as pool:
+        yield from pool.map(fn, inputs)
 
 
 def once(fn: Callable) -> tuple[float, Any]:

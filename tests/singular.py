@@ -185,7 +185,8 @@ def check_searches(seed, count, field=False, indices=range(SIZE)):
 def check_landscape(seed, field=False):
     """The landscape of one energy, and its faults."""
     p = draw(seed)
-    land = hs.explore(FIELD if field else energy, starts(p, 1, seed)[0], args=p, max_points=200)
+    system, x0 = FIELD if field else energy, starts(p, 1, seed)[0]
+    land = hs.explore(system, x0, args=p, max_points=200, max_seconds=60)
     names = "x", "index", "nullity", "eigenvalues"
     found = faults(*([getattr(point, name) for point in land.points] for name in names), p, field)
     zs = np.array([(point.x - p["origin"]) / p["unit"] for point in land.points]).reshape(-1, SIZE)

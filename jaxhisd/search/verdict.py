@@ -97,6 +97,7 @@ def judge(
     shown = modes.valid & (jnp.arange(len(modes.values)) <= first_stable)
     defined = jnp.isfinite(here.energy)
     refused = force.broken | ~force.small | signs.corner | zero.unshown
+    refused |= zero.loose.any() & (zero.obstacle == Status.POLE)
     failures: list[tuple[Array, Any]] = [  # the first that holds is the status
         (here.finite & refused & (zero.obstacle > 0), zero.obstacle),
         (force.broken, jnp.where(defined, Status.NAN_GRADIENT, Status.UNDEFINED)),
@@ -155,6 +156,7 @@ def _show_zero(
     # Far beyond the start, or under heavy noise, a force can be lost; only a linear zero counts.
     remote = norm(way) * eps(way) ** 0.5 > length
     drowned = probes.LOUD * jnp.max(axes.noise * axes.valid) > slope * length
+    drowned |= probes.LOUD * jnp.max(axes.grain * axes.valid) > length
     plateau = jnp.all(sides.level | ~axes.valid)
     flat = fading | loose.any() & (remote | drowned | plateau)
     gradients = jnp.sum(sides.looks) + looks + more_looks

@@ -21,7 +21,8 @@ def test_every_success_is_confirmed_by_mpmath(field):
 
 @pytest.mark.parametrize("field", [False, True], ids=["energy", "field"])
 def test_every_landscape_point_is_confirmed_by_mpmath(field):
-    lands, faults = zip(*(singular.check_landscape(seed, field) for seed in range(5)), strict=True)
+    seeds = [*range(5), 325]  # the last one starts on a pole
+    lands, faults = zip(*(singular.check_landscape(seed, field) for seed in seeds), strict=True)
     assert not any(faults), faults
     assert sum(len(land.points) for land in lands) > 15
 
