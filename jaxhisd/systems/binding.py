@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import Literal, subjaxprs
 from jaxtyping import PyTree
 
-from jaxhisd.systems.closures import exposed
+from jaxhisd.systems.closures import backed_by_arrays, exposed
 from jaxhisd.systems.layout import Layout, as_arrays, is_traced, working_dtype
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.scales import Scales
@@ -105,6 +105,7 @@ def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStru
             "The system cannot be traced by JAX: it uses NumPy, math or a Python `if` on x or "
             "args. Write it with jax.numpy and jnp.where, or wrap its gradient in hs.BlackBox."
         ) from error
+    system, args = backed_by_arrays((system, args))
     return Problem(system, args, layout, dimension, Scales(system.product_cost, bool(heavy)))
 
 
@@ -150,6 +151,9 @@ def _require_bounds(jaxpr: Any, layout: Layout) -> None:
                     f"The system reads entry {entry} along an axis of length {size}; "
                     "give x0 the shape that it expects."
                 )
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "jit":  # not a branch, which may never be taken
+            _require_bounds(eqn.params["jaxpr"].jaxpr, layout)
 
 
 def _require_like_x(layout: Layout, value: PyTree, name: str) -> None:

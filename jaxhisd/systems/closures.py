@@ -32,6 +32,16 @@ def _replay(jaxpr: Any, treedef: Any, consts: list, state: PyTree, args: PyTree 
     return jax.tree.unflatten(treedef, jax.core.eval_jaxpr(jaxpr, consts, *inputs))
 
 
+def backed_by_arrays(tree: PyTree) -> PyTree:
+    """Under an eager `grad` a tracer may hold a Python float, which Equinox takes for static."""
+
+    def backed(leaf: Any) -> Any:
+        scalar = is_traced(leaf) and eqx.is_inexact_array(leaf) and not leaf.ndim
+        return leaf * 1 if scalar else leaf
+
+    return jax.tree.map(backed, tree) if is_traced(tree) else tree
+
+
 def filled(arrays: PyTree, tangents: PyTree) -> PyTree:
     """Equinox gives None for a tangent that is zero; `jax.jvp` wants arrays."""
     return jax.tree.map(

@@ -97,6 +97,7 @@ def test_a_million_starts_and_a_large_system_fit_in_a_gigabyte():
         ({"system": lambda x: np.sum(np.sin(x))}, TypeError, "jax.numpy.*BlackBox"),
         ({"system": lambda x: x[0] if x[0] > 0 else x[1]}, TypeError, "jnp.where"),
         ({"system": lambda x: x[0] * x[2]}, ValueError, "entry 2.*x0"),
+        ({"system": jax.jit(lambda x: x[0] * x[2])}, ValueError, "entry 2.*x0"),
         ({"system": lambda x, y: x * y}, TypeError, "args="),
         ({"system": hs.models.butterfly}, TypeError, "call it first"),
         ({"system": hs.Field(lambda x: x[0])}, ValueError, "shape of x"),
