@@ -18,6 +18,7 @@ _LEAST_ULPS = 64  # a shorter displacement is mostly the rounding of x
 _SHORT = 1 / 16  # of the displacement: a second look, which tells bending from a bump long passed
 _FAINT = 1e-3  # a smaller miss may be noise, and shows no bump
 _DIMER = 1 / 8  # a black box takes its tangent over this part of the displacement
+_SIGMAS = 4  # by which a noisy tangent may be off
 _MOST_ROUNDS = 24  # the stride doubles in its logarithm, so these cover any float
 
 
@@ -51,12 +52,18 @@ class _Bracket(NamedTuple):
     rounds: Array
 
 
-def respond(force: Callable[[Array], Array], x: Array, at_x: Array, step: Array) -> Response:
+def respond(
+    problem: Problem, force: Callable[[Array], Array], x: Array, at_x: Array, step: Array
+) -> Response:
     step = (x + step) - x  # a large coordinate may round its share away
     linear = jax.jvp(force, (x,), (step,))[1]
     sides = jnp.array([[1], [-1], [_SHORT]], x.dtype)
     changes = jax.lax.map(force, x + sides * step) - at_x
-    return Response(linear, jnp.max(jnp.abs(changes), axis=0), changes - sides * linear)
+    miss = changes - sides * linear
+    if problem.scales.scatter is not None:  # a miss within the tangent's own noise is no bend
+        doubt = _SIGMAS / _DIMER * problem.force_from_user(problem.scales.scatter)
+        miss -= jnp.clip(miss, -doubt, doubt)
+    return Response(linear, jnp.max(jnp.abs(changes), axis=0), miss)
 
 
 def dimer_for(problem: Problem, distance: Array) -> Problem:
@@ -141,6 +148,6 @@ def reach_along(
 
     def probe(distance: Array, _: Array) -> Response:
         near = dimer_for(problem, distance)
-        return respond(lambda y: near.force(near.retract(y)), x, at_x, distance * heading)
+        return respond(near, lambda y: near.force(near.retract(y)), x, at_x, distance * heading)
 
     return reach(probe, read, at_x, guess, jnp.min(jnp.abs(x)), grow)

@@ -69,6 +69,11 @@ def measure(problem: Problem, x0: Array) -> Measured:
         probing = probing.with_scales(spacing=jnp.asarray(system.given_spacing, x0.dtype))
     rescale = not has_one_unit(problem)
     gradients = products = jnp.int32(0)
+    spent = 1 + noise.SAMPLES
+    if problem.scales.cost and system.scale is None:
+        # Differences magnify noise, so it must be known first. No length is needed to see it.
+        scatter = noise.measure_noise(probing.with_scales(length=jnp.zeros((), x0.dtype)), x0)
+        probing, spent = probing.with_scales(scatter=scatter), spent + noise.SAMPLES
     if system.scale is not None:
         sizes = jnp.asarray(problem.layout.broadcast(system.scale), x0.dtype)
         probing = probing.with_scales(units=as_units(problem, sizes, 1) if rescale else None)
@@ -87,13 +92,13 @@ def measure(problem: Problem, x0: Array) -> Measured:
     if system.scale is None:  # a linear force has no length but the way to its zero
         way = jnp.nan_to_num(norm(line.force) / stiffness, nan=0, posinf=0)
         length = jnp.where(line.found | (way <= eps(x) ** 0.5 * length), length, way)
-    probing = probing.with_scales(length=length, stiffness=stiffness)
+    probing = probing.with_scales(length=length, stiffness=stiffness, scatter=None)
     errors = noise.measure_noise(probing, x)
     excess = norm(errors) - _OWN_ROUNDING * eps(x) * norm(line.force)
     blur = jnp.clip(jnp.nan_to_num(excess / (stiffness * length), nan=0), eps(x), _WORST_BLUR)
     probing = probing.with_scales(noise=norm(errors), blur=blur, motions=_motion_sizes(probing, x))
     probing = _with_differences(probing, x)
-    gradients += 1 + 3 * line.rounds + noise.SAMPLES
+    gradients += spent + 3 * line.rounds
     if system.conserved:
         weights = totals.find_totals(probing, x, errors)
         probing = probing.with_scales(totals=weights, levels=dot(weights, x))

@@ -60,7 +60,7 @@ def measure_units(problem: Problem, x: Array, guess: Array) -> tuple[Array, Arra
         def probe(distances: Array, wanted: Array) -> Response:
             def group(k: Array, whole: Response) -> Response:
                 moved = jnp.arange(n) % groups == k
-                own = respond(force(distances), x, at_x, distances * moved)
+                own = respond(problem, force(distances), x, at_x, distances * moved)
                 return jax.tree.map(lambda new, old: jnp.where(moved, new, old), own, whole)
 
             return jax.lax.fori_loop(0, groups, group, Response.blank(x))

@@ -17,6 +17,7 @@ class Scales(eqx.Module):
     length: Any = None  # how far the force stays nearly linear
     stiffness: Any = None  # how fast it changes over that length
     noise: Any = None  # the length of its error
+    scatter: Any = None  # (N,): that error in the user's units, while no length is known yet
     blur: Any = None  # that error as a fraction of that change; at least the machine's epsilon
     resolution: Any = None  # the relative error of a product with the Jacobian
     spacing: Any = None  # the step of a difference quotient, in the user's units

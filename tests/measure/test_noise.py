@@ -26,6 +26,12 @@ def test_the_noise_is_measured_and_sets_the_tolerance(size):
         np.testing.assert_allclose(s.eigenvalues, [-1, 2, 2], atol=30 * size ** (2 / 3) + 1e-6)
 
 
+def test_noise_does_not_pass_for_a_bend():
+    for _ in range(100):
+        scales = measure_on_host(*bind(WELLS, [0.2, 1.1, 0.9], 1e-3)).scales
+        assert (scales.units == 1).all() and 0.05 < scales.length < 5
+
+
 def test_a_tolerance_below_the_noise_gets_a_remedy_for_this_system():
     s = hs.find_saddle(WELLS, [0.2, 1.1, 0.9], 1, args=1e-5, tol=1e-12)
     assert s.status == hs.Status.STALLED
