@@ -17,10 +17,9 @@ from jaxhisd.linalg.vectors import eps, norm, scatter, tiny, unit
 from jaxhisd.systems.problem import Problem
 
 _MOST_STAGES = 200  # beyond this, rounding within a step grows
-_MOST_STEPS, _MOST_FORCES = (
-    30_000,
-    (400_000, 20_000),
-)  # end a limit cycle; the less if forces are dear
+# These end a limit cycle.
+_MOST_STEPS = 30_000
+_MOST_FORCES, _MOST_DEAR_FORCES = 400_000, 20_000
 _DEAR_ERROR = 1e-4  # enough to stay in the right basin
 _OF_A_STEP = 0.03
 _ESCAPED = 1e4  # lengths
@@ -76,7 +75,8 @@ def settle(
 ) -> Rest:
     """Integrate from `start`, just beside the stationary point `source`."""
     n, one, dear = len(start.x), jnp.ones((), start.x.dtype), problem.scales.cost > 0
-    dynamics, budget = Dynamics.of(problem, start.x), _MOST_FORCES[dear]
+    dynamics = Dynamics.of(problem, start.x)
+    budget = _MOST_DEAR_FORCES if dear else _MOST_FORCES
     coarse = jnp.maximum(jnp.sqrt(problem.scales.blur), _DEAR_ERROR * dear)
     rtol = jnp.maximum(eps(one) ** 0.4, coarse)
 

@@ -91,10 +91,10 @@ def simulate(
     1.464
     """
     problem, x = bind(system, x0, args)
-    problem = with_spacing(problem, x)
+    problem, measured = with_spacing(problem, x)
     plan = _plan(problem, x, index, dt, t_end, beta, gamma, scheme, save_every, jacobian, steps)
     v = None if v0 is None else checked_frame(problem, v0, plan.index, x.dtype)
-    audit(problem, x)
+    audit(problem, x, measured=measured)
     if is_traced((problem, plan, x, v)) and not is_traced(plan.clock.stride):
         plan = plan._replace(clock=plan.clock.unrolled())
     states = launch(one_path, problem, plan, x, v, effort=Effort.FULL)
@@ -143,8 +143,8 @@ def simulate_batch(
     (2, 2, 2)
     """
     problem, xs, sweep = bind_batch(system, x0s, args, args_per_start)
-    audit(problem, xs[0], "x0s[0]")
-    problem = with_spacing(problem, xs[0])
+    problem, measured = with_spacing(problem, xs[0])
+    audit(problem, xs[0], "x0s[0]", measured)
     plan = _plan(problem, xs, index, dt, t_end, beta, gamma, scheme, save_every, jacobian, None)
     vs = None if v0 is None else checked_frame(problem, v0, plan.index, xs.dtype, len(xs))
     state_bytes = (plan.index + 1) * xs[0].nbytes

@@ -81,7 +81,7 @@ class Dense(Jacobian):
     def solve(
         self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array], radius: Array
     ) -> Newton:
-        return Newton(within(b), jnp.zeros_like(b), jnp.int32(0), jnp.array(True))
+        return Newton(within(b), jnp.zeros_like(b), jnp.int32(0))
 
     def rounding(self, modes: Modes, errors: Array) -> Array:
         return dot(modes.memory.reach, errors)

@@ -74,7 +74,7 @@ class Products(Jacobian):
         self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array], radius: Array
     ) -> Newton:
         a, known, images = here.operator, modes.basis * modes.valid[:, None], modes.memory.images
-        others, products, solved = (truncated_cg if a.symmetric else truncated_gmres)(
+        others, products, _ = (truncated_cg if a.symmetric else truncated_gmres)(
             lambda v: without(known, a.apply(v)),
             lambda r: r if a.precondition is None else without(known, a.precondition(r)),
             a.project(without(known, b - dot(within(b), images))),
@@ -83,7 +83,7 @@ class Products(Jacobian):
         )
         # The modes are not exactly invariant, so the rest acts back on them.
         echo = dot(dot(images, others), known) if a.symmetric else a.apply(others)
-        return Newton(within(b - echo), others, products + (not a.symmetric), solved)
+        return Newton(within(b - echo), others, products + (not a.symmetric))
 
     def rounding(self, modes: Modes, errors: Array) -> Array:
         return modes.scale * jnp.sqrt(dot(modes.basis**2, errors**2))

@@ -19,7 +19,6 @@ class Newton(NamedTuple):
     coordinates: Array
     others: Array
     products: Array
-    solved: Array
 
 
 class Jacobian(eqx.Module):

@@ -80,33 +80,52 @@ def truncated_gmres(
     return Solution(unit(d) * jnp.minimum(length, radius), count, solved)
 
 
+class _Term(NamedTuple):
+    """What one step of MINRES hands to the next two."""
+
+    v: Array  # the Lanczos vector
+    beta: Array  # its length
+    cos: Array  # with `sin`, the rotation that keeps the Lanczos matrix triangular
+    sin: Array
+    w: Array  # the direction in which x moved
+
+
+class _Minres(NamedTuple):
+    x: Array
+    z: Array  # the last Lanczos vector, preconditioned
+    before: _Term
+    last: _Term
+    left: Array  # the residual's length, with a sign
+    count: Array
+
+
 def minres(apply: Map, precondition: Map, b: Array, tol: float, most: int) -> Solution:
     """Paige and Saunders' method, for a symmetric matrix of any signs."""
     size = jnp.maximum(norm(b), tiny(b))
 
-    def iterate(carry: tuple) -> tuple:
-        x, (v_old, v), z, (beta_old, beta), (c_old, c), (s_old, s), (w_old, w), left, count = carry
-        # A Lanczos step, then the rotation that keeps its matrix triangular.
-        z = z / beta
+    def iterate(state: _Minres) -> _Minres:
+        before, last = state.before, state.last
+        z = state.z / last.beta
         image = apply(z)
         alpha = dot(image, z)
-        v_new = image - alpha / beta * v - beta / beta_old * v_old
-        z_new = precondition(v_new)
-        beta_new = jnp.sqrt(jnp.abs(dot(z_new, v_new)))
-        diagonal = c * alpha - c_old * s * beta
-        pivot = jnp.hypot(diagonal, beta_new)
-        w_new = (z - s_old * beta * w_old - (s * alpha + c_old * c * beta) * w) / pivot
-        c_new, s_new = diagonal / pivot, beta_new / pivot
-        pairs = (beta, beta_new), (c, c_new), (s, s_new), (w, w_new)
-        return x + c_new * left * w_new, (v, v_new), z_new, *pairs, -s_new * left, count + 1
+        v = image - alpha / last.beta * last.v - last.beta / before.beta * before.v
+        z_next = precondition(v)
+        beta = jnp.sqrt(jnp.abs(dot(z_next, v)))
+        diagonal = last.cos * alpha - before.cos * last.sin * last.beta
+        above = last.sin * alpha + before.cos * last.cos * last.beta
+        pivot = jnp.hypot(diagonal, beta)
+        w = (z - before.sin * last.beta * before.w - above * last.w) / pivot
+        new = _Term(v, beta, diagonal / pivot, beta / pivot, w)
+        x = state.x + new.cos * state.left * w
+        return _Minres(x, z_next, last, new, -new.sin * state.left, state.count + 1)
 
     v, none = b / size, jnp.zeros_like(b)
     z = precondition(v)
     first, zero, one = jnp.sqrt(dot(z, v)), jnp.zeros_like(size), jnp.ones_like(size)
-    pairs = (one, first), (one, one), (zero, zero), (none, none)
-    x, *_, left, count = jax.lax.while_loop(
-        lambda carry: (jnp.abs(carry[-2]) > tol * first) & (carry[-1] < most),
+    terms = _Term(none, one, one, zero, none), _Term(v, first, one, zero, none)
+    end = jax.lax.while_loop(
+        lambda state: (jnp.abs(state.left) > tol * first) & (state.count < most),
         iterate,
-        (none, (none, v), z, *pairs, first, jnp.int32(0)),
+        _Minres(none, z, *terms, first, jnp.int32(0)),
     )
-    return Solution(size * x, count, jnp.abs(left) <= tol * first)
+    return Solution(size * end.x, end.count, jnp.abs(end.left) <= tol * first)

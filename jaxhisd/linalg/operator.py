@@ -10,6 +10,7 @@ from jax import Array
 from jaxhisd.linalg.vectors import with_row
 
 Map = Callable[[Array], Array]
+ROUNDINGS = 30  # epsilons that add up in an exact product and the algebra on it
 
 
 class Operator(NamedTuple):

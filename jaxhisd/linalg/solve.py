@@ -5,12 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.linalg.krylov import minres, truncated_gmres
-from jaxhisd.linalg.operator import Map, products
+from jaxhisd.linalg.operator import ROUNDINGS, Map, products
 from jaxhisd.linalg.vectors import dot, eps, full_precision, norm, scatter, tiny, unit
 
 _DIRECT_SIZE = 1000
 _PASSES = 20  # of refinement on the true residual, which an iteration's own estimate drifts from
-_SLACK = 30  # rounding errors that add up in a product
 _GMRES_NUMBERS = 2**21  # that its memory may hold, within the limits below
 _GMRES_KEPT = 24, 150
 
@@ -83,5 +82,5 @@ def solve_least_squares(
 
 def _is_solved(residual: Array, b: Array, terms: Array) -> Array:
     """Whether the residual is negligible, or is the rounding of `terms` and still well below b."""
-    attainable = jnp.minimum(_SLACK * eps(b) * terms, eps(b) ** 0.25 * norm(b))
+    attainable = jnp.minimum(ROUNDINGS * eps(b) * terms, eps(b) ** 0.25 * norm(b))
     return norm(residual) <= eps(b) ** 0.6 * norm(b) + attainable

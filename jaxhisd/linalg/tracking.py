@@ -12,12 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.linalg.eigen import Modes, decompose
-from jaxhisd.linalg.operator import Operator, on_rows
+from jaxhisd.linalg.operator import ROUNDINGS, Operator, on_rows
 from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit, without
 
 GUARDS = 2  # modes beyond the wanted ones, which speed up the last of them
 _KRYLOV_BLOCKS = 5  # fewer overlook a fast oscillation
-_SLACK = 30  # rounding errors that add up in a product and the algebra on it
 _COLD_SWEEPS = 3  # from a cold start, every mode is refined this often before any is trusted
 _COLD_POWERS = 12  # bring the largest eigenvalue within the margin below
 _MARGIN = 1.2  # a polynomial explodes beyond the interval that it was made for
@@ -114,9 +113,9 @@ def track(
         size, need = jnp.abs(it.values), wanted(it.values)
         neighbour = size[jnp.minimum(need, jnp.minimum(m, a.rank) - 1)]
         allowed = jnp.maximum(
-            tol * size, jnp.minimum(tol, _SLACK * eps(size) ** (1 / 3)) * neighbour
+            tol * size, jnp.minimum(tol, ROUNDINGS * eps(size) ** (1 / 3)) * neighbour
         )
-        return (norm(it.residuals) > allowed + _SLACK * eps(size) * scale) & (rank < a.rank)
+        return (norm(it.residuals) > allowed + ROUNDINGS * eps(size) * scale) & (rank < a.rank)
 
     def going(it: _Iterate) -> Array:
         late = jnp.any(unsettled(it) & (rank < wanted(it.values)))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.operator import ROUNDINGS
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, tiny, unit
 from jaxhisd.measure import noise, totals
 from jaxhisd.measure.lengths import Response, reach_along
@@ -29,7 +30,6 @@ _TIMID = 8  # a first step may be this much shorter than the length
 _ONE_HEADING = 32  # unknowns, beyond which one random direction says too little
 _HEADINGS = 4
 _WORST_BLUR = 1e-2  # beyond this, a difference quotient would span the whole length
-_PRODUCT_ROUNDING = 30  # epsilons that add up in an exact product and its decomposition
 _THIRD_ORDER = 0.1  # of the force's change over the length, roughly
 _OWN_ROUNDING = 10  # epsilons of the force at the start, which fall with it and so are no noise
 
@@ -122,14 +122,18 @@ def measure_before(
     return measure_on_host(problem, x0)
 
 
-def with_spacing(problem: Problem, x0: Array) -> Problem:
-    """The problem in the user's units, knowing only how to take differences if it must."""
+def with_spacing(problem: Problem, x0: Array) -> tuple[Problem, Measured | None]:
+    """The problem in the user's units, knowing only how to take differences if it must.
+
+    With it comes the measurement, if that took one.
+    """
     if problem.scales.cost == 0:
-        return problem
-    spacing = problem.system.given_spacing
+        return problem, None
+    spacing, measured = problem.system.given_spacing, None
     if spacing is None:
-        spacing = launch(measure, *without_gradient((problem, x0))).scales.spacing
-    return problem.with_scales(spacing=jnp.asarray(spacing, x0.dtype))
+        measured = launch(measure, *without_gradient((problem, x0)))
+        spacing = measured.scales.spacing
+    return problem.with_scales(spacing=jnp.asarray(spacing, x0.dtype)), measured
 
 
 def _probe_line(problem: Problem, x0: Array, guess: Array, grow: bool = True) -> _Line:
@@ -196,7 +200,7 @@ def _probe_units(problem: Problem, x0: Array) -> _Attempt:
 def _with_differences(problem: Problem, x: Array) -> Problem:
     """Add the error of a product, and the step for one that is a difference."""
     scales, given = problem.scales, problem.system.given_spacing
-    resolution = jnp.asarray(_PRODUCT_ROUNDING * eps(x), x.dtype)
+    resolution = jnp.asarray(ROUNDINGS * eps(x), x.dtype)
     if scales.cost == 0:
         return problem.with_scales(resolution=resolution)
     # At this step a central difference errs as much from noise as from bending.

@@ -82,7 +82,7 @@ class TrustRegion(Method):
             d = _hasten(newton.solve(parts, signs, stiffness), wrong, radius, here.leave)
             return d * jnp.minimum(1, radius / jnp.maximum(jnp.max(jnp.abs(d)), tiny(d)))
 
-        d, others, products, _ = newton.step(steps, radius)
+        d, others, products = newton.step(steps, radius)
         dx = dot(d, modes.basis) + others
         change, more = newton.change(dx)
         return dx, _State(
