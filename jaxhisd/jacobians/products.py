@@ -12,7 +12,7 @@ from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.krylov import truncated_cg, truncated_gmres
 from jaxhisd.linalg.pencil import lowest_in_metric
 from jaxhisd.linalg.tracking import Memory, track
-from jaxhisd.linalg.vectors import dot, eps, scatter, without
+from jaxhisd.linalg.vectors import dot, eps, norm, scatter, without
 from jaxhisd.systems.problem import Local, Problem
 
 FIELD_SPARES = 2  # stable modes beyond the first that must converge, to show that none was skipped
@@ -74,10 +74,13 @@ class Products(Jacobian):
         self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array], radius: Array
     ) -> Newton:
         a, known, images = here.operator, modes.basis * modes.valid[:, None], modes.memory.images
+        # The solve would take rounding along the modes for a direction without curvature.
+        rest = without(known, a.project(without(known, b - dot(within(b), images))))
+        rest = jnp.where(norm(rest) > eps(b) * norm(b), rest, 0)
         others, products, _ = (truncated_cg if a.symmetric else truncated_gmres)(
             lambda v: without(known, a.apply(v)),
             lambda r: r if a.precondition is None else without(known, a.precondition(r)),
-            a.project(without(known, b - dot(within(b), images))),
+            rest,
             radius,
             (_CHEAP if a.cheap else _DEAR)[2],
         )
