@@ -17,7 +17,7 @@ _MAX_STEPS = 2**17  # between two outputs
 class Adaptive(Scheme):
     """Tsitouras' fifth-order pair with its own step sizes; `dt` only spaces the output.
 
-    A path that needs over 131,072 steps between two outputs is flagged as not finite.
+    A path that blows up, or needs over 131,072 steps between two outputs, is flagged as not finite.
 
     >>> scheme = hs.Adaptive(rtol=1e-6, atol=1e-6)
     >>> hs.simulate(hs.models.eckhardt(), [1.5, 1.2], 1, dt=0.5, t_end=1, scheme=scheme).x.shape
@@ -38,7 +38,10 @@ class Adaptive(Scheme):
     def step(self, dynamics: Dynamics, t: Array, state: State, dt: Array) -> State:
         import diffrax
 
+        from jaxhisd.dynamics.controller import Controller
+
         dtype = state.x.dtype
+        finite = jnp.isfinite(state.x).all() & jnp.isfinite(state.v).all()
 
         def rate(s: Any, state: State, dynamics: Dynamics) -> State:
             # Restoring first stops a frame that is slightly off from drifting further.
@@ -48,11 +51,11 @@ class Adaptive(Scheme):
             diffrax.ODETerm(rate),
             diffrax.Tsit5(),
             t0=jnp.zeros_like(dt),
-            t1=dt,
+            t1=jnp.where(finite, dt, 0),
             dt0=None,  # given a first step, diffrax would check its sign by a host callback
             y0=state,
             args=dynamics,
-            stepsize_controller=diffrax.PIDController(
+            stepsize_controller=Controller(
                 jnp.asarray(self.rtol, dtype), jnp.asarray(self.atol, dtype)
             ),
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=16),
