@@ -72,7 +72,7 @@ def stragglers(count: int) -> None:
 
 def import_seconds() -> float:
     code = (
-        "import jax, equinox, optax, time; t = time.perf_counter(); import jaxhisd; "
+        "import jax, equinox, optax, time; t = time.perf_counter(); from jaxhisd import *; "
         "print(time.perf_counter() - t)"
     )
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))

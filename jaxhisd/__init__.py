@@ -6,75 +6,33 @@
 """
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from jaxhisd import models
-from jaxhisd.dynamics.adaptive import Adaptive
-from jaxhisd.dynamics.equations import Dimer
-from jaxhisd.dynamics.implicit import SemiImplicit
-from jaxhisd.dynamics.schemes import RK4, Euler, Heun, Scheme
-from jaxhisd.dynamics.simulate import Path, simulate, simulate_batch
-from jaxhisd.dynamics.study import Study, convergence_study
-from jaxhisd.landscape.explore import explore
-from jaxhisd.landscape.graph import Landscape, load
-from jaxhisd.search.classify import classify
-from jaxhisd.search.find import find_saddle, find_saddles
-from jaxhisd.search.fixed import FixedStep
-from jaxhisd.search.method import Method
-from jaxhisd.search.results import Saddle, Spectrum
-from jaxhisd.search.status import Status
-from jaxhisd.search.trust import TrustRegion
-from jaxhisd.systems.atoms import Atomistic
-from jaxhisd.systems.blackbox import BlackBox
-from jaxhisd.systems.grids import Fourier, Translations
-from jaxhisd.systems.particles import Particles
-from jaxhisd.systems.spaces import LevelSet, Spheres, Torus
-from jaxhisd.systems.symmetry import Symmetry
-from jaxhisd.systems.system import Energy, Field
+if TYPE_CHECKING:
+    from jaxhisd.api import *  # noqa: F403
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "RK4",
-    "Adaptive",
-    "Atomistic",
-    "BlackBox",
-    "Dimer",
-    "Energy",
-    "Euler",
-    "Field",
-    "FixedStep",
-    "Fourier",
-    "Heun",
-    "Landscape",
-    "LevelSet",
-    "Method",
-    "Particles",
-    "Path",
-    "Saddle",
-    "Scheme",
-    "SemiImplicit",
-    "Spectrum",
-    "Spheres",
-    "Status",
-    "Study",
-    "Symmetry",
-    "Torus",
-    "Translations",
-    "TrustRegion",
-    "classify",
-    "convergence_study",
-    "explore",
-    "find_saddle",
-    "find_saddles",
-    "load",
-    "models",
-    "simulate",
-    "simulate_batch",
-]
 
-
-def __getattr__(name: str) -> ModuleType:
-    if name == "plot":  # on first use, since matplotlib is slow to import
+def __getattr__(name: str) -> Any:
+    """Names load on first use, so that the command can take charge of Ctrl-C before JAX loads."""
+    if name == "plot":  # apart, since matplotlib is slow to import
         return importlib.import_module("jaxhisd.plot")
-    raise AttributeError(f"module 'jaxhisd' has no attribute {name!r}")
+    if name == "__all__" or not name.startswith("_"):
+        _load()
+    if name not in globals():
+        raise AttributeError(f"module 'jaxhisd' has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    _load()
+    return [*globals().keys() | {"plot"}]
+
+
+def _load() -> None:
+    import jax
+
+    with jax.core.eval_context():  # the first use may be inside the caller's jit
+        api = importlib.import_module("jaxhisd.api")
+    globals().update({name: getattr(api, name) for name in ("__all__", *api.__all__)})

@@ -17,18 +17,11 @@ from jaxhisd.cli.printing import say
 from jaxhisd.cli.script import blame
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with these arguments, by default the process's, and return its exit code.
-
-    This turns on JAX's float64 for the whole process.
-    """
+def run(argv: Sequence[str]) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            return int(_run(sys.argv[1:] if argv is None else argv))
-        except KeyboardInterrupt:
-            say("Interrupted.")
-            return int(Exit.INTERRUPTED)
+            return int(_run(argv))
         except Exception as error:
             return int(_explain(error))
 

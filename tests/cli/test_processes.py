@@ -31,3 +31,20 @@ def test_a_closed_pipe_is_quiet():
     done = python("-m", "jaxhisd", "models", stdout=writer)
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, "")
+
+
+@pytest.mark.parametrize("module", ["numpy", "jaxlib", "equinox"])
+def test_ctrl_c_during_the_import_shows_no_traceback(module):
+    script = f"""
+import runpy, signal, sys
+
+def interrupt(event, details):
+    if event == "import" and details[0] == "{module}":
+        signal.raise_signal(signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(interrupt)
+runpy.run_module("jaxhisd", run_name="__main__")
+"""
+    done = python("-c", script, "models")
+    assert (done.returncode, done.stderr) == (130, "jaxhisd: Interrupted.\n")

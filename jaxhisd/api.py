@@ -1,0 +1,64 @@
+"""The public names, which the package hands out."""
+
+import jaxhisd.models as models
+from jaxhisd.dynamics.adaptive import Adaptive
+from jaxhisd.dynamics.equations import Dimer
+from jaxhisd.dynamics.implicit import SemiImplicit
+from jaxhisd.dynamics.schemes import RK4, Euler, Heun, Scheme
+from jaxhisd.dynamics.simulate import Path, simulate, simulate_batch
+from jaxhisd.dynamics.study import Study, convergence_study
+from jaxhisd.landscape.explore import explore
+from jaxhisd.landscape.graph import Landscape, load
+from jaxhisd.search.classify import classify
+from jaxhisd.search.find import find_saddle, find_saddles
+from jaxhisd.search.fixed import FixedStep
+from jaxhisd.search.method import Method
+from jaxhisd.search.results import Saddle, Spectrum
+from jaxhisd.search.status import Status
+from jaxhisd.search.trust import TrustRegion
+from jaxhisd.systems.atoms import Atomistic
+from jaxhisd.systems.blackbox import BlackBox
+from jaxhisd.systems.grids import Fourier, Translations
+from jaxhisd.systems.particles import Particles
+from jaxhisd.systems.spaces import LevelSet, Spheres, Torus
+from jaxhisd.systems.symmetry import Symmetry
+from jaxhisd.systems.system import Energy, Field
+
+__all__ = [
+    "RK4",
+    "Adaptive",
+    "Atomistic",
+    "BlackBox",
+    "Dimer",
+    "Energy",
+    "Euler",
+    "Field",
+    "FixedStep",
+    "Fourier",
+    "Heun",
+    "Landscape",
+    "LevelSet",
+    "Method",
+    "Particles",
+    "Path",
+    "Saddle",
+    "Scheme",
+    "SemiImplicit",
+    "Spectrum",
+    "Spheres",
+    "Status",
+    "Study",
+    "Symmetry",
+    "Torus",
+    "Translations",
+    "TrustRegion",
+    "classify",
+    "convergence_study",
+    "explore",
+    "find_saddle",
+    "find_saddles",
+    "load",
+    "models",
+    "simulate",
+    "simulate_batch",
+]
