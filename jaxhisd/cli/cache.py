@@ -10,12 +10,15 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+_MOST_BYTES = 2**30
+
 
 @contextlib.contextmanager
 def cached_compilation(wanted: bool) -> Iterator[None]:
     """Use the cache within the block, if it is wanted and its folder can be written."""
     wanted = wanted and jax.config.values["jax_enable_compilation_cache"]
-    folder = _usable(jax.config.values["jax_compilation_cache_dir"]) if wanted else None
+    chosen = jax.config.values["jax_compilation_cache_dir"]
+    folder = _usable(chosen) if wanted else None
     settings: dict[str, Any] = {"jax_compilation_cache_dir": folder}
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         # JAX's threshold of a second would skip the many small kernels of a run.
@@ -26,6 +29,24 @@ def cached_compilation(wanted: bool) -> Iterator[None]:
         yield
     finally:
         _apply(before)
+        # Other programs may share a chosen folder, and JAX enforces a limit that it is given.
+        if folder and not chosen and jax.config.values["jax_compilation_cache_max_size"] < 0:
+            _prune(Path(folder))
+
+
+def _prune(folder: Path) -> None:
+    """Keep the entries that were used last. JAX's own limit refuses a folder filled without it."""
+    entries = []
+    for file in folder.glob("*-cache"):
+        with contextlib.suppress(OSError):  # another run may be pruning too
+            found = file.stat()
+            entries.append((max(found.st_atime, found.st_mtime), found.st_size, file))
+    total = 0
+    for _, size, file in sorted(entries, reverse=True):
+        total += size
+        if total > _MOST_BYTES:
+            with contextlib.suppress(OSError):
+                file.unlink()
 
 
 def _apply(settings: dict[str, Any]) -> None:

@@ -1,7 +1,10 @@
+import os
+
 import jax
 import numpy as np
 import pytest
 
+from jaxhisd.cli import cache
 from jaxhisd.cli.cache import cached_compilation
 
 
@@ -25,6 +28,19 @@ def test_code_is_kept_in_the_user_cache(tmp_path):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", threshold)
     assert list((tmp_path / "cache" / "jaxhisd").iterdir())
     assert folder() is None
+
+
+def test_the_entries_used_longest_ago_go_once_the_folder_is_full(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 250)
+    own = tmp_path / "cache" / "jaxhisd"
+    own.mkdir(parents=True)
+    times = {"read-cache": (9, 1), "old-cache": (2, 2), "new-cache": (3, 3), "notes": (0, 0)}
+    for name, (read, written) in times.items():
+        (own / name).write_bytes(bytes(100))
+        os.utime(own / name, (read, written))
+    with cached_compilation(True):
+        pass
+    assert {file.name for file in own.iterdir()} == {"read-cache", "new-cache", "notes"}
 
 
 def test_a_chosen_folder_wins_unless_the_cache_is_off(tmp_path):
