@@ -5,7 +5,7 @@ import importlib
 
 from benchmarks.harness import fresh, machine
 
-SECTIONS = ["kernels", "schemes", "searches", "scaling", "landscapes", "atoms", "verdicts"]
+SECTIONS = ["kernels", "schemes", "searches", "scaling", "lanes", "landscapes", "atoms", "verdicts"]
 
 
 def main() -> None:

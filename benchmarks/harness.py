@@ -23,7 +23,7 @@ def _enter(cores: int | None) -> None:
 def machine() -> str:
     import jax
 
-    from jaxhisd.parallel.batch import cores
+    from jaxhisd.parallel.devices import cores
 
     device = jax.devices()[0]
     return (

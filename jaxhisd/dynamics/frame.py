@@ -8,11 +8,12 @@ from jaxtyping import PyTree
 
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.jacobians.choice import holding
-from jaxhisd.linalg.solve import solve_least_squares
+from jaxhisd.linalg.solve import solve_linear
+from jaxhisd.linalg.tangents import perturbed
 from jaxhisd.linalg.tracking import GUARDS
 from jaxhisd.linalg.vectors import eps, orthonormalise, scatter, unit
-from jaxhisd.systems.closures import filled
 from jaxhisd.systems.problem import Local, Problem
+from jaxhisd.systems.settings import own_settings
 
 
 def unstable_frame(problem: Problem, x: Array, index: int) -> Array:
@@ -40,20 +41,21 @@ def _default_frame(problem: Problem, x: Array, index: int) -> Array:
 
 
 @_default_frame.def_jvp
+@own_settings()
 def _default_frame_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """By implicit differentiation: the frame is a fixed point of its own equation."""
     problem, x, index = primals
     v = _default_frame(problem, x, index)
-    arrays, rest = eqx.partition((problem, x), eqx.is_inexact_array)
+    arrays, changes, restored = perturbed((problem, x), tuple(tangents[:2]))
 
     def defect(arrays: PyTree, v: Array) -> Array:
-        problem, x = eqx.combine(arrays, rest)
+        problem, x = restored(arrays)
         dynamics = Dynamics(problem, jnp.zeros((), x.dtype), jnp.ones((), x.dtype))
-        restored = dynamics.restore(State(x, v))
-        return dynamics.rate(jnp.zeros((), x.dtype), restored).v + scale * (restored.v - v)
+        state = dynamics.restore(State(x, v))
+        return dynamics.rate(jnp.zeros((), x.dtype), state).v + scale * (state.v - v)
 
     here = Local(problem, x)
     scale = jnp.linalg.norm(here.curvature(unit(here.project(scatter(x.shape, x.dtype)))))
-    change = jax.jvp(lambda a: defect(a, v), (arrays,), (filled(arrays, tuple(tangents[:2])),))[1]
+    change = jax.jvp(lambda a: defect(a, v), (arrays,), (changes,))[1]
     apply = jax.linearize(lambda flat: defect(arrays, flat.reshape(v.shape)).ravel(), v.ravel())[1]
-    return v, -solve_least_squares(apply, change.ravel()).reshape(v.shape)
+    return v, -solve_linear(apply, change.ravel(), singular=True).reshape(v.shape)

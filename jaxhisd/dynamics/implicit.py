@@ -8,10 +8,14 @@ from jax import Array
 
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.schemes import Scheme
-from jaxhisd.linalg.solve import solve_directly, solve_iteratively
+from jaxhisd.linalg.backend import mapped, only_if
+from jaxhisd.linalg.operator import Map
+from jaxhisd.linalg.solve import solve_linear
+from jaxhisd.linalg.vectors import norm, scatter, unit
 from jaxhisd.systems.problem import Local
 
 _DIRECT_SIZE = 200  # a matrix for each direction and step soon outweighs the iterations
+_SMOOTHINGS = 3  # by the preconditioner, after which noise resembles the softest modes
 
 
 class SemiImplicit(Scheme):
@@ -27,19 +31,40 @@ class SemiImplicit(Scheme):
     order: ClassVar[int] = 1
 
     def step(self, dynamics: Dynamics, t: Array, state: State, dt: Array) -> State:
-        here, system = Local(dynamics.problem, state.x), dynamics.problem.system
-
-        def damp(row: tuple[Array, Array]) -> Array:
-            rate, h = row
-
-            def apply(u: Array) -> Array:
-                return u + h * here.curvature(here.project(u))
-
-            if len(rate) <= _DIRECT_SIZE:
-                return solve_directly(apply, rate)
-            return solve_iteratively(apply, rate, system.is_gradient, None)
-
+        here = Local(dynamics.problem, state.x)
         rate = dynamics.rate(t, state)
         speeds = jnp.append(dynamics.beta, jnp.full(len(state.v), dynamics.gamma))
-        rows = jax.lax.map(damp, (jnp.vstack([rate.x, rate.v]), dt * speeds))
+        rows = mapped(lambda row: _damped(here, *row), (jnp.vstack([rate.x, rate.v]), dt * speeds))
         return dynamics.restore(state.plus(dt, State(rows[0], rows[1:])))
+
+
+def _damped(here: Local, rate: Array, h: Array) -> Array:
+    """(I - h J)⁻¹ rate."""
+    system = here.problem.system
+    return solve_linear(
+        lambda u: u + h * here.curvature(here.project(u)),
+        rate,
+        symmetric=system.is_gradient,
+        precondition=None if system.preconditioner is None else _preconditioner(here, h),
+        transposable=system.transposable,
+        most_direct=_DIRECT_SIZE,
+    )
+
+
+def _preconditioner(here: Local, h: Array) -> Map:
+    """The system's own where it helps. It resembles J, which a short step's matrix does not.
+
+    Without it the condition number is about h λmax, and with it 1 / (h λmin).
+    """
+    rough = smooth = unit(here.project(scatter(here.x.shape, here.x.dtype)))
+    for _ in range(_SMOOTHINGS):
+        image = here.precondition(smooth)
+        smooth = unit(image)
+    helps = (h * norm(here.curvature(rough))) * (h * norm(here.curvature(smooth))) > 1
+    gain = jax.lax.stop_gradient(norm(image))
+
+    def precondition(r: Array) -> Array:
+        inside = here.project(r)
+        return only_if(helps, lambda: here.precondition(inside) / gain + r - inside, r)
+
+    return precondition

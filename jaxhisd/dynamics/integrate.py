@@ -13,6 +13,8 @@ from jaxhisd.dynamics.clock import Clock
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.schemes import Scheme
+from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.parallel.lapack import unsplit_stack
 from jaxhisd.parallel.scalars import paired, scalarised, unpaired
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.sweeps import Own, with_own
@@ -61,9 +63,12 @@ def one_path(problem: Problem, plan: Plan, x0: Array, v0: Array | None) -> State
     return _march(step, plan.clock, first_state(problem, x0, v0, plan.index), lambda s: s)
 
 
-def many_paths(shared: tuple[Plan, int], inputs: tuple, active: Array) -> State:
-    """The paths of a chunk of starts, `width` at a time so that they stay in the cache."""
-    plan, width = shared
+def many_paths(shared: tuple[Plan, bool, int], inputs: tuple, active: Array) -> tuple[State, Array]:
+    """The paths of a chunk of starts, `width` at a time so that they stay in the cache.
+
+    With `rewrite`, a small step runs as scalars. Paths that this may have cut short are marked.
+    """
+    plan, rewrite, width = shared
 
     def start(x0: Array, v0: Array | None, args: PyTree) -> State:
         return first_state(with_own(plan.dynamics.problem, Own(args)), x0, v0, plan.index)
@@ -72,18 +77,21 @@ def many_paths(shared: tuple[Plan, int], inputs: tuple, active: Array) -> State:
         dynamics = eqx.tree_at(lambda d: d.problem, dynamics, with_own(dynamics.problem, Own(args)))
         return plan.scheme.step(dynamics, t, state, dt)
 
-    def block(inputs: tuple) -> State:
-        args, states = inputs[2], jax.vmap(start)(*inputs)
+    def block(inputs: tuple) -> tuple[State, Array]:
+        group = unsplit_stack(inputs[0].shape[1]) if on_cpu() and inputs[1] is None else width
+        states = jax.lax.map(lambda row: start(*row), inputs, batch_size=min(group, width))
+        args = inputs[2]
         whole = eqx.Partial(step, dynamics=plan.dynamics)
         one = jax.tree.map(lambda a: a[0], (states, args))
-        small = width >= 32 and one[0].x.size + one[0].v.size <= 16
+        small = rewrite and width >= 32 and one[0].x.size + one[0].v.size <= 16
         lowered = scalarised(whole, plan.clock.dt, one[0], plan.clock.dt, one[1]) if small else None
         if lowered is None:
             wide = jax.vmap(whole, (None, 0, None, 0))
             paths = _march(lambda t, s, dt: wide(t, s, dt, args), plan.clock, states, lambda s: s)
         else:
-            paths = _march_by_component(lowered, plan.clock, states, args)
-        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, 1), paths)
+            paths = _march_by_component(lowered.fn, plan.clock, states, args)
+        doubtful = jnp.isnan(paths.x[-1, :, 0]) & (lowered is not None and lowered.limited)
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, 1), paths), doubtful
 
     count = len(active)
     blocks = jax.tree.map(lambda a: a.reshape(count // width, width, *a.shape[1:]), inputs)

@@ -18,13 +18,15 @@ from jaxhisd.dynamics.schemes import Euler, Scheme
 from jaxhisd.dynamics.stability import warn_if_unstable
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.survey import with_spacing
-from jaxhisd.parallel.batch import Batch, capacity, cores, on_cpu
+from jaxhisd.parallel.chunking import path_batch
+from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, launch
 from jaxhisd.systems.arguments import checked_frame, checked_index, positive
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import own_exceptions
 from jaxhisd.systems.layout import is_traced
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.settings import own_settings
 from jaxhisd.systems.sweeps import bind_batch
 
 
@@ -50,6 +52,7 @@ class Path(eqx.Module):
     error: Array | None = None
 
 
+@own_settings()
 def simulate(
     system: Any,
     x0: PyTree,
@@ -71,7 +74,7 @@ def simulate(
 
     Args:
         system: An energy function, `Energy`, `Field` or `BlackBox`.
-        x0: The start: an array of any shape, or a pytree of arrays.
+        x0: The start: an array of any shape, a pytree of arrays, or a model such as a network.
         index: The number k of directions along which the force is reflected.
         dt: The time step. The last step is shortened to end at `t_end`.
         t_end: The final time.
@@ -96,7 +99,7 @@ def simulate(
     v = None if v0 is None else checked_frame(problem, v0, plan.index, x.dtype)
     audit(problem, x, measured=measured)
     if is_traced((problem, plan, x, v)) and not is_traced(plan.clock.stride):
-        plan = plan._replace(clock=plan.clock.unrolled())
+        problem, plan = problem.for_derivatives(), plan._replace(clock=plan.clock.unrolled())
     states = launch(one_path, problem, plan, x, v, effort=Effort.FULL)
     error = None
     if estimate_error:
@@ -115,6 +118,8 @@ def simulate(
     return _path(problem, plan, states, error)
 
 
+@together()
+@own_settings()
 def simulate_batch(
     system: Any,
     x0s: PyTree,
@@ -147,17 +152,24 @@ def simulate_batch(
     audit(problem, xs[0], "x0s[0]", measured)
     plan = _plan(problem, xs, index, dt, t_end, beta, gamma, scheme, save_every, jacobian, None)
     vs = None if v0 is None else checked_frame(problem, v0, plan.index, xs.dtype, len(xs))
-    state_bytes = (plan.index + 1) * xs[0].nbytes
-    matrix_bytes = min(xs.shape[1], 500) * xs[0].nbytes * (vs is None or jacobian == "matrix")
-    share = -(-len(xs) // (cores() if on_cpu() else jax.local_device_count()))
-    most = min(4096 if on_cpu() else 2**18, 1 << (share - 1).bit_length())
-    rows = capacity(state_bytes * (2 * plan.clock.saves + 16) + 4 * matrix_bytes, most)
-    width = min(rows, capacity(state_bytes * 2**12, 1024)) if on_cpu() else rows
-    batch = Batch(many_paths, (plan, width), rows, skips=False, serial=problem.system.on_host)
     with own_exceptions(problem.system):
-        states = batch((xs, vs, sweep), progress)
+        states, doubtful = _many(plan, True, (xs, vs, sweep), progress)
+        if (again := np.flatnonzero(doubtful)).size:
+            rows = jax.tree.map(lambda a: a[again], (xs, vs, sweep))
+            states.x[again], states.v[again] = _many(plan, False, rows, progress)[0]
     warn_if_unstable(problem, plan, states.x[0])
     return _path(problem, plan, states, None)
+
+
+def _many(plan: Plan, rewrite: bool, rows: tuple, progress: bool | None) -> tuple:
+    xs, vs, _ = rows
+    state_bytes = (plan.index + 1) * xs[0].nbytes
+    formed = vs is None or plan.dynamics.jacobian == "matrix"
+    matrix_bytes = min(xs.shape[1], 500) * xs[0].nbytes * formed
+    row_bytes = state_bytes * (2 * plan.clock.saves + 16) + 4 * matrix_bytes
+    serial = plan.dynamics.problem.system.on_host
+    batch = path_batch(many_paths, (plan, rewrite), state_bytes, row_bytes, len(xs), serial)
+    return batch(rows, progress)
 
 
 class _Halved(Scheme):
@@ -174,7 +186,7 @@ def _path(problem: Problem, plan: Plan, states: State, error: Array | None) -> P
     xp: Any = np if isinstance(states.x, np.ndarray) else jnp
     finite = xp.isfinite(states.x).all(axis=(-2, -1)) & xp.isfinite(states.v).all(axis=(-3, -2, -1))
     finite &= plan.clock.times()[-1] == plan.clock.t_end  # a traced dt may outrun `steps`
-    x, v = map(problem.layout.unflatten, states)
+    x, v = problem.layout.state(states.x), problem.layout.unflatten(states.v)
     return Path(xp.asarray(plan.clock.times()), x, v, finite, error)
 
 

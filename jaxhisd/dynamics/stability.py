@@ -1,16 +1,16 @@
 """Warning of a time step beyond the scheme's stability limit."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhisd.dynamics.integrate import Plan
+from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import inner, norm, scatter, unit
 from jaxhisd.parallel.launch import launch
 from jaxhisd.systems.problem import Local, Problem
+from jaxhisd.systems.warning import warn
 
 
 def spectral_range(here: Local, iterations: int = 20) -> tuple[Array, Array]:
@@ -34,7 +34,7 @@ def spectral_range(here: Local, iterations: int = 20) -> tuple[Array, Array]:
 
 
 def _ranges(problem: Problem, xs: Array) -> tuple[Array, Array]:
-    return jax.lax.map(lambda x: spectral_range(Local(problem, x)), xs)
+    return mapped(lambda x: spectral_range(Local(problem, x)), xs)
 
 
 def warn_if_unstable(problem: Problem, plan: Plan, xs: np.ndarray) -> None:
@@ -50,10 +50,9 @@ def warn_if_unstable(problem: Problem, plan: Plan, xs: np.ndarray) -> None:
     dt = float(min(plan.clock.dt, plan.clock.t_end))
     beyond = rates[np.isfinite(rates) & (rates * dt > limit)]
     if beyond.size:
-        warnings.warn(
+        warn(
             f"dt = {dt:.3g} is beyond the stability limit of {type(plan.scheme).__name__}, about "
             f"{limit / beyond[0]:.3g} on this path. Reduce dt, or use scheme=hs.SemiImplicit() or "
             "hs.Adaptive().",
             RuntimeWarning,
-            stacklevel=3,
         )

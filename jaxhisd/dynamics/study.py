@@ -13,6 +13,7 @@ from jaxhisd.dynamics.schemes import Euler, Scheme
 from jaxhisd.dynamics.simulate import simulate
 from jaxhisd.systems.arguments import positive
 from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.networks import unknowns_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +102,7 @@ def convergence_study(
             system, x0, index, dt=dt, t_end=t_end, v0=v0, beta=beta, gamma=gamma, scheme=scheme,
             save_every=save_every, args=args, jacobian=jacobian,
         )  # fmt: skip
-        x, v = jax.tree.map(np.asarray, (result.x, result.v))
+        x, v = jax.tree.map(np.asarray, (unknowns_of(result.x), result.v))
         layout = Layout.of(x, leading=1)
         return layout.flatten(x), layout.flatten(v)
 

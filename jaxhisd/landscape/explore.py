@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import os
 import time
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,7 +31,9 @@ from jaxhisd.systems.arguments import positive, whole_number
 from jaxhisd.systems.blackbox import own_exceptions, raise_if_failed
 from jaxhisd.systems.layout import as_arrays
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.settings import own_settings
 from jaxhisd.systems.sweeps import bind_starts
+from jaxhisd.systems.warning import warn
 
 _MAX_POINTS = 100_000
 _INWARD = 0.05  # the least cosine that counts: beside an open valley the force is nearly sideways
@@ -40,6 +41,8 @@ _FAR = 10  # times the size of the landscape: where the force is seen to point i
 _FAR_SAMPLES = 1000
 
 
+@hosts.together()
+@own_settings()
 def explore(
     system: Any,
     x0: PyTree,
@@ -104,11 +107,11 @@ def explore(
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
         contents.progress.stopped = "running"
         try:
-            with progress_bar(
-                progress, unit=" searches", initial=contents.progress.searches
-            ) as bar:
+            bar = progress_bar(progress, unit=" searches", initial=contents.progress.searches)
+            with bar, hosts.together():
                 for _ in Planner(ledger, bool(upward), seed).rounds(xs):
                     raise_if_failed(problem.system)
+                    hosts.check()
                     _commit(writer, ledger)
                     bar.set_postfix_str(f"{len(contents.records)} points", refresh=False)
                     bar.update(contents.progress.searches - bar.n)
@@ -122,10 +125,9 @@ def explore(
         contents.progress.note("inward", _points_inward(problem, contents))
         _commit(writer, ledger)
     if ledger.full and max_points is None:
-        warnings.warn(
+        warn(
             f"Stopped at {_MAX_POINTS} points. If the system is periodic, declare "
-            "space=hs.Torus(period); otherwise give bounds or a larger max_points.",
-            stacklevel=2,
+            "space=hs.Torus(period); otherwise give bounds or a larger max_points."
         )
     return Landscape(contents, problem)
 

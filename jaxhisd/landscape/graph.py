@@ -20,6 +20,7 @@ from jaxhisd.parallel import hosts
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import own_exceptions
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.settings import own_settings
 
 if TYPE_CHECKING:
     import networkx
@@ -70,13 +71,13 @@ class Landscape:
 
     def _refresh(self) -> None:
         contents = self._contents
-        unflatten = contents.header.layout.unflatten
+        state = contents.header.layout.state
         self.points = [
             Point(
                 r.id,
                 r.index,
                 r.energy,
-                unflatten(r.x),
+                state(r.x),
                 r.nullity,
                 r.eigenvalues,
                 r.residual,
@@ -125,6 +126,8 @@ class Landscape:
         points = [self.points[i] for i in ids]
         return Route(points, max(p.energy for p in points) - first.energy)
 
+    @hosts.together()
+    @own_settings()
     def confirm(self, edge: Edge, *, system: Any = None, args: PyTree = None) -> Connection:
         """Integrate the dynamics along an edge under error control, and return the path.
 

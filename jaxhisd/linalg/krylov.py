@@ -96,7 +96,7 @@ class _Minres(NamedTuple):
     before: _Term
     last: _Term
     left: Array  # the residual's length, with a sign
-    count: Array
+    products: Array
 
 
 def minres(apply: Map, precondition: Map, b: Array, tol: float, most: int) -> Solution:
@@ -117,15 +117,15 @@ def minres(apply: Map, precondition: Map, b: Array, tol: float, most: int) -> So
         w = (z - before.sin * last.beta * before.w - above * last.w) / pivot
         new = _Term(v, beta, diagonal / pivot, beta / pivot, w)
         x = state.x + new.cos * state.left * w
-        return _Minres(x, z_next, last, new, -new.sin * state.left, state.count + 1)
+        return _Minres(x, z_next, last, new, -new.sin * state.left, state.products + 1)
 
     v, none = b / size, jnp.zeros_like(b)
     z = precondition(v)
     first, zero, one = jnp.sqrt(dot(z, v)), jnp.zeros_like(size), jnp.ones_like(size)
     terms = _Term(none, one, one, zero, none), _Term(v, first, one, zero, none)
     end = jax.lax.while_loop(
-        lambda state: (jnp.abs(state.left) > tol * first) & (state.count < most),
+        lambda state: (jnp.abs(state.left) > tol * first) & (state.products < most),
         iterate,
         _Minres(none, z, *terms, first, jnp.int32(0)),
     )
-    return Solution(size * end.x, end.count, jnp.abs(end.left) <= tol * first)
+    return Solution(size * end.x, end.products, jnp.abs(end.left) <= tol * first)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import with_row
 
 Map = Callable[[Array], Array]
@@ -24,8 +25,10 @@ class Operator(NamedTuple):
     cheap: bool  # whether a product costs less than the block algebra that it can save
 
 
-def on_rows(fn: Map, rows: Array, active: Array) -> Array:
-    """fn on the active rows only, which saves real work; the others become zero."""
+def on_rows(fn: Map, rows: Array, active: Array, cheap: bool) -> Array:
+    """fn on the active rows; the others become zero. A GPU takes `cheap` rows all at once."""
+    if cheap and not on_cpu():
+        return jnp.where(active[:, None], jax.vmap(fn)(rows), 0)
     order = jnp.argsort(~active)
 
     def one(i: Array, out: Array) -> Array:
@@ -39,7 +42,7 @@ def products(apply: Map, rows: Array) -> Array:
     count = len(rows)
     # A group that left a remainder would compile the product twice.
     group = next((n for n in range(24, 3, -1) if count % n == 0), count)
-    if count <= 2 * 24 or group == count or jax.default_backend() != "cpu":
+    if count <= 2 * 24 or group == count or not on_cpu():
         return jax.vmap(apply)(rows)
     images = jax.lax.map(jax.vmap(apply), rows.reshape(-1, group, rows.shape[1]))
     return images.reshape(rows.shape)

@@ -43,13 +43,13 @@ def lowest_in_metric(
         kept, used = independent(it.vectors, None, a.project)
         more, also = independent(jnp.vstack([fresh, it.earlier]), kept, a.project)
         basis, used = jnp.vstack([kept, more]), jnp.concatenate([used, also])
-        images = on_rows(a.apply, basis, used)
+        images = on_rows(a.apply, basis, used, a.cheap)
         values, mix = decompose(dot(basis, images.T), True, jnp.diag(~used).astype(basis.dtype))
         real = jnp.arange(len(basis)) < jnp.sum(used)
         rows = jax.vmap(stretched)(dot(mix, basis))
         values, rows = (part[:m] for part in orthogonalised(values, rows, real, jnp.array(True)))
         vectors = unit(jax.vmap(a.project)(rows / weights))
-        images = on_rows(a.apply, vectors, jnp.isfinite(values))
+        images = on_rows(a.apply, vectors, jnp.isfinite(values), a.cheap)
         pull = jax.vmap(lambda v: a.project(weights * stretched(v)))(vectors)
         # Davidson's correction: where the metric outweighs the matrix, it sets the size.
         sizes = modes.scale + jnp.abs(values[:, None]) * weights**2

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.linalg.backend import only_if
 from jaxhisd.linalg.krylov import minres, truncated_gmres
 from jaxhisd.linalg.operator import ROUNDINGS, Map, products
 from jaxhisd.linalg.vectors import dot, eps, full_precision, norm, scatter, tiny, unit
@@ -14,70 +15,71 @@ _GMRES_NUMBERS = 2**21  # that its memory may hold, within the limits below
 _GMRES_KEPT = 24, 150
 
 
-def solve_directly(apply: Map, b: Array, cutoff: Array | float | None = None) -> Array:
-    """x with apply(x) = b, by forming the matrix; NaN if there is none. It is differentiable.
+def solve_linear(
+    apply: Map,
+    b: Array,
+    *,
+    symmetric: bool = False,
+    precondition: Map | None = None,
+    singular: Array | bool = False,
+    transposable: bool = True,
+    most_direct: int = _DIRECT_SIZE,
+) -> Array:
+    """x with apply(x) = b; NaN if there is none. It is differentiable if `apply` is transposable.
 
-    With `cutoff`, this is the least-squares answer without the singular values below that
-    fraction of the largest.
+    Up to `most_direct` unknowns the matrix is formed, and a `singular` one gives the least-squares
+    answer. Beyond, `precondition` is used, which must be symmetric and positive definite.
     """
 
     def solve(apply: Map, b: Array) -> Array:
-        matrix = products(apply, jnp.eye(len(b), dtype=b.dtype)).T
-        rows = jnp.maximum(jnp.max(jnp.abs(matrix), axis=1), tiny(b))
-        with full_precision():
-            x = jnp.linalg.solve(matrix / rows[:, None], b / rows)
-            solved = _is_solved(b - dot(matrix, x), b, norm(dot(jnp.abs(matrix), jnp.abs(x))))
-            x = jnp.where(solved, x, jnp.nan)
-            if cutoff is None:
-                return x
-            return jnp.where(cutoff > 0, dot(jnp.linalg.pinv(matrix, rtol=cutoff), b), x)
+        if len(b) <= most_direct:
+            return _by_matrix(apply, b, singular)
+        return _by_products(apply, b, symmetric, precondition or (lambda r: r))
 
-    return jax.lax.custom_linear_solve(apply, b, solve, solve)
-
-
-def solve_iteratively(apply: Map, b: Array, symmetric: bool, precondition: Map | None) -> Array:
-    """The same from products alone. `precondition` must be symmetric and positive definite."""
-    smooth, tol = precondition or (lambda r: r), eps(b) ** 0.4
-    kept = min(max(_GMRES_NUMBERS // len(b), _GMRES_KEPT[0]), _GMRES_KEPT[1])
-
-    def solve(apply: Map, b: Array) -> Array:
-        # At length 1 and with a matrix of size 1, nothing overflows in any units.
-        size = jnp.maximum(norm(apply(unit(scatter(b.shape, b.dtype)))), tiny(b))
-        target = unit(b)
-
-        def scaled(v: Array) -> Array:
-            return apply(v) / size
-
-        def refine(carry: tuple) -> tuple:
-            x, r, _, count = carry
-            if symmetric:
-                x += minres(scaled, smooth, r, tol, 10 * len(b)).x
-            else:
-                x += truncated_gmres(scaled, smooth, r, jnp.inf, tol, kept).x
-            return x, target - scaled(x), norm(r), count + 1
-
-        def going(carry: tuple) -> Array:
-            _, r, before, count = carry
-            return (norm(r) > eps(b) ** 0.75) & (norm(r) < before / 2) & (count < _PASSES)
-
-        start = jnp.zeros_like(b), target, jnp.full_like(size, jnp.inf), 0
-        x, r, *_ = jax.lax.while_loop(going, refine, start)
-        return jnp.where(_is_solved(r, target, norm(x)), norm(b) / size * x, jnp.nan)
-
+    if not transposable:
+        return solve(apply, b)
     return jax.lax.custom_linear_solve(apply, b, solve, solve, symmetric=symmetric)
 
 
-def solve_least_squares(
-    apply: Map,
-    b: Array,
-    singular: Array | bool = True,
-    symmetric: bool = False,
-    precondition: Map | None = None,
-) -> Array:
-    """Either of the two, by size. A small `singular` system gets the least-squares answer."""
-    if len(b) > _DIRECT_SIZE:
-        return solve_iteratively(apply, b, symmetric, precondition)
-    return solve_directly(apply, b, jnp.where(singular, eps(b) ** 0.7, 0).astype(b.dtype))
+def _by_matrix(apply: Map, b: Array, singular: Array | bool) -> Array:
+    matrix = products(apply, jnp.eye(len(b), dtype=b.dtype)).T
+    rows = jnp.maximum(jnp.max(jnp.abs(matrix), axis=1), tiny(b))
+    with full_precision():
+        x = jnp.linalg.solve(matrix / rows[:, None], b / rows)
+        solved = _is_solved(b - dot(matrix, x), b, norm(dot(jnp.abs(matrix), jnp.abs(x))))
+        x = jnp.where(solved, x, jnp.nan)
+        if singular is False:
+            return x
+        return only_if(
+            jnp.asarray(singular), lambda: dot(jnp.linalg.pinv(matrix, rtol=eps(b) ** 0.7), b), x
+        )
+
+
+def _by_products(apply: Map, b: Array, symmetric: bool, smooth: Map) -> Array:
+    tol = eps(b) ** 0.4
+    kept = min(max(_GMRES_NUMBERS // len(b), _GMRES_KEPT[0]), _GMRES_KEPT[1])
+    # At length 1 and with a matrix of size 1, nothing overflows in any units.
+    size = jnp.maximum(norm(apply(unit(scatter(b.shape, b.dtype)))), tiny(b))
+    target = unit(b)
+
+    def scaled(v: Array) -> Array:
+        return apply(v) / size
+
+    def refine(carry: tuple) -> tuple:
+        x, r, _, count = carry
+        if symmetric:
+            x += minres(scaled, smooth, r, tol, 10 * len(b)).x
+        else:
+            x += truncated_gmres(scaled, smooth, r, jnp.inf, tol, kept).x
+        return x, target - scaled(x), norm(r), count + 1
+
+    def going(carry: tuple) -> Array:
+        _, r, before, count = carry
+        return (norm(r) > eps(b) ** 0.75) & (norm(r) < before / 2) & (count < _PASSES)
+
+    start = jnp.zeros_like(b), target, jnp.full_like(size, jnp.inf), 0
+    x, r, *_ = jax.lax.while_loop(going, refine, start)
+    return jnp.where(_is_solved(r, target, norm(x)), norm(b) / size * x, jnp.nan)
 
 
 def _is_solved(residual: Array, b: Array, terms: Array) -> Array:

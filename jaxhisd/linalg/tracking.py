@@ -110,12 +110,13 @@ def track(
 
     def unsettled(it: _Iterate) -> Array:
         """Per mode; a mode near zero is measured against its neighbour."""
-        size, need = jnp.abs(it.values), wanted(it.values)
-        neighbour = size[jnp.minimum(need, jnp.minimum(m, a.rank) - 1)]
+        size, errors, need = jnp.abs(it.values), norm(it.residuals), wanted(it.values)
+        # A neighbour that is itself far from converged may be any number of times too large.
+        neighbour = (size - errors)[jnp.minimum(need, jnp.minimum(m, a.rank) - 1)]
         allowed = jnp.maximum(
             tol * size, jnp.minimum(tol, ROUNDINGS * eps(size) ** (1 / 3)) * neighbour
         )
-        return (norm(it.residuals) > allowed + ROUNDINGS * eps(size) * scale) & (rank < a.rank)
+        return (errors > allowed + ROUNDINGS * eps(size) * scale) & (rank < a.rank)
 
     def going(it: _Iterate) -> Array:
         late = jnp.any(unsettled(it) & (rank < wanted(it.values)))
@@ -134,10 +135,10 @@ def track(
             basis, images, rows, active, products = carry
             # The first sweep only takes the start as the basis.
             spent = jnp.where(first, 0, degree * jnp.sum(active))
-            smoothed = on_rows(smooth, unit(rows), active & ~raw & ~first)
+            smoothed = on_rows(smooth, unit(rows), active & ~raw & ~first, a.cheap)
             rows = jnp.where(first, start, jnp.where((active & raw)[:, None], rows, smoothed))
             rows, used = independent(rows, it.basis if symmetric else basis, a.project)
-            image = on_rows(a.apply, rows, used)
+            image = on_rows(a.apply, rows, used, a.cheap)
             basis, images = (
                 jax.lax.dynamic_update_slice_in_dim(whole, part, (2 + j) * m, 0)
                 for whole, part in ((basis, rows), (images, image))

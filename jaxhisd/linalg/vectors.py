@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.backend import on_cpu
+
 # A GPU would otherwise run float32 products as TF32, with three decimal digits.
 dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 _CONSTANT_SIZE = 2**16  # up to which fixed noise is compiled in as numbers, not as its formula
@@ -36,7 +38,7 @@ def tiny(x: Array | np.ndarray) -> float:
 
 def _is_long(v: Array) -> bool:
     """Where XLA's CPU backend is much quicker at vector products than at sums or skinny matmuls."""
-    return v.shape[-1] >= 2048 and jax.default_backend() == "cpu"
+    return v.shape[-1] >= 2048 and on_cpu()
 
 
 def inner(a: Array, b: Array) -> Array:

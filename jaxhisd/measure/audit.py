@@ -14,6 +14,7 @@ from jaxhisd.measure.sampling import sample
 from jaxhisd.measure.survey import Measured, measure_on_host
 from jaxhisd.parallel.launch import launch
 from jaxhisd.systems.layout import is_traced
+from jaxhisd.systems.networks import on_host
 from jaxhisd.systems.problem import Local, Problem
 from jaxhisd.systems.symmetry import Symmetry
 from jaxhisd.systems.system import flat_like
@@ -46,14 +47,14 @@ def _audit_symmetry(problem: Problem, x0: np.ndarray) -> None:
     """Raise unless the force commutes with sample transformations, at a generic point near x0."""
     layout, rng = problem.layout, np.random.default_rng(0)
     length, noise = float(problem.scales.length), float(problem.scales.noise)
-    problem = jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, problem)
+    problem = problem.using(on_host(problem.scales))
 
     def force_at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points, _, forces = sample(problem, x[None].astype(x0.dtype))
         return points[0].astype(float), forces[0].astype(float)
 
     def moved(transform: Callable, x: np.ndarray, name: str) -> np.ndarray:
-        image = flat_like(layout, transform(layout.unflatten(problem.to_user(x))), name)
+        image = flat_like(layout, transform(layout.state(problem.to_user(x))), name)
         return problem.from_user(np.asarray(image, dtype=float))
 
     x, force = force_at(x0 + length / len(x0) ** 0.5 * rng.normal(size=x0.shape))
@@ -67,7 +68,7 @@ def _audit_symmetry(problem: Problem, x0: np.ndarray) -> None:
     push = problem.from_user(problem.force_to_user(force))
     nudge = 1e-5 * max(float(np.linalg.norm(x)), length) / np.linalg.norm(push)
     for group in problem.system.symmetry:
-        for name, transform in group.samples(layout.unflatten(problem.to_user(x)), rng):
+        for name, transform in group.samples(layout.state(problem.to_user(x)), rng):
             image, ahead, behind = (
                 moved(transform, x + s * nudge * push, name) for s in (0, 1, -1)
             )

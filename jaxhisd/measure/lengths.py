@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.systems.problem import Problem
 
@@ -58,7 +59,7 @@ def respond(
     step = (x + step) - x  # a large coordinate may round its share away
     linear = jax.jvp(force, (x,), (step,))[1]
     sides = jnp.array([[1], [-1], [_SHORT]], x.dtype)
-    changes = jax.lax.map(force, x + sides * step) - at_x
+    changes = mapped(force, x + sides * step) - at_x
     miss = changes - sides * linear
     if problem.scales.scatter is not None:  # a miss within the tangent's own noise is no bend
         doubt = _SIGMAS / _DIMER * problem.force_from_user(problem.scales.scatter)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.backend import mapped
 from jaxhisd.parallel.launch import launch
 from jaxhisd.systems.problem import Problem
 
@@ -13,7 +14,7 @@ def _sample(problem: Problem, xs: Array) -> tuple[Array, Array, Array]:
         x = problem.retract(x)
         return x, problem.energy(x), problem.force(x)
 
-    return jax.lax.map(one, xs)
+    return mapped(one, xs)
 
 
 def sample(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.backend import only_if
 from jaxhisd.linalg.operator import ROUNDINGS
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, tiny, unit
 from jaxhisd.measure import noise, totals
@@ -117,8 +118,8 @@ def measure_before(
 ) -> Measured:
     """The same, compiled along with the kernels that follow from the shapes of the result."""
     with jax.core.eval_context():
-        call, arrays = prepare(measure, problem, x0)
-        compile_all([*kernels(call.eval_shape(arrays)), (call, arrays)])
+        first = prepare(measure, problem, x0)
+        compile_all([*kernels(first.result_shapes()), first])
     return measure_on_host(problem, x0)
 
 
@@ -189,7 +190,7 @@ def _probe_units(problem: Problem, x0: Array) -> _Attempt:
             )
 
         mixed = last.first & (looks_mixed(problem, line.response) | ~placed)
-        return jax.lax.cond(mixed, remeasure, lambda: done)
+        return only_if(mixed, remeasure, done)
 
     count, guess, yes = jnp.int32(0), guessed_length(x0), jnp.array(True)
     blank = _Line(x0, x0, guess, yes, Response.blank(x0), count)

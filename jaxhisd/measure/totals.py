@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import dot, eps, full_precision, norm, orthonormalise, scatter, tiny
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.problem import Problem
@@ -51,7 +52,7 @@ def sampled_forces(problem: Problem, x: Array) -> Array:
         value = problem.force(problem.retract(place))
         return jnp.where(jnp.isfinite(value).all(), value, 0)
 
-    return jax.lax.map(force, jnp.arange(sample_count(problem.layout)))
+    return mapped(force, jnp.arange(sample_count(problem.layout)))
 
 
 def find_totals(problem: Problem, x: Array, noise: Array) -> Array:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, tiny, unit
 from jaxhisd.measure.lengths import Response, dimer_for, reach, respond
 from jaxhisd.systems.problem import Problem
@@ -56,14 +57,20 @@ def measure_units(problem: Problem, x: Array, guess: Array) -> tuple[Array, Arra
     probes = jnp.int32(0)
     if n <= _ONE_BY_ONE or not energy:
         groups = n if n <= _ONE_BY_ONE else _STRIDE
+        members = jnp.arange(n) % groups
 
         def probe(distances: Array, wanted: Array) -> Response:
-            def group(k: Array, whole: Response) -> Response:
-                moved = jnp.arange(n) % groups == k
+            def group(k: Array) -> Response:
+                moved = members == k
                 own = respond(problem, force(distances), x, at_x, distances * moved)
-                return jax.tree.map(lambda new, old: jnp.where(moved, new, old), own, whole)
+                return jax.tree.map(lambda part: jnp.where(moved, part, 0), own)
 
-            return jax.lax.fori_loop(0, groups, group, Response.blank(x))
+            def add(k: Array, whole: Response) -> Response:
+                return jax.tree.map(jnp.add, whole, group(k))
+
+            if on_cpu():
+                return jax.lax.fori_loop(0, groups, add, Response.blank(x))
+            return jax.tree.map(lambda rows: rows.sum(0), jax.vmap(group)(jnp.arange(groups)))
 
         sizes, found, response, rounds = reach(probe, jnp.abs, at_x, sizes, jnp.abs(x))
         # At a point of symmetry a slope may be mere rounding, and the length beside it as well.

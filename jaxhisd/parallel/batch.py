@@ -2,8 +2,7 @@
 
 import contextlib
 import functools
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,28 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel import hosts
-from jaxhisd.parallel.launch import Effort, jitted
+from jaxhisd.parallel.devices import chunk_bytes, cores, mesh_of, placed, used_devices
+from jaxhisd.parallel.launch import Effort, Job
 from jaxhisd.parallel.progress import progress_bar
-from jaxhisd.parallel.settings import carrying_settings
+from jaxhisd.systems.settings import carrying_settings
 
-CHUNK_BYTES = 2**28  # the working memory of one chunk on one core or device
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def cores() -> int:
-    """The cores that this process may use, so that taskset and Slurm are respected."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
-def capacity(row_bytes: int, most: int) -> int:
-    """Rows to a chunk: a power of two, so that few shapes are ever compiled."""
-    rows = max(1, min(most, CHUNK_BYTES // max(row_bytes, 1)))
-    return 1 << (rows.bit_length() - 1)
+Span = tuple[int, int]
 
 
 @functools.cache
@@ -54,7 +39,7 @@ def _spread(
     rows, whole = jax.sharding.PartitionSpec("rows"), jax.sharding.PartitionSpec()
     return jax.shard_map(
         lambda arrays, inputs, active: kernel(eqx.combine(arrays, rest), inputs, active),
-        mesh=jax.sharding.Mesh(np.array(devices), ("rows",)),
+        mesh=mesh_of(devices),
         in_specs=(whole, rows, rows),
         out_specs=rows,
         check_vma=False,
@@ -62,79 +47,122 @@ def _spread(
 
 
 class Batch:
-    """`kernel(shared, inputs, active)` for any number of rows.
+    """`kernel((*shared, width), inputs, active)` for any number of rows.
 
-    The kernel always sees `rows` rows, so it compiles once; `active` marks those that are not
-    padding. `skips` says that padding costs it nothing, `slots` that it advances several rows side
-    by side, and `serial` that it is not thread-safe.
+    On each device the kernel sees `rows` rows, so it compiles once, and advances `width` of them
+    side by side; `active` marks those that are not padding. `skips` says that padding costs it
+    nothing, and `serial` that it is not thread-safe.
     """
 
     def __init__(
         self,
         kernel: Callable,
-        shared: PyTree,
+        shared: tuple,
         rows: int,
+        width: int,
         *,
         skips: bool,
         serial: bool = False,
         effort: Effort = Effort.FULL,
-        slots: bool = False,
     ):
-        devices = tuple(jax.local_devices()[: 1 if serial else None])
-        self._fixed, self._options = (kernel, devices, shared), effort.options(alone=False)
-        self._devices, self._rows, self._skips = len(devices), rows * len(devices), skips
+        self._kernel, self._devices = kernel, used_devices(serial)
+        self._shared, self._options = placed(shared, self._devices), effort.options(alone=False)
+        self._rows, self._width, self._skips, self._serial = rows, width, skips, serial
         # XLA runs one small kernel on one core, so the other cores need host threads.
-        self._threads = cores() if on_cpu() and len(devices) == 1 and not serial else 1
-        self._slots = slots
+        self._threads = cores() if on_cpu() and len(self._devices) == 1 and not serial else 1
 
-    def prepare(self, inputs: PyTree) -> tuple[Any, PyTree]:
-        """The kernel for inputs like these, for `compile_all`. Shapes may stand for arrays."""
+    @property
+    def _size(self) -> int:
+        """The rows of a chunk, over all devices."""
+        return self._rows * len(self._devices)
+
+    def prepare(self, inputs: PyTree) -> Job:
+        """The kernel for inputs like these. Shapes may stand for arrays."""
         rows = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct((self._rows, *a.shape[1:]), a.dtype), inputs
+            lambda a: jax.ShapeDtypeStruct((self._size, *a.shape[1:]), a.dtype), inputs
         )
-        return jitted(_spread, (*self._fixed, rows, np.zeros(self._rows, bool)), self._options)
+        fixed = self._kernel, self._devices, (*self._shared, self._width)
+        return Job.of(_spread, (*fixed, rows, np.zeros(self._size, bool)), self._options)
 
-    def _chunk(self, kernel: tuple, inputs: PyTree, start: int, stop: int) -> PyTree:
-        # Deal the rows out in turn, so that a part-filled chunk still occupies every device.
-        order = np.arange(self._rows).reshape(-1, self._devices).T.ravel()
-        rows = np.minimum(start + order, max(stop - 1, 0))
-        call, (*fixed, _, _) = kernel
-        results = call((*fixed, jax.tree.map(lambda a: a[rows], inputs), start + order < stop))
-        back = np.argsort(order)[: stop - start] if self._devices > 1 else slice(stop - start)
-        return jax.tree.map(lambda a: np.asarray(a)[back], results)
+    def _fitted(self, inputs: PyTree) -> Job:
+        """The kernel, once it fits the memory and the threads."""
+        job = self.prepare(inputs)
+        # Only the compiler knows the user's own arrays, of which each lane has a copy.
+        while self._width > 1 and (excess := job.memory() // chunk_bytes()):
+            factor = min(1 << excess.bit_length(), self._width)
+            self._rows, self._width = self._rows // factor, self._width // factor
+            job = self.prepare(inputs)
+        if self._devices[0].platform == "cpu" and job.splits():
+            busy = max(cores() // 2, 1)  # the other threads take the matrices
+            self._threads = min(self._threads, busy)
+            if len(self._devices) > busy:
+                self._devices, self._serial = self._devices[:busy], True
+                self._shared = placed(self._shared, self._devices)
+                job = self.prepare(inputs)
+        return job
 
-    def _spans(self, count: int) -> Iterator[tuple[int, int]]:
+    def _spans(self, count: int) -> Iterator[Span]:
         """Shrinking chunks, where they are free, keep all cores busy to the end."""
         start, workers = 0, self._threads * jax.process_count()
         while start < count:
-            size = self._rows
+            size = self._size
             if self._skips and workers > 1:
-                # Slots are refilled only within a chunk, so it must hold many times their number.
-                least = count // workers + 1 if self._slots else count // (16 * workers) + 1
+                # Lanes are refilled only within a chunk, so it must hold many times their number.
+                least = count // (workers if self._width > 1 else 16 * workers) + 1
                 size = min(size, max((count - start) // (2 * workers), least))
             yield start, min(start + size, count)
             start += size
 
-    def __call__(self, inputs: PyTree, progress: bool | None = False) -> PyTree:
-        count = len(jax.tree.leaves(inputs)[0])
-        hosts.require_same(count, self._threads, self._rows)
-        spans = list(self._spans(count))
-        mine = spans[jax.process_index() :: jax.process_count()] or [(0, 0)]
-        kernel, results = self.prepare(inputs), None
-        with contextlib.ExitStack() as stack:
-            bar = stack.enter_context(progress_bar(progress, total=count, unit="start"))
-            apply: Callable = map
-            if self._threads > 1 and len(mine) > 1:
-                # LAPACK's own threads would fight ours for the cores.
-                stack.enter_context(_blas().limit(limits=1, user_api="blas"))
+    @property
+    def _order(self) -> np.ndarray:
+        """Rows are dealt out in turn, so that a part-filled chunk still occupies every device."""
+        return np.arange(self._size).reshape(-1, len(self._devices)).T.ravel()
+
+    def _start(self, job: Job, inputs: PyTree, span: Span) -> PyTree:
+        places = span[0] + self._order
+        rows = np.minimum(places, max(span[1] - 1, 0))
+        chunk = jax.tree.map(lambda a: a[rows], inputs), places < span[1]
+        return job._replace(arrays=(*job.arrays[:-2], *chunk)).run()
+
+    def _fetch(self, results: PyTree, span: Span) -> PyTree:
+        count = span[1] - span[0]
+        back = np.argsort(self._order)[:count] if len(self._devices) > 1 else slice(count)
+        return jax.tree.map(lambda a: a[back], jax.device_get(results))
+
+    def _parts(self, job: Job, inputs: PyTree, spans: list[Span]) -> Generator[PyTree, None, None]:
+        """The results for each span, in order."""
+
+        def part(span: Span) -> PyTree:
+            return self._fetch(self._start(job, inputs, span), span)
+
+        if self._threads > 1 and len(spans) > 1:
+            # LAPACK's own threads would fight ours for the cores.
+            with _blas().limit(limits=1, user_api="blas"), contextlib.ExitStack() as stack:
                 pool = ThreadPoolExecutor(self._threads)
                 stack.callback(pool.shutdown, cancel_futures=True)
-                apply = pool.map
-            parts = apply(carrying_settings(lambda span: self._chunk(kernel, inputs, *span)), mine)
+                yield from pool.map(carrying_settings(part), spans)
+        elif on_cpu() or self._serial:
+            yield from map(part, spans)
+        else:  # the next chunk is queued before the host waits for this one
+            running = self._start(job, inputs, spans[0])
+            for span, following in zip(spans, [*spans[1:], None], strict=True):
+                finished, running = running, following and self._start(job, inputs, following)
+                yield self._fetch(finished, span)
+
+    def __call__(self, inputs: PyTree, progress: bool | None = False) -> PyTree:
+        count, job = len(jax.tree.leaves(inputs)[0]), self._fitted(inputs)
+        hosts.require_same(count, self._threads, self._size)
+        spans, results = list(self._spans(count)), None
+        mine = hosts.own_turns(spans, idle=(0, 0))
+        with (
+            progress_bar(progress, total=count, unit="start") as bar,
+            contextlib.closing(self._parts(job, inputs, mine)) as parts,
+        ):
             for (start, stop), part in zip(mine, parts, strict=True):
                 if results is None:
                     results = jax.tree.map(lambda a: np.zeros((count, *a.shape[1:]), a.dtype), part)
                 for whole, piece in zip(*map(jax.tree.leaves, (results, part)), strict=True):
                     whole[start:stop] = piece
                 bar.update((stop - start) * jax.process_count())
+                hosts.check()
         return hosts.merge(results, spans)

@@ -1,31 +1,40 @@
-"""How searches are chunked for the hardware at hand."""
+"""How searches and paths are chunked for the hardware at hand."""
 
 from collections.abc import Callable
 from typing import Any
 
-from jaxhisd.parallel.batch import Batch, capacity, on_cpu
+from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.parallel.batch import Batch
+from jaxhisd.parallel.devices import capacity, share
 from jaxhisd.parallel.launch import Effort
 from jaxhisd.systems.problem import Problem
 
+_REFILLS = 4  # rows to a lane on a GPU, so that lanes stay busy while the slowest searches end
+_FEW_LANES = 256  # a GPU takes about as long for one as for this many
+
 
 def search_batch(
-    kernel: Callable,
-    problem: Problem,
-    setting: Any,
-    row_bytes: int,
-    count: int = 1,
-    often: bool = True,
+    kernel: Callable, problem: Problem, setting: Any, row_bytes: int, count: int, often: bool
 ) -> Batch:
-    """A batch of `kernel((problem, setting, width), ...)`, where `width` rows advance together."""
+    """A batch of `kernel((problem, setting, width), ...)` for about `count` searches."""
     serial = problem.system.on_host
     if on_cpu() or serial:
-        # Slots pay only for tiny systems here, and only if the longer compilation is repaid.
+        # Lanes pay only for tiny systems here, and only if the longer compilation is repaid.
         wide = problem.layout.size <= 6 and count >= 8192 and not serial
         rows = capacity(row_bytes, 4096 if wide else 64)
         width = min(rows, 16) if wide else 1
     else:
-        rows = capacity(row_bytes, 2**16 if count > 1024 else 1024)
-        width = max(rows // 4, 1)
+        rows = capacity(row_bytes, min(share(count), 2**16))
+        width = min(rows, max(rows // _REFILLS, _FEW_LANES))
     effort = Effort.of(problem, often) if width == 1 else Effort.FULL
-    shared = problem, setting, width
-    return Batch(kernel, shared, rows, skips=True, serial=serial, effort=effort, slots=width > 1)
+    return Batch(kernel, (problem, setting), rows, width, skips=True, serial=serial, effort=effort)
+
+
+def path_batch(
+    kernel: Callable, shared: tuple, state_bytes: int, row_bytes: int, count: int, serial: bool
+) -> Batch:
+    """A batch of `kernel((*shared, width), ...)` for `count` paths."""
+    rows = capacity(row_bytes, min(share(count), 4096 if on_cpu() else 2**18))
+    # On a CPU, the states of a block should stay in the cache.
+    width = min(rows, capacity(state_bytes * 2**12, 1024)) if on_cpu() else rows
+    return Batch(kernel, shared, rows, width, skips=False, serial=serial)

@@ -8,16 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.linalg.backend import choose
 from jaxhisd.linalg.vectors import with_row
-
-
-def choose(mask: Array, a: PyTree, b: PyTree) -> PyTree:
-    """a where the mask holds and b elsewhere; the mask covers the leading axes."""
-
-    def leaf(a: Array, b: Array) -> Array:
-        return jnp.where(jnp.reshape(mask, mask.shape + (1,) * (jnp.ndim(a) - mask.ndim)), a, b)
-
-    return jax.tree.map(leaf, a, b)
 
 
 def _take(tree: PyTree, rows: Array) -> PyTree:

@@ -2,25 +2,24 @@
 
 import enum
 import functools
-import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.parallel.settings import carrying_settings
+from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.parallel.lapack import splits_a_stack
 from jaxhisd.systems.blackbox import own_exceptions
 from jaxhisd.systems.layout import in_transformation
+from jaxhisd.systems.outline import Outline, outlined
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.settings import carrying_settings, own_settings
 
 # Compiled code takes megabytes and hundreds of memory maps, of which Linux allows 65,530.
 _KEPT_KERNELS = 64
 _SHORT = 32  # unknowns, up to which a kernel is many operations on short vectors
-_PREPARED: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # the shapes, for each kernel
 
 
 class Effort(enum.Enum):
@@ -37,7 +36,7 @@ class Effort(enum.Enum):
 
     def options(self, alone: bool) -> dict[str, Any]:
         """`alone` says that no other kernel runs meanwhile."""
-        if jax.default_backend() != "cpu":
+        if not on_cpu():
             return {}
         # Where each core has a chunk of its own, splitting an operation only adds waiting.
         passes = [] if alone and self is not Effort.LEAST else ["cpu-parallel-task-assigner"]
@@ -53,61 +52,85 @@ class Effort(enum.Enum):
         return options | ({"xla_disable_hlo_passes": ",".join(passes)} if passes else {})
 
 
-@functools.lru_cache(_KEPT_KERNELS)
-def _jitted(kernel: Callable, treedef: Any, static: tuple, options: tuple) -> Callable:
-    """JAX keeps code for as long as the function lives, so each system gets one of its own."""
-    rest = jax.tree.unflatten(treedef, [leaf for leaf, _ in static])
+class _Code:
+    """JAX keeps code for as long as its function lives, so each outline gets one of its own."""
 
-    def call(arrays: PyTree) -> PyTree:
-        return kernel(*eqx.combine(arrays, rest))
+    def __init__(self, kernel: Callable, outline: Outline, options: tuple):
+        def call(arrays: PyTree) -> PyTree:
+            return kernel(*outline.filled(arrays))
 
-    call.__name__ = getattr(kernel, "__name__", "kernel")
-    return jax.jit(call, compiler_options=dict(options) or None)
+        call.__name__ = getattr(kernel, "__name__", "kernel")
+        self.call = jax.jit(call, compiler_options=dict(options) or None)
+        self.bytes: int | None = None  # of scratch space and results on a device, once compiled
+        self.splits: bool | None = None  # whether it hands stacks of matrices to other threads
+
+    def compile(self, lowered: Any) -> None:
+        memory = lowered.compile().memory_analysis()  # None where the backend does not tell
+        self.bytes = memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
 
 
-def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
+_kept_code = functools.lru_cache(_KEPT_KERNELS)(_Code)
 
 
-def jitted(kernel: Callable, inputs: tuple, options: dict[str, Any]) -> tuple[Any, PyTree]:
-    """`kernel(*inputs)` as a jitted function of the arrays among them, and those arrays."""
-    arrays, rest = eqx.partition(inputs, _is_array)
-    leaves, treedef = jax.tree.flatten(rest)
-    static: Any = tuple((leaf, type(leaf)) for leaf in leaves)  # 1, 1.0 and True are equal as keys
-    # JAX takes compiler options only outside every transformation.
-    chosen = () if in_transformation() else tuple(options.items())
-    return _jitted(kernel, treedef, static, chosen), arrays
+class Job(NamedTuple):
+    """A kernel with its inputs. To compile it, shapes may stand for their arrays."""
+
+    code: _Code
+    arrays: tuple
+
+    @classmethod
+    def of(cls, kernel: Callable, inputs: tuple, options: dict[str, Any]) -> "Job":
+        outline, arrays = outlined(inputs)
+        # JAX takes compiler options only outside every transformation.
+        chosen = () if in_transformation() else tuple(options.items())
+        return cls(_kept_code(kernel, outline, chosen), arrays)
+
+    @own_settings()
+    def run(self) -> Any:
+        return self.code.call(self.arrays)
+
+    @own_settings()
+    def traced(self) -> Any:
+        return self.code.call.trace(self.arrays)
+
+    @own_settings()
+    def result_shapes(self) -> Any:
+        return self.code.call.eval_shape(self.arrays)
+
+    def splits(self) -> bool:
+        if self.code.splits is None:
+            self.code.splits = splits_a_stack(self.traced().jaxpr.jaxpr)
+        return self.code.splits
+
+    def memory(self) -> int:
+        """The bytes that the compiled kernel takes on each device, beyond its inputs."""
+        if self.code.bytes is None:
+            compile_all([self])
+        return self.code.bytes or 0
 
 
 def launch(kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | None = None) -> Any:
     """`kernel(problem, *inputs)`, compiled. A black box's exception comes through as itself."""
-    call, arrays = prepare(kernel, problem, *inputs, effort=effort)
+    job = prepare(kernel, problem, *inputs, effort=effort)
     if not problem.system.on_host or in_transformation():
-        return call(arrays)
+        return job.run()
     with own_exceptions(problem.system):
-        return jax.block_until_ready(call(arrays))
+        return jax.block_until_ready(job.run())
 
 
-def prepare(kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | None = None) -> Any:
-    """What `launch` would run, for `compile_all`. Shapes may stand for arrays."""
-    return jitted(kernel, (problem, *inputs), (effort or Effort.of(problem)).options(True))
+def prepare(kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | None = None) -> Job:
+    """What `launch` would run."""
+    return Job.of(kernel, (problem, *inputs), (effort or Effort.of(problem)).options(True))
 
 
-def compile_all(kernels: Iterable[tuple[Any, PyTree]]) -> None:
+@own_settings()
+def compile_all(jobs: Iterable[Job]) -> None:
     """Trace each in turn. The compiler lets go of Python's lock, so it works meanwhile."""
     with ThreadPoolExecutor() as pool:
-        jobs = [
-            pool.submit(carrying_settings(call.lower(arrays).compile))
-            for call, arrays in kernels
-            if _is_new(call, arrays)
+        compilations = [
+            pool.submit(carrying_settings(job.code.compile), job.traced().lower())
+            for job in jobs
+            if job.code.bytes is None
         ]
-        for job in jobs:
-            job.result()
-
-
-def _is_new(call: Any, arrays: PyTree) -> bool:
-    shapes = tuple((a.shape, a.dtype) for a in jax.tree.leaves(arrays))
-    seen = _PREPARED.setdefault(call, set())
-    new = shapes not in seen
-    seen.add(shapes)
-    return new
+        for compilation in compilations:
+            compilation.result()

@@ -7,7 +7,7 @@ vectorises far better than products and slices along an axis of length 2 or 3.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import PyTree
 
+from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel import trig
 
 _BUDGET = 2500  # scalar operations; beyond this, compiling costs more than it saves
@@ -33,6 +34,7 @@ _MOVES = {
     **dict.fromkeys(["concatenate", "stack"], None),
 }
 _SUMS = {"reduce_sum": jnp.add, "reduce_prod": jnp.multiply, "reduce_max": jnp.maximum}
+_TYPES = np.float32, np.float64, np.int32, np.int64, np.bool_
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
@@ -68,7 +70,7 @@ def _on_host(eqn: Any, operands: list[Any]) -> list[np.ndarray]:
 class _Interpreter:
     def __init__(self) -> None:
         self.cost = 0
-        self.seen: dict[tuple, tuple] = {}
+        self.angles: dict[int, tuple] = {}  # by identity: each angle, with its sine and cosine
 
     def run(self, closed: Any, *inputs: np.ndarray) -> list[np.ndarray]:
         jaxpr = closed.jaxpr
@@ -81,7 +83,7 @@ class _Interpreter:
             return values[var]
 
         for eqn in jaxpr.eqns:
-            if any(math.prod(var.aval.shape) > _BUDGET for var in eqn.outvars):
+            if any(var.aval.size > _BUDGET or var.aval.dtype not in _TYPES for var in eqn.outvars):
                 raise _Unsuited
             values.update(
                 zip(eqn.outvars, self.apply(eqn, list(map(read, eqn.invars))), strict=True)
@@ -107,6 +109,8 @@ class _Interpreter:
         if name in _ELEMENTWISE:
             rows = zip(*(np.broadcast_to(box, out.shape).flat for box in operands), strict=True)
             return [_boxed([self.scalar(eqn, row) for row in rows], out.shape)]
+        if any(var.aval.dtype != out.dtype for var in eqn.invars) or out.dtype.kind != "f":
+            raise _Unsuited
         if name in _SUMS:
             axes = eqn.params["axes"]
             box = np.moveaxis(operands[0], axes, range(-len(axes), 0))
@@ -129,7 +133,10 @@ class _Interpreter:
             numbers.append(np.array(box.tolist(), var.aval.dtype).reshape(box.shape))
         if eqn.params.get("fill_value") is not None:
             raise _Unsuited
-        return [_boxed([pool[i] for i in r.flat], r.shape) for r in _moved(eqn, numbers)]
+        results = _moved(eqn, numbers)
+        if any((result < 0).any() for result in results):  # a gather has filled in for an entry
+            raise _Unsuited
+        return [_boxed([pool[i] for i in result.flat], result.shape) for result in results]
 
     def scalar(self, eqn: Any, row: tuple) -> Any:
         name, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype
@@ -137,21 +144,20 @@ class _Interpreter:
             return self.fold(jnp.multiply if name == "mul" else jnp.add, list(row), dtype)
         if name == "select_n" and _is_known(row[0]):
             return row[1 + int(row[0])]
-        if name == "sub" and _is_known(row[1], 0) or name == "neg" and _is_known(row[0], 0):
+        if name == "sub" and _is_known(row[1], 0):
             return row[0]
-        if name in ("sin", "cos") and dtype == np.float64:
-            key = id(row[0])
-            if (key,) not in self.seen:
+        if name == "neg" and _is_known(row[0]):
+            return -row[0]
+        if name in ("sin", "cos") and dtype == np.float64 and on_cpu():
+            if id(row[0]) not in self.angles:
                 self.spend(30)
-                self.seen[key,] = row[0], trig.sin_and_cos(row[0])
-            return self.seen[key,][1][name == "cos"]
+                self.angles[id(row[0])] = row[0], *trig.sin_and_cos(row[0])
+            return self.angles[id(row[0])][1 if name == "sin" else 2]
         self.spend(1)
         return eqn.primitive.bind(*map(jnp.asarray, row), **eqn.params)
 
     def fold(self, operation: Callable, terms: list[Any], dtype: np.dtype) -> Any:
-        """Reduce, dropping the zeros and ones that slices and unit tangents leave behind."""
-        if operation is jnp.multiply and any(_is_known(term, 0) for term in terms):
-            return dtype.type(0)
+        """Reduce, dropping added zeros and factors of one. A factor of zero may meet a NaN."""
         if operation is not jnp.maximum:
             neutral = dtype.type(operation is jnp.multiply)
             terms = [term for term in terms if not _is_known(term, neutral)] or [neutral]
@@ -206,26 +212,39 @@ def _moved(eqn: Any, numbers: list[np.ndarray]) -> list[np.ndarray]:
     return _on_host(eqn, numbers)
 
 
-def scalarised(fn: Callable, *example: PyTree) -> Callable | None:
-    """fn with each array replaced by the list of its entries; None if fn does not suit."""
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
+class Scalarised(NamedTuple):
+    """A function with each array replaced by the list of its entries."""
 
+    fn: Callable
+    limited: bool  # it has sines, and gives NaN throughout if an angle is too large for them
+
+
+def scalarised(fn: Callable, *example: PyTree) -> Scalarised | None:
+    """None if fn does not suit."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
     inputs: Any = jax.tree.structure(example)
+    limited = False
 
     def lowered(*lists: PyTree) -> PyTree:
-        entries = inputs.flatten_up_to(lists)
+        nonlocal limited
+        entries, interpreter = inputs.flatten_up_to(lists), _Interpreter()
         boxes = [_boxed(e, aval.shape) for e, aval in zip(entries, closed.in_avals, strict=True)]
-        results = _Interpreter().run(closed, *boxes)
-        lists_out = [[jnp.asarray(scalar) for scalar in box.flat] for box in results]
-        return jax.tree.unflatten(jax.tree.structure(shapes), lists_out)
+        results = [list(map(jnp.asarray, box.flat)) for box in interpreter.run(closed, *boxes)]
+        if limited := bool(interpreter.angles):
+            sizes = [jnp.abs(angle) for angle, *_ in interpreter.angles.values()]
+            beyond = functools.reduce(jnp.logical_or, (size > trig.LARGEST for size in sizes))
+            results = jax.tree.map(lambda scalar: jnp.where(beyond, jnp.nan, scalar), results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
+    if closed.effects:
+        return None
     compiled = jax.jit(lowered)  # keeps the trial trace for the real call
     scalars = jax.tree.map(lambda a: [jax.ShapeDtypeStruct((), a.dtype)] * a.size, example)
     try:
         jax.eval_shape(compiled, *scalars)
-    except _Unsuited:
+    except Exception:  # fn itself has been traced, so whatever went wrong is the rewrite's
         return None
-    return compiled
+    return Scalarised(compiled, limited)
 
 
 def paired(vectors: Any) -> Any:

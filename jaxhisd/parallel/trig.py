@@ -7,6 +7,7 @@ from jax import Array
 
 # π/2 in parts of at most 24 bits, so that their multiples by a whole number below 2²⁹ are exact.
 _QUARTER_TURN = (1.570796251296997, 7.549789415861596e-08, 5.390302858158119e-15)
+LARGEST = 8e8
 _SIN = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 8)]
 _COS = [(-1) ** n / math.factorial(2 * n) for n in range(1, 9)]
 
@@ -19,7 +20,7 @@ def _horner(coefficients: list[float], z: Array) -> Array:
 
 
 def sin_and_cos(x: Array) -> tuple[Array, Array]:
-    """Right to rounding for |x| < 8e8; beyond that, to within the spacing of floats near x."""
+    """Right to rounding up to `LARGEST`, and meaningless beyond."""
     turns = jnp.floor(x * (2 / math.pi) + 0.5)
     for part in _QUARTER_TURN:
         x = x - turns * part

@@ -41,7 +41,7 @@ class Plane:
             return np.empty((0, 2))
         if self._project is None:
             return (self._features(states) - self._mean) @ self._components.T
-        values = [self._project(self._layout.unflatten(x)) for x in states]
+        values = [self._project(self._layout.state(x)) for x in states]
         if any(np.shape(value) != (2,) for value in values):
             raise ValueError(
                 f"project must return two numbers for a state, not shape {np.shape(values[0])}."

@@ -14,6 +14,7 @@ from jaxhisd.search.results import Saddle
 from jaxhisd.search.status import Status
 from jaxhisd.systems.binding import stacked_starts
 from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.networks import unknowns_of
 
 _FAILURES = ("x", "+", "1", "2", "3", "4", "|", "_", ".")
 
@@ -96,11 +97,11 @@ def _read(x0s: Any, result: Any) -> tuple[Layout, np.ndarray, np.ndarray, dict[s
     if fine.ndim != 1:
         raise ValueError("result is not a batch; use hs.find_saddles or hs.simulate_batch.")
     if isinstance(result, Saddle):
-        x, status = jax.tree.map(np.asarray, result.x), np.asarray(result.status)
+        x, status = jax.tree.map(np.asarray, unknowns_of(result.x)), np.asarray(result.status)
         names = {code: Status(code).name.lower().replace("_", " ") for code in set(status[~fine])}
         failures = {names[code]: status == code for code in sorted(names)}
     else:
-        x = jax.tree.map(lambda leaf: np.asarray(leaf)[:, -1], result.x)
+        x = jax.tree.map(lambda leaf: np.asarray(leaf)[:, -1], unknowns_of(result.x))
         failures = {} if fine.all() else {"blew up": ~fine}
     x0s = stacked_starts(x0s, "x0s")
     layout = Layout.of(x0s, leading=1)

@@ -16,10 +16,12 @@ from jaxhisd.search.verdict import End, Verdict, judge
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.layout import in_transformation, is_traced, without_gradient
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.settings import own_settings
 
 _MODES, _TRACED_MODES = 8, 24  # to begin with; under jit there is no second try
 
 
+@own_settings()
 def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     """Measure the index, nullity and leading spectrum at x. Works under `jit` and `vmap`.
 

@@ -6,63 +6,54 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.linalg.solve import solve_least_squares
-from jaxhisd.linalg.vectors import dot, norm, orthonormalise, scatter, unit, without
+from jaxhisd.jacobians.rates import eigenvalue_rates, shift
+from jaxhisd.linalg.tangents import contracted, gated, perturbed, undefined
+from jaxhisd.linalg.vectors import orthonormalise, unit
 from jaxhisd.measure.totals import held_change
+from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import Verdict
-from jaxhisd.systems.closures import filled
 from jaxhisd.systems.problem import Local, Problem
+from jaxhisd.systems.settings import own_settings
 
 
 @eqx.filter_custom_jvp
-def attach(problem: Problem, start: Array, x: Array, verdict: Verdict) -> tuple[Array, Array]:
-    """x and the eigenvalues unchanged, but now functions of the problem's numbers and the start."""
-    return x, verdict.eigenvalues
+def attach(problem: Problem, start: Array, x: Array, verdict: Verdict) -> tuple[Array, ...]:
+    """x, the energy and the eigenvalues, now as functions of the problem's numbers and the start.
+
+    Where x is not stationary, their derivatives are NaN. So are those of the fourth result, a
+    zero, which keeps a second derivative of an eigenvalue from coming out wrong.
+    """
+    return x, verdict.energy, verdict.eigenvalues, jnp.zeros((), x.dtype)
 
 
 @attach.def_jvp
+@own_settings()
 def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     problem, start, _, verdict = primals
-    x, values = attach(*primals)
-    numbers, rest = eqx.partition(problem, eqx.is_inexact_array)
-    changes, here = filled(numbers, tangents[0]), Local(problem, x)
+    results = x, _, values, zero = attach(*primals)
+    if problem.system.on_host and jax.tree.leaves(tangents[0]):
+        raise TypeError("A BlackBox has no derivative in args; write the energy in JAX.")
+    numbers, changes, bound = perturbed(problem, tangents[0])
+    given = changes, jnp.zeros_like(start) if tangents[1] is None else tangents[1]
+    stationary = (verdict.status == Status.SUCCESS) | (verdict.status == Status.SPECTRUM)
+    changes, moved = gated(stationary, given)
 
-    def bound(numbers: PyTree) -> Problem:
-        return eqx.combine(numbers, rest)
+    def local(at: PyTree) -> Local:
+        return Local(bound(at[0]), at[1])
 
     # The start matters only through the totals that it sets.
-    dx = held_change(bound, numbers, changes, x, start, filled(start, tangents[1]))
+    dx = held_change(bound, numbers, changes, x, start, moved)
     push = jax.jvp(lambda numbers, x: bound(numbers).force(x), (numbers, x), (changes, dx))[1]
-    dx += _newton(here, verdict, here.project(push))
-    dvalues = jnp.zeros_like(values)
-    if problem.system.is_gradient:
+    at, modes = (numbers, x), problem.from_user(verdict.directions)
+    here, rank = local(at), jnp.arange(len(modes)) - verdict.index
+    null = (rank >= 0) & (rank < verdict.nullity) & here.operator.symmetric
+    singular = not here.operator.symmetric and verdict.nullity > 0
+    dx += shift(here, here.project(push), orthonormalise(unit(modes) * null[:, None], 0), singular)
 
-        def quotients(numbers: PyTree, x: Array) -> Array:
-            moved = Local(bound(numbers), x)
-            modes = jax.vmap(moved.project)(problem.from_user(verdict.directions))
-            return jax.vmap(lambda v: dot(v, moved.curvature(v)))(modes)
-
-        rates = jax.jvp(quotients, (numbers, x), (changes, dx))[1]
-        dvalues = dvalues.at[: len(rates)].set(rates)
-    return (x, values), (dx, dvalues)
-
-
-def _newton(here: Local, verdict: Verdict, push: Array) -> Array:
-    """A⁻¹ push on the directions that count. An energy's zero modes are not among them."""
-    a, rank = here.operator, jnp.arange(len(verdict.directions)) - verdict.index
-    null = (rank >= 0) & (rank < verdict.nullity) & a.symmetric
-    rows = orthonormalise(unit(here.problem.from_user(verdict.directions)) * null[:, None], 0)
-    size = norm(jax.lax.stop_gradient(a.apply(unit(a.project(scatter(push.shape, push.dtype))))))
-
-    def inside(v: Array) -> Array:
-        return without(rows, a.project(v))
-
-    def apply(v: Array) -> Array:
-        return inside(a.apply(inside(v))) + jnp.where(size > 0, size, 1) * (v - inside(v))
-
-    def precondition(r: Array) -> Array:
-        return inside(here.precondition(inside(r))) + r - inside(r)
-
-    singular = (verdict.nullity > 0) & (not a.symmetric)
-    smooth = a.precondition and precondition
-    return inside(solve_least_squares(apply, inside(push), singular, a.symmetric, smooth))
+    denergy = jnp.zeros_like(zero)
+    if problem.system.has_energy and not problem.system.on_host:
+        slopes = jax.jacrev(lambda at: bound(at[0]).energy(at[1])[None])(at)
+        denergy = contracted(slopes, (changes, dx))[0].astype(x.dtype)
+    dvalues = (1 + zero) * eigenvalue_rates(local, at, (changes, dx), values, modes)
+    rates = [t + undefined(~stationary, given, t) for t in (dx, denergy, dvalues)]
+    return results, (*rates, undefined(True, given, zero))

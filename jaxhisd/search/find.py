@@ -1,6 +1,5 @@
 """One stationary point of a given index, from one start or from each of many."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jaxhisd.measure.audit import audit
 from jaxhisd.measure.families import describe, null_directions
 from jaxhisd.measure.survey import Measured, measure, measure_before, measure_on_host
 from jaxhisd.parallel.chunking import search_batch
+from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, launch, prepare
 from jaxhisd.search.barzilai import BarzilaiBorwein
 from jaxhisd.search.classify import enlarged, on_device, reported
@@ -30,7 +30,9 @@ from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import own_exceptions
 from jaxhisd.systems.layout import in_transformation, is_traced, without_gradient
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.settings import own_settings
 from jaxhisd.systems.sweeps import Own, bind_batch, with_own
+from jaxhisd.systems.warning import warn
 
 METHODS = {"trust-region": TrustRegion, "euler": FixedStep, "barzilai-borwein": BarzilaiBorwein}
 _MORE_DIRECTIONS = 8  # beyond the index, that a batch reports
@@ -40,6 +42,7 @@ _MANY = 1000  # searches, from which the compiler's full effort is repaid
 _RECORD_BYTES = 2**28  # for all iterates, unless max_steps is given
 
 
+@own_settings()
 def find_saddle(
     system: Any,
     x0: PyTree,
@@ -55,11 +58,11 @@ def find_saddle(
     """Search for a stationary point with `index` unstable directions.
 
     A failed search raises nothing: check `success`, and read `message`. The call works under
-    `jit` and `vmap`, and `x` and `energy` can be differentiated with respect to `args`.
+    `jit` and `vmap`; `x`, `energy` and `eigenvalues` can be differentiated with respect to `args`.
 
     Args:
         system: An energy function, `Energy`, `Field` or `BlackBox`.
-        x0: The start: an array of any shape, or a pytree of arrays.
+        x0: The start: an array of any shape, a pytree of arrays, or a model such as a network.
         index: 0 for a minimum, 1 for a transition state, and so on.
         v0: The directions to climb first, of shape (index, *x0.shape); by default the lowest modes.
             Methods other than the trust region and Euler always climb the lowest modes.
@@ -96,14 +99,16 @@ def find_saddle(
         _warn_of_family(problem, request, outcome)
     end, verdict = outcome.end.x, outcome.verdict
     if is_traced((problem.system, problem.args, x if problem.system.conserved else ())):
-        end, values = attach(problem, problem.from_user(x), end, verdict)
-        energy = verdict.energy if problem.system.on_host else problem.energy(end)
+        start = problem.from_user(x)
+        end, energy, values, _ = launch(attach, problem.for_derivatives(), start, end, verdict)
         verdict = verdict._replace(eigenvalues=values, energy=energy)
     traits = Traits.of(problem.system, x.dtype, tol is not None, traced)
     outcome = outcome._replace(verdict=verdict)
     return on_device(_saddle(problem, outcome, problem.to_user(end), traits))
 
 
+@together()
+@own_settings()
 def find_saddles(
     system: Any,
     x0s: PyTree,
@@ -154,13 +159,13 @@ def find_saddles(
     return _saddle(problem, outcome, outcome.end.x * (1 if units is None else units), traits)
 
 
-def _as_method(problem: Problem, method: Any) -> Method:
+def _as_method(problem: Problem, method: Any, x: Any, index: int) -> Method:
     if method is None or isinstance(method, str) and method in METHODS:
         return METHODS[method or "trust-region"]()
     if isinstance(method, Method):
         return method
     if hasattr(method, "init") and hasattr(method, "update"):
-        return Optimiser(method, problem.layout)
+        return Optimiser.of(method, problem, x, index)
     raise (ValueError if isinstance(method, str) else TypeError)(
         f"method must be one of {', '.join(map(repr, METHODS))}, an optax transformation, or a "
         f"Method such as hs.FixedStep(dt), not {method!r}."
@@ -178,7 +183,8 @@ def _request(
     traced: bool,
     starts: int | None = None,
 ) -> Request:
-    index, method, size = checked_index(problem, index), _as_method(problem, method), x.size
+    index, size = checked_index(problem, index), x.size
+    method = _as_method(problem, method, x, index)
     tol = np.zeros((), x.dtype) if tol is None else positive(tol, "tol", x.dtype)
     limit = method.max_steps if max_steps is None else max_steps
     if record or not is_traced(limit):
@@ -216,7 +222,7 @@ def _warn_of_family(problem: Problem, request: Request, outcome: Outcome) -> Non
     aside = Measured(problem.scales, problem.retract(x + step * null[0]), *outcome.counts[1:])
     other = launch(solve_one, problem, request, aside, None)
     if other.verdict.nullity and np.linalg.norm(other.end.x - x) > step / 2:
-        warnings.warn(describe(problem, x, null), stacklevel=3)
+        warn(describe(problem, x, null))
 
 
 def _with_row(whole: np.ndarray, i: int, row: Any) -> np.ndarray:
@@ -229,15 +235,15 @@ def _with_row(whole: np.ndarray, i: int, row: Any) -> np.ndarray:
 
 
 def _saddle(problem: Problem, outcome: Outcome, x: Any, traits: Traits) -> Saddle:
-    path, unflatten, traced = outcome.path, problem.layout.unflatten, is_traced(outcome.status)
+    path, state, traced = outcome.path, problem.layout.state, is_traced(outcome.status)
     if path is not None and not traced:
         used = ~np.isnan(np.asarray(path[..., 0])).reshape(-1, path.shape[-2])
         path = path[..., : used.any(axis=0).sum(), :]
     return Saddle(
-        x=unflatten(x),
+        x=state(x),
         success=outcome.status == Status.SUCCESS,
         status=outcome.status if traced or outcome.status.ndim else Status(int(outcome.status)),
-        path=None if path is None else unflatten(path),
+        path=None if path is None else state(path),
         _traits=traits,
         **reported(problem, outcome.verdict),
         **outcome.counts._asdict(),

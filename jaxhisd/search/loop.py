@@ -10,8 +10,8 @@ from jax import Array
 from jaxhisd.dynamics.equations import Dynamics
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.jacobians.split import Split, precision
+from jaxhisd.linalg.backend import choose
 from jaxhisd.linalg.vectors import eps, norm, tiny
-from jaxhisd.parallel.lanes import choose
 from jaxhisd.search.method import Goal, Here, Method, Start, Trial
 from jaxhisd.search.status import Status, first_of
 from jaxhisd.search.verdict import End

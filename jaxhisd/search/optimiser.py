@@ -2,10 +2,15 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
+from jaxhisd.linalg.vectors import dot
 from jaxhisd.search.method import Here, Method
 from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.problem import Problem
 
 
 class Optimiser(Method):
@@ -13,11 +18,49 @@ class Optimiser(Method):
 
     transformation: Any
     layout: Layout
+    wants_energy: bool = False
+
+    @classmethod
+    def of(cls, transformation: Any, problem: Problem, x: Any, index: int) -> "Optimiser":
+        def update(x: Array) -> None:
+            unknowns = problem.layout.unflatten(x)
+            transformation.update(unknowns, transformation.init(unknowns), unknowns)
+
+        try:
+            jax.eval_shape(update, x)
+        except TypeError as error:
+            if not any(f"'{name}'" in str(error) for name in ("value", "grad", "value_fn")):
+                raise
+            if index or not problem.system.has_energy:
+                raise ValueError(
+                    "This optax transformation needs a value that falls, which only an energy at "
+                    "index 0 has. Take one without a line search, such as optax.adam, or the "
+                    "default method."
+                ) from None
+            return cls(transformation, problem.layout, True)
+        return cls(transformation, problem.layout)
 
     def init(self, x: Array) -> Any:
-        return self.transformation.init(self.layout.unflatten(x))
+        return jax.tree.map(jnp.asarray, self.transformation.init(self.layout.unflatten(x)))
 
     def step(self, here: Here, state: Any) -> tuple[Array, Any]:
-        gradient, x = map(self.layout.unflatten, (-here.reflected_force, here.x))
-        updates, state = self.transformation.update(gradient, state, x)
-        return self.layout.flatten(updates), state
+        force = here.force if self.wants_energy else here.reflected_force
+        gradient, x = map(self.layout.unflatten, (-force, here.x))
+        extras = {}
+        if self.wants_energy:
+            problem = here.dynamics.problem
+
+            def value_fn(x: PyTree) -> Array:
+                return _energy(self.layout.flatten(x).astype(force.dtype), problem)
+
+            extras = {"value": value_fn(x), "grad": gradient, "value_fn": value_fn}
+        updates, new = self.transformation.update(gradient, state, x, **extras)
+        new = jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), new, state)
+        return self.layout.flatten(updates), new
+
+
+def _energy(x: Array, problem: Problem) -> Array:
+    """On the space, and with the force for its derivative, which a black box has too."""
+    energy = jax.custom_jvp(lambda x: problem.energy(problem.retract(x)))
+    energy.defjvps(lambda dx, _, x: -dot(problem.force(problem.retract(x)), dx))
+    return energy(x)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.jacobians.split import SIGMAS, Split, precision
+from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.eigen import decompose_graded, singular_axes
 from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit, with_row
@@ -125,7 +126,8 @@ def look_along(split: Split, axes: Axes, wanted: Array) -> Sides:
         growing, level = seen.grown.all(), ~seen.grown.any() & seen.defined & quiet & slack
         return Sides(seen.linear & growing, growing, level, seen.radius, 2 * seen.tries)
 
-    return each(along, axes, axes.valid & wanted, 1)
+    width = 1 if on_cpu() or scales.cost else len(axes.valid)
+    return each(along, axes, axes.valid & wanted, width)
 
 
 def fades(split: Split, axes: Axes, loose: Array, way: Array) -> tuple[Array, Array]:

@@ -11,9 +11,10 @@ from jaxtyping import PyTree
 
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.jacobians.protocol import Jacobian
+from jaxhisd.linalg.backend import choose
 from jaxhisd.linalg.vectors import orthonormalise, scatter, unit
 from jaxhisd.measure.survey import Measured, first_radius, measure
-from jaxhisd.parallel.lanes import choose, each, iterate, iterate_each
+from jaxhisd.parallel.lanes import each, iterate, iterate_each
 from jaxhisd.search.loop import Arrival, Counts, Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status

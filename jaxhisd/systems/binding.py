@@ -1,22 +1,21 @@
 """From a user's call to a `Problem`, refusing a wrong call with its cause and remedy."""
 
+import dataclasses
 import inspect
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, subjaxprs
 from jaxtyping import PyTree
 
 from jaxhisd.systems.closures import backed_by_arrays, exposed
-from jaxhisd.systems.layout import Layout, as_arrays, is_traced, working_dtype
+from jaxhisd.systems.inspection import inspected
+from jaxhisd.systems.layout import Layout, as_arrays, in_transformation, is_traced, working_dtype
+from jaxhisd.systems.networks import fixed_parts
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.scales import Scales
 from jaxhisd.systems.system import Energy, System
 
-_LIGHT = 10_000  # numbers that one force computes, up to which unoptimised code is fast enough
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
@@ -42,16 +41,20 @@ def bind(
     """The problem, and x as a flat vector (as rows of them, for a batch)."""
     system = as_system(system)
     typed = x if _has_arrays(x) else ()  # plain Python numbers have no precision to lose
-    x = stacked_starts(x, name) if batch else as_arrays(x, name)
+    given, x = x, stacked_starts(x, name) if batch else as_arrays(x, name)
     dtype = working_dtype(typed, name)
     layout = Layout.of(x, leading=int(batch))
     if layout.size == 0:
         raise ValueError(f"{name} is empty; give at least one number.")
     flat = layout.flatten(x).astype(dtype)
+    fixed = fixed_parts(given, name, len(flat) if batch else None)
+    layout = dataclasses.replace(layout, fixed=fixed)
     if not is_traced(flat):
         flat = np.asarray(flat)
         _require_finite(flat, name, batch)
     args = traced_numbers(args, dtype)
+    if not (in_transformation() or system.on_host):  # once, not for each kernel
+        args = jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, args)
     shape = jax.ShapeDtypeStruct((layout.size,), dtype)
     return _problem(system, args, layout, shape), flat
 
@@ -99,61 +102,14 @@ def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStru
     _require_arity(getattr(system, "fn", None), args)
     try:
         system = exposed(system, args, layout, x)
-        dimension, heavy = eqx.filter_eval_shape(_probe, system, args, layout, x).shape
+        way, dimension, heavy = inspected(system, args, layout, x)
     except _UNTRACEABLE as error:
         raise TypeError(
             "The system cannot be traced by JAX: it uses NumPy, math or a Python `if` on x or "
             "args. Write it with jax.numpy and jnp.where, or wrap its gradient in hs.BlackBox."
         ) from error
-    system, args = backed_by_arrays((system, args))
-    return Problem(system, args, layout, dimension, Scales(system.product_cost, bool(heavy)))
-
-
-@eqx.filter_jit
-def _probe(system: System, args: PyTree, layout: Layout, x: jax.Array) -> jax.Array:
-    """Raises for a wrong system; its shape is the dimension and whether the function is heavy.
-
-    jit remembers it for later calls.
-    """
-    jaxpr = jax.make_jaxpr(lambda x: system.evaluate(layout, x, args))(x).jaxpr
-    _require_bounds(jaxpr, layout)
-    shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
-    return jnp.zeros((layout.size - system.space.codimension(layout, shape), int(_is_heavy(jaxpr))))
-
-
-def _is_heavy(jaxpr: Any) -> bool:
-    sizes = (getattr(var.aval, "size", 0) for eqn in jaxpr.eqns for var in eqn.outvars)
-    loops = any(eqn.primitive.name in ("while", "scan") for eqn in jaxpr.eqns)
-    return loops or sum(sizes) > _LIGHT or any(map(_is_heavy, subjaxprs(jaxpr)))
-
-
-def _require_bounds(jaxpr: Any, layout: Layout) -> None:
-    """JAX reads x[2] of a pair as x[1] and says nothing, so a short x0 would go unnoticed."""
-    # A constant index that is out of range becomes select_n(index < 0, index, ...), then a slice.
-    constants = {
-        eqn.outvars[0]: int(eqn.invars[1].val)
-        for eqn in jaxpr.eqns
-        if eqn.primitive.name == "select_n"
-        and isinstance(eqn.invars[1], Literal)
-        and np.asarray(eqn.invars[1].val).dtype.kind == "i"
-        and not np.ndim(eqn.invars[1].val)
-    }
-    for eqn in (eqn for eqn in jaxpr.eqns if eqn.primitive.name == "dynamic_slice"):
-        array, *starts = eqn.invars
-        for start, size in zip(starts, array.aval.shape, strict=True):
-            entry = None if isinstance(start, Literal) else constants.get(start)
-            if (
-                entry is not None
-                and array.aval.shape in layout.shapes
-                and not -size <= entry < size
-            ):
-                raise ValueError(
-                    f"The system reads entry {entry} along an axis of length {size}; "
-                    "give x0 the shape that it expects."
-                )
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name == "jit":  # not a branch, which may never be taken
-            _require_bounds(eqn.params["jaxpr"].jaxpr, layout)
+    system, args = backed_by_arrays((system.taking(way), args))
+    return Problem(system, args, layout, dimension, Scales(system.product_cost, heavy))
 
 
 def _require_like_x(layout: Layout, value: PyTree, name: str) -> None:

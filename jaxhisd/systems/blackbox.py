@@ -1,7 +1,6 @@
 """Forces computed outside JAX, with Jacobian products by the dimer formula."""
 
 import contextlib
-import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
@@ -13,10 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.systems.callbacks import call_back
 from jaxhisd.systems.layout import Layout, require_real
+from jaxhisd.systems.settings import call
 from jaxhisd.systems.spaces import Space
 from jaxhisd.systems.symmetry import Group
-from jaxhisd.systems.system import System, call, checked_function, flat_like
+from jaxhisd.systems.system import System, checked_function, flat_like
 
 
 class _Host:
@@ -30,13 +31,13 @@ class _Host:
 
     def force(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
         self.calls += 1
-        value = call(self.fn, layout.unflatten(x.copy()), args)
+        value = call(self.fn, layout.state(x.copy()), args)
         what = "The gradient" if self.sign < 0 else "The field"
         return self.sign * np.asarray(flat_like(layout, value, what), dtype=float)
 
     def energy(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
         assert self.energy_fn is not None
-        value = call(self.energy_fn, layout.unflatten(x), args)
+        value = call(self.energy_fn, layout.state(x), args)
         require_real(value, "energy")
         value = np.asarray(value, dtype=float)
         if value.shape:
@@ -63,7 +64,7 @@ class _Host:
             arrays = [np.array(value, dtype=float) for value in values]
             if self.error is None and all(np.isfinite(array).all() for array in arrays):
                 try:
-                    given = eqx.combine(jax.tree.map(np.asarray, numbers), rest)
+                    given = eqx.combine(numbers, rest)
                     if not forgive:
                         return job(given, *arrays).astype(dtype)
                     with contextlib.suppress(Exception), np.errstate(all="ignore"):
@@ -74,8 +75,7 @@ class _Host:
                     self.error = error  # NaN from here on ends every loop quickly
             return np.full(shape, np.nan, dtype)
 
-        result = jax.ShapeDtypeStruct(shape, dtype)
-        return jax.pure_callback(callback, result, numbers, *vectors, vmap_method="sequential")
+        return call_back(callback, jax.ShapeDtypeStruct(shape, dtype), numbers, *vectors)
 
 
 class BlackBox(System):
@@ -98,7 +98,6 @@ class BlackBox(System):
     _host: _Host = eqx.field(static=True)
     _forgive: bool = eqx.field(static=True)
     on_host: ClassVar[bool] = True
-    product_cost: ClassVar[int] = 2
 
     def __init__(
         self,
@@ -148,9 +147,7 @@ class BlackBox(System):
         return self._host.length
 
     def forgiving(self) -> "BlackBox":
-        other = copy.copy(self)
-        object.__setattr__(other, "_forgive", True)
-        return other
+        return self._changed(_forgive=True)
 
     def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
         if self._host.energy_fn is None:

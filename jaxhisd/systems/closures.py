@@ -5,11 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxhisd.systems.layout import Layout, in_transformation, is_traced
-from jaxhisd.systems.system import System, call
+from jaxhisd.systems.networks import unknowns_of
+from jaxhisd.systems.settings import call
+from jaxhisd.systems.system import System
 
 
 def exposed(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> System:
@@ -18,9 +19,12 @@ def exposed(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruc
     if fn is None or not in_transformation() or is_traced(system):
         return system
     numbers, rest = eqx.partition(args, eqx.is_array)
-    closed, shapes = jax.make_jaxpr(
-        lambda state, numbers: call(fn, state, eqx.combine(numbers, rest)), return_shape=True
-    )(jax.eval_shape(layout.unflatten, x), numbers)
+
+    def pure(unknowns: PyTree, numbers: PyTree) -> PyTree:
+        return unknowns_of(call(fn, layout.whole(unknowns), eqx.combine(numbers, rest)))
+
+    unknowns = jax.eval_shape(layout.unflatten, x)
+    closed, shapes = jax.make_jaxpr(pure, return_shape=True)(unknowns, numbers)
     if not is_traced(closed.consts):
         return system
     replay = functools.partial(_replay, closed.jaxpr, jax.tree.structure(shapes))
@@ -28,7 +32,7 @@ def exposed(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruc
 
 
 def _replay(jaxpr: Any, treedef: Any, consts: list, state: PyTree, args: PyTree = None) -> PyTree:
-    inputs = jax.tree.leaves((state, eqx.filter(args, eqx.is_array)))
+    inputs = jax.tree.leaves((unknowns_of(state), eqx.filter(args, eqx.is_array)))
     return jax.tree.unflatten(treedef, jax.core.eval_jaxpr(jaxpr, consts, *inputs))
 
 
@@ -40,13 +44,3 @@ def backed_by_arrays(tree: PyTree) -> PyTree:
         return leaf * 1 if scalar else leaf
 
     return jax.tree.map(backed, tree) if is_traced(tree) else tree
-
-
-def filled(arrays: PyTree, tangents: PyTree) -> PyTree:
-    """Equinox gives None for a tangent that is zero; `jax.jvp` wants arrays."""
-    return jax.tree.map(
-        lambda a, t: a if a is None else jnp.zeros_like(a) if t is None else t,
-        arrays,
-        tangents,
-        is_leaf=lambda leaf: leaf is None,
-    )

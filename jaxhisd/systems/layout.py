@@ -1,15 +1,18 @@
 """Between the user's x (any array or pytree) and the flat vector that solvers work on."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+
+from jaxhisd.systems.networks import Fixed, is_key, unknowns_of
+from jaxhisd.systems.warning import warn
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -40,7 +43,7 @@ def _is_number(item: Any) -> bool:
 
 
 def as_arrays(x: PyTree, name: str) -> PyTree:
-    """Turn lists of numbers into arrays, and refuse whatever is not real numbers."""
+    """The unknowns of x: lists of numbers become arrays, and what is not real is refused."""
 
     def convert(leaf: Any) -> Any:
         try:
@@ -48,13 +51,13 @@ def as_arrays(x: PyTree, name: str) -> PyTree:
                 leaf = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
         except ValueError:
             raise ValueError(f"{name} has rows of unequal length; make them equal.") from None
-        if leaf.dtype.kind == "c":
+        if np.iscomplexobj(leaf):
             raise TypeError(f"{name} is complex; pass its real and imaginary parts as two arrays.")
-        if leaf.dtype.kind not in "fiub":
+        if is_key(leaf) or leaf.dtype.kind not in "fiub":
             raise TypeError(f"{name} must be an array of real numbers or a pytree of such arrays.")
         return leaf
 
-    return jax.tree.map(convert, x, is_leaf=is_numbers)
+    return jax.tree.map(convert, unknowns_of(x), is_leaf=is_numbers)
 
 
 def require_real(value: PyTree, what: str) -> None:
@@ -75,10 +78,9 @@ def working_dtype(x: PyTree, name: str) -> np.dtype:
     wanted = np.result_type(np.float32, *floats) if floats else np.dtype(np.float64)
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wanted.itemsize > 4 else wanted))
     if floats and dtype != wanted:
-        warnings.warn(
+        warn(
             f"{name} is {wanted} but JAX computes in {dtype}. For double precision call "
-            'jax.config.update("jax_enable_x64", True) at the start of your program.',
-            stacklevel=2,
+            'jax.config.update("jax_enable_x64", True) at the start of your program.'
         )
     return dtype
 
@@ -89,6 +91,7 @@ class Layout:
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
+    fixed: Fixed | None = None
 
     @classmethod
     def of(cls, x: PyTree, leading: int = 0) -> "Layout":
@@ -102,6 +105,10 @@ class Layout:
     @property
     def is_array(self) -> bool:
         return jax.tree_util.treedef_is_leaf(self.treedef)
+
+    def fits(self, value: PyTree) -> bool:
+        other = Layout.of(value)
+        return (other.treedef, other.shapes) == (self.treedef, self.shapes)
 
     def flatten(self, x: PyTree) -> Any:
         """NumPy leaves give a NumPy vector, so host code never touches a device."""
@@ -122,7 +129,15 @@ class Layout:
         xp = jnp if is_traced(value) else np
         return self.flatten([xp.broadcast_to(leaf, shape) for leaf, shape in leaves])
 
+    def state(self, flat: Any) -> PyTree:
+        """x as the user knows it."""
+        return self.whole(self.unflatten(flat))
+
+    def whole(self, unknowns: PyTree) -> PyTree:
+        return unknowns if self.fixed is None else eqx.combine(unknowns, self.fixed.tree)
+
     def unflatten(self, flat: Any) -> PyTree:
+        """The unknowns alone, as a gradient or a direction has them."""
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)

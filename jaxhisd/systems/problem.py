@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.operator import Operator
 from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, unit, without
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.scales import Scales
+from jaxhisd.systems.settings import call
 from jaxhisd.systems.system import System, flat_like
 
 _MOST_TURNS = 200  # between a space and a level of the totals that barely cross
@@ -59,6 +61,10 @@ class Problem(eqx.Module):
         """The same for points that no search asked for, where a failure only means "undefined"."""
         return dataclasses.replace(self, system=self.system.forgiving())
 
+    def for_derivatives(self) -> "Problem":
+        """The same, in a form that both of JAX's modes can differentiate if there is one."""
+        return dataclasses.replace(self, system=self.system.for_derivatives(self.layout))
+
     def to_user(self, x: Any) -> Any:
         return x if self.scales.units is None else x * self.scales.units
 
@@ -94,7 +100,7 @@ class Problem(eqx.Module):
             return self.force(self.retract(x))
 
         # A loop saves memory, but takes longer to compile than a light function does.
-        return jax.lax.map(force, rows) if self.scales.heavy else jax.vmap(force)(rows)
+        return mapped(force, rows) if self.scales.heavy else jax.vmap(force)(rows)
 
     def tangent(self, x: Array, v: Array) -> Array:
         return self.system.space.project(self.layout, self.to_user(x), v, self.scales.units)
@@ -138,7 +144,7 @@ class Problem(eqx.Module):
         return self.from_user(self.system.space.wrap(self.layout, self.to_user(x)))
 
     def generators(self, x: Array) -> list[Array]:
-        state = self.layout.unflatten(self.to_user(x))
+        state = self.layout.state(self.to_user(x))
         motions = [
             jnp.asarray(flat_like(self.layout, mode, "Each zero mode"), x.dtype)
             for group in self.system.symmetry
@@ -212,7 +218,7 @@ class Local:
         problem, preconditioner = self.problem, self.problem.system.preconditioner
         if preconditioner is None:
             return r
-        value = preconditioner(problem.layout.unflatten(problem.force_to_user(r)))
+        value = call(preconditioner, problem.layout.unflatten(problem.force_to_user(r)))
         value = flat_like(problem.layout, value, "The preconditioner")
         return self.project(problem.from_user(value.astype(r.dtype)))
 

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.backend import only_if
 from jaxhisd.linalg.vectors import dot, eps, norm
 from jaxhisd.systems.layout import Layout, require_real
+from jaxhisd.systems.settings import call
 
 
 class Space(eqx.Module):
@@ -181,7 +183,7 @@ class LevelSet(Space):
             raise TypeError("c must be a function c(x) that is zero on the set.")
 
     def _values(self, layout: Layout, x: Array) -> Array:
-        parts = jax.tree.leaves(self.c(layout.unflatten(x)))
+        parts = jax.tree.leaves(call(self.c, layout.state(x)))
         require_real(parts, "c")
         return jnp.concatenate([jnp.ravel(part) for part in parts]).astype(x.dtype)
 
@@ -206,7 +208,7 @@ class LevelSet(Space):
             return y - factor * correction, settled
 
         def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jax.lax.cond(carry[1], lambda y: (y, carry[1]), newton, carry[0])
+            return only_if(~carry[1], lambda: newton(carry[0]), carry)
 
         # A fixed count, unlike a while loop, keeps paths differentiable.
         y, settled = jax.lax.fori_loop(0, 24, iterate, (x, jnp.array(False)))

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from jaxhisd.systems.binding import bind, stacked_starts
 from jaxhisd.systems.layout import is_numbers, is_traced
+from jaxhisd.systems.networks import on_host
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.scales import Scales
 
@@ -32,7 +33,7 @@ def bind_batch(
                 f"With args_per_start, each array in args needs a leading axis of {count} starts; "
                 f"found lengths {sorted(lengths)}."
             )
-        sweep = jax.tree.map(np.asarray, sweep)
+        sweep = on_host(sweep)
         args = eqx.combine(jax.tree.map(lambda a: a[0], sweep), rest)
     problem, xs = bind(system, x0s, args, "x0s", batch=True)
     return problem, xs, sweep

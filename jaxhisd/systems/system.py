@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,15 +11,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.linalg.vectors import full_precision
+from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.systems.layout import Layout, as_arrays, is_traced, require_real
+from jaxhisd.systems.products import MOST_ROWS, Way, with_products
+from jaxhisd.systems.settings import call
 from jaxhisd.systems.spaces import Space
 from jaxhisd.systems.symmetry import Group
-
-
-def call(fn: Callable, x: PyTree, args: PyTree) -> Any:
-    with full_precision():
-        return fn(x) if args is None else fn(x, args)
 
 
 def checked_function(fn: Any, name: str) -> Callable:
@@ -49,8 +46,8 @@ class System(eqx.Module):
     scale: PyTree
     noise: PyTree
     conserved: bool = eqx.field(static=True)  # whether to look for totals, and hold them
+    way: Way = eqx.field(static=True, repr=False)  # of taking Jacobian products
     on_host: ClassVar[bool] = False  # called back from compiled code, one call at a time
-    product_cost: ClassVar[int] = 0  # in calls; 0 where derivatives are exact and cheap
 
     def __init__(
         self,
@@ -63,6 +60,7 @@ class System(eqx.Module):
     ):
         self.scale, self.noise = _sizes(scale, "scale"), _sizes(noise, "noise")
         self.conserved = bool(conserved)
+        self.way = Way.DIFFERENCES if self.on_host else Way.FORWARD
         self.space = Space() if space is None else space
         if not isinstance(self.space, Space):
             raise TypeError(
@@ -103,6 +101,28 @@ class System(eqx.Module):
         """
 
     @property
+    def product_cost(self) -> int:
+        """In calls; 0 where derivatives are exact and cheap."""
+        return 0 if self.way.exact else 2
+
+    @property
+    def transposable(self) -> bool:
+        """Whether JAX can turn a product into one with the transposed Jacobian."""
+        return self.way.exact or self.way is Way.MATRIX
+
+    def _changed(self, **static: Any) -> Self:
+        other = object.__new__(type(self))  # Equinox would keep a `copy.copy` alive for ever
+        vars(other).update(vars(self), **static)
+        return other
+
+    def taking(self, way: Way) -> Self:
+        return self._changed(way=way)
+
+    def for_derivatives(self, layout: Layout) -> Self:
+        formed = not (self.transposable or self.on_host) and layout.size <= MOST_ROWS
+        return self.taking(Way.MATRIX) if formed else self
+
+    @property
     def given_spacing(self) -> float | None:
         return None
 
@@ -114,7 +134,46 @@ class System(eqx.Module):
         return jnp.full((), jnp.nan, x.dtype)
 
 
-class Energy(System):
+class _Traced(System):
+    """One whose function JAX traces."""
+
+    fn: Callable
+
+    def __init__(self, fn: Callable, *common: Any):
+        super().__init__(*common)
+        self.fn = checked_function(fn, "fn")
+
+    @abc.abstractmethod
+    def _evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]: ...
+
+    def _energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
+        return super().energy(layout, x, args)
+
+    def _pure(self, method: str, layout: Layout, args: PyTree) -> tuple[Callable, PyTree]:
+        """The method as a function of x and of all other arrays that it reads, and those."""
+        numbers, rest = eqx.partition((self, args), eqx.is_array)
+
+        def pure(x: Array, numbers: PyTree) -> Any:
+            system, args = eqx.combine(numbers, rest)
+            return getattr(system, method)(layout, x, args)
+
+        return pure, numbers
+
+    def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
+        energy, numbers = self._pure("_energy", layout, args)
+        return self.way.batched(energy)(x, numbers)
+
+    def evaluate(
+        self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
+    ) -> tuple[Array, Array]:
+        if self.way is Way.FORWARD:
+            return self._evaluate(layout, x, args)
+        evaluate, numbers = self._pure("_evaluate", layout, args)
+        energy = self._pure("_energy", layout, args)[0] if self.is_gradient else None
+        return with_products(self.way, evaluate, energy, x, numbers, spacing)
+
+
+class Energy(_Traced):
     """A scalar energy written in JAX. Wherever a system is wanted, a bare function means this.
 
     Args:
@@ -132,8 +191,6 @@ class Energy(System):
     1.0
     """
 
-    fn: Callable
-
     def __init__(
         self,
         fn: Callable,
@@ -144,14 +201,13 @@ class Energy(System):
         scale: PyTree = None,
         noise: PyTree = None,
     ):
-        super().__init__(space, symmetry, preconditioner, scale, noise)
-        self.fn = checked_function(fn, "fn")
+        super().__init__(fn, space, symmetry, preconditioner, scale, noise)
 
-    def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
-        return self._scalar(layout.unflatten(x), args).astype(x.dtype)
+    def _energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
+        return self._scalar(layout.unflatten(x), layout, args).astype(x.dtype)
 
-    def _scalar(self, state: PyTree, args: PyTree) -> Array:
-        value = call(self.fn, state, args)
+    def _scalar(self, unknowns: PyTree, layout: Layout, args: PyTree) -> Array:
+        value = call(self.fn, layout.whole(unknowns), args)
         shape = getattr(value, "shape", () if isinstance(value, int | float) else None)
         if shape != () or jnp.iscomplexobj(value):
             found = type(value).__name__ if shape is None else f"{value.dtype} of shape {shape}"
@@ -161,14 +217,12 @@ class Energy(System):
             )
         return 1.0 * jnp.asarray(value)
 
-    def evaluate(
-        self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
-    ) -> tuple[Array, Array]:
-        value, gradient = jax.value_and_grad(self._scalar)(layout.unflatten(x), args)
+    def _evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(self._scalar)(layout.unflatten(x), layout, args)
         return value.astype(x.dtype), -layout.flatten(jax.tree.map(_fenced, gradient))
 
 
-class Field(System):
+class Field(_Traced):
     """The system x' = fn(x), which need not be a gradient. Arguments are as for `Energy`.
 
     Linear totals that the field conserves are found, and held at the start's values, unless
@@ -178,8 +232,6 @@ class Field(System):
     >>> round(float(hs.find_saddle(pendulum, [3.0, 0.1], 1).x[0]), 3)
     3.142
     """
-
-    fn: Callable
 
     def __init__(
         self,
@@ -192,24 +244,21 @@ class Field(System):
         noise: PyTree = None,
         conserved: bool = True,
     ):
-        super().__init__(space, symmetry, preconditioner, scale, noise, conserved)
-        self.fn = checked_function(fn, "fn")
+        super().__init__(fn, space, symmetry, preconditioner, scale, noise, conserved)
 
     @property
     def is_gradient(self) -> bool:
         return False
 
-    def evaluate(
-        self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
-    ) -> tuple[Array, Array]:
-        value = jax.tree.map(_fenced, call(self.fn, layout.unflatten(x), args))
+    def _evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
+        value = jax.tree.map(_fenced, call(self.fn, layout.state(x), args))
         value = flat_like(layout, value, "The field")
         return jnp.zeros((), x.dtype), jnp.asarray(value, x.dtype)
 
 
 def _fenced(grid: Any) -> Any:
     """Finish a grid in its own shape. Fused with the flattening, a stencil is not vectorised."""
-    if np.ndim(grid) < 2 or grid.size < 2048 or jax.default_backend() != "cpu":
+    if np.ndim(grid) < 2 or grid.size < 2048 or not on_cpu():
         return grid
     # XLA fuses across a barrier, but not into a branch whose condition is behind one.
     always = jax.lax.optimization_barrier(jnp.array(True))
@@ -219,10 +268,10 @@ def _fenced(grid: Any) -> Any:
 def flat_like(layout: Layout, value: PyTree, what: str) -> Any:
     """Flatten what a user's function returned, which must be shaped like x."""
     require_real(value, what)
-    if Layout.of(value) != layout:
+    if not layout.fits(value):
         value = as_arrays(value, f"{what}'s value")
-    found = Layout.of(value)
-    if found != layout:
+    if not layout.fits(value):
+        found = Layout.of(value)
         shapes = [str(one.shapes[0] if one.is_array else one.shapes) for one in (layout, found)]
         raise ValueError(
             f"{what} must return a value with the structure and shape of x, {shapes[0]}, "

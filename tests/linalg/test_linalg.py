@@ -6,7 +6,7 @@ import pytest
 
 from jaxhisd.linalg.eigen import decompose_graded, orthogonalised
 from jaxhisd.linalg.krylov import truncated_cg, truncated_gmres
-from jaxhisd.linalg.solve import solve_directly, solve_iteratively
+from jaxhisd.linalg.solve import solve_linear
 
 
 def exact_eigenvalues(matrix):
@@ -35,9 +35,9 @@ def test_jacobi_keeps_every_eigenvalue_of_a_graded_matrix(seed):
 
 
 SOLVERS = {
-    "direct": solve_directly,
-    "minres": lambda apply, b: solve_iteratively(apply, b, True, None),
-    "gmres": lambda apply, b: solve_iteratively(apply, b, False, None),
+    "direct": solve_linear,
+    "minres": lambda apply, b: solve_linear(apply, b, symmetric=True, most_direct=0),
+    "gmres": lambda apply, b: solve_linear(apply, b, most_direct=0),
 }
 
 

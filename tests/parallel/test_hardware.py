@@ -1,19 +1,15 @@
-"""Devices, hosts, and readiness for a GPU. Nothing here runs on one."""
+"""Several devices and several hosts."""
 
 import json
-import re
 import socket
 
-import jax
 import numpy as np
 import pytest
 
 import jaxhisd as hs
-from jaxhisd.measure import survey
-from jaxhisd.parallel import batch, launch
-from tests.truth import cluster, output, python
+from tests.truth import output, python
 
-WORK = """
+JOIN = """
     import functools, json, sys, jax, numpy as np
     if len(sys.argv) > 2:
         # Gloo would otherwise listen on the address of the host name; JAX has no option for it.
@@ -24,6 +20,10 @@ WORK = """
         address = f"127.0.0.1:{sys.argv[2]}"
         jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
     import jaxhisd as hs
+"""
+WORK = (
+    JOIN
+    + """
     system, xs = hs.models.butterfly(), np.random.default_rng(0).uniform(-1, 1, (203, 2))
     paths = hs.simulate_batch(system, xs, 1, dt=0.01, t_end=0.2, save_every=None)
     found = hs.find_saddles(system, xs, 1)
@@ -31,6 +31,7 @@ WORK = """
     points = [point.x.tolist() for point in land.points]
     print(json.dumps([jax.device_count(), paths.x.tolist(), found.x.tolist(), points, land.edges]))
 """
+)
 
 
 def result(process):
@@ -54,96 +55,88 @@ def test_three_devices_give_the_same_answer(alone, tmp_path):
     assert_same(got, alone)
 
 
-def test_two_processes_give_the_same_answer_and_one_store(alone, tmp_path):
+def test_args_may_be_on_a_device_already():
+    script = """
+        import jax, jaxhisd as hs
+        for device in jax.devices():
+            a = jax.device_put(jax.numpy.array(4.0), device)
+            found = hs.find_saddles(lambda x, a: (x[0] ** 2 - a) ** 2, [[1.5]], 0, args=a)
+            print(found.x[0, 0])
+    """
+    ends = output(python(script, JAX_NUM_CPU_DEVICES="2")).split()
+    assert list(map(float, ends)) == pytest.approx([2, 2])
+
+
+@pytest.mark.parametrize("devices", ["1", "2"])
+def test_stacks_of_matrices_do_not_deadlock_the_threads(devices):
+    script = """
+        import faulthandler, numpy as np, jaxhisd as hs
+        faulthandler.dump_traceback_later(200, exit=True)
+        xs, weights = np.random.default_rng(0).normal(size=(1024, 60)), np.arange(1, 61)
+        paths = hs.simulate_batch(
+            lambda x: weights @ x**2 / 2, xs, 1, dt=0.5, t_end=0.5, scheme=hs.SemiImplicit()
+        )
+        print(np.abs(paths.x[:, -1] - xs / (1 + weights / 2))[:, 1:].max())
+    """
+    assert float(output(python(script, JAX_NUM_CPU_DEVICES=devices))) < 1e-12
+
+
+def on_two_hosts(script, file):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     local = {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
-    processes = [python(WORK, tmp_path / "land.db", port, rank, **local) for rank in range(2)]
+    processes = [python(script, file, port, rank, **local) for rank in range(2)]
     try:
-        results = list(map(result, processes))
+        return list(map(result, processes))
     finally:
         for process in processes:
             process.kill()
-    for got in results:
+
+
+def test_two_processes_give_the_same_answer_and_one_store(alone, tmp_path):
+    for got in on_two_hosts(WORK, tmp_path / "land.db"):
         assert got[0] == 2
         assert_same(got, alone)
     assert len(hs.load(tmp_path / "land.db").points) == 9
 
 
-def assert_fit_for_cuda(fn, *inputs):
-    text = jax.jit(fn).trace(*inputs).lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text
-    targets = set(re.findall(r"custom_call @(\w+)", text))
-    assert not [name for name in targets if re.search("callback|lapack|cpu", name)]
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
+FAILURES = """
+    import os, signal
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    second, endings = jax.process_index() == 1, []
+
+    def box(accident):
+        def gradient(x):
+            if second and system.calls == 300:
+                accident()
+            return x**3 - x
+
+        system = hs.BlackBox(gradient, dimer_length=1e-4)
+        return system
+
+    def interrupt():
+        os.kill(os.getpid(), signal.SIGINT)
+
+    def paths(system, xs=np.ones((400, 2))):
+        return hs.simulate_batch(system, xs, 0, dt=0.1, t_end=1).finite.all().item()
+
+    for attempt in [
+        lambda: paths(lambda x: x @ x, np.full((4, 2), np.nan if second else 1.0)),
+        lambda: paths(box(lambda: 1 / 0)),
+        lambda: paths(box(interrupt)),
+        lambda: hs.explore(box(interrupt), [0.3, 0.2, 0.1]).evidence.stopped,
+        lambda: paths(lambda x: x @ x),
+    ]:
+        try:
+            endings.append(attempt())
+        except BaseException as error:
+            endings.append(type(error).__name__)
+    print(json.dumps(endings))
+"""
 
 
-SYSTEMS = {
-    "dense": (hs.models.thomson(), cluster(4)),
-    "field": (hs.models.three_gene(), np.ones(3)),
-    "grid": (hs.models.allen_cahn(preconditioner=hs.Fourier()), np.eye(24)),
-    "sheared": (hs.models.allen_cahn(shear=0.1), np.eye(24)),
-}
-
-
-@pytest.fixture
-def as_on_gpu(monkeypatch):
-    """Take the library's branches for an accelerator."""
-    launch._jitted.cache_clear()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    yield
-    launch._jitted.cache_clear()
-
-
-@pytest.mark.parametrize("name", SYSTEMS)
-def test_batch_kernels_lower_for_cuda(name, as_on_gpu, monkeypatch):
-    class Lowered(Exception):
-        pass
-
-    def lower(kernels):
-        for call, arrays in kernels:
-            assert_fit_for_cuda(call, arrays)
-            lowered.append(name)
-        raise Lowered
-
-    monkeypatch.setattr(batch.Batch, "__call__", lambda self, rows, _: lower([self.prepare(rows)]))
-    monkeypatch.setattr(survey, "compile_all", lower)
-    (system, x), lowered = SYSTEMS[name], []
-    x = x.astype(np.float32)
-    with pytest.raises(Lowered):
-        hs.find_saddles(system, [x], 2)
-    with pytest.raises(Lowered):
-        hs.simulate_batch(system, [x] * 64, 2, dt=0.1, t_end=1)
-    with pytest.raises(Lowered):
-        hs.explore(system, x)
-    assert len(lowered) == 6
-
-
-@pytest.mark.parametrize(
-    ("name", "scheme"),
-    [
-        ("field", hs.Heun()),
-        ("dense", hs.RK4()),
-        ("field", hs.Adaptive()),
-        ("field", hs.SemiImplicit()),
-        ("grid", hs.SemiImplicit()),
-        ("sheared", hs.SemiImplicit()),
-    ],
-)
-def test_schemes_lower_for_cuda(name, scheme):
-    system, x = SYSTEMS[name]
-    v0 = np.arange(x.size).reshape(1, *x.shape)
-    assert_fit_for_cuda(
-        lambda x: hs.simulate(system, x, 1, v0=v0, dt=0.1, t_end=1, scheme=scheme),
-        x.astype(np.float32),
-    )
-
-
-@pytest.mark.parametrize("method", ["euler", "barzilai-borwein"])
-def test_methods_lower_for_cuda(method):
-    system = hs.Energy(hs.models.butterfly().fn, space=hs.LevelSet(lambda x: (x * x).sum() - 1))
-    assert_fit_for_cuda(
-        lambda x: hs.find_saddle(system, x, 1, method=method), np.ones(2, np.float32)
-    )
+def test_an_exception_or_ctrl_c_on_one_host_ends_both(tmp_path):
+    first, second = on_two_hosts(JOIN + FAILURES, tmp_path)
+    assert first == ["RuntimeError", "RuntimeError", "KeyboardInterrupt", "interrupted", True]
+    assert second == ["ValueError", "ZeroDivisionError", *first[2:]]

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxhisd as hs
 from jaxhisd.parallel.scalars import scalarised
 from jaxhisd.parallel.trig import sin_and_cos
 
@@ -24,13 +25,41 @@ def test_scalar_form_gives_the_same_derivatives(name):
     x, v = np.random.default_rng(0).normal(size=(2, 4))
     lowered = scalarised(both, x, v)
     np.testing.assert_allclose(
-        lowered(list(x), list(v)), jax.jit(both)(x, v), rtol=1e-13, atol=1e-14
+        lowered.fn(list(x), list(v)), jax.jit(both)(x, v), rtol=1e-13, atol=1e-14
     )
 
 
 def test_unsuited_functions_are_declined():
     assert scalarised(jnp.sort, np.ones(3)) is None
     assert scalarised(lambda x: jnp.sum(x[0] * jnp.ones(10**5)), np.ones(3)) is None
+
+
+def printing(x):
+    jax.debug.callback(lambda x: None, x)
+    return x @ x
+
+
+AWKWARD = {
+    "printing": printing,
+    "random": lambda x: x @ x + jax.random.normal(jax.random.key(0), (2,)) @ x,
+    "masked": lambda x: jnp.sum((1 - np.eye(2)) * (jnp.sqrt((x[:, None] - x) ** 2) - 1) ** 2),
+    "out of range": lambda x: jnp.sum(x * x.at[np.array([0, 5])].get(mode="fill")),
+    "mixed": lambda x: jnp.dot(x.astype("float32"), np.int8([1, 3]), preferred_element_type=float),
+    "rough": lambda x: jnp.dot(x.astype("bfloat16"), x.astype("bfloat16")).astype(float),
+    "huge angle": lambda x: jnp.sum(jnp.cos(2.0**60 * x)) / 2**60,
+    "hidden angle": lambda x: jnp.sum(jnp.where(jnp.sin(2.0**60 * x) > 0, x, -x)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:dt = ")
+@pytest.mark.parametrize("name", AWKWARD)
+def test_the_size_of_a_batch_changes_no_result(name):
+    xs = np.random.default_rng(0).uniform(0.2, 1, (512, 2))
+    xs[1] *= 2.0**-50  # an angle in range, among those that are not
+    many, few = (
+        hs.simulate_batch(AWKWARD[name], xs[:count], 0, dt=0.01, t_end=0.01) for count in (512, 8)
+    )
+    np.testing.assert_allclose(many.x[:8], few.x, rtol=1e-14)
 
 
 def test_sine_and_cosine_are_right_to_rounding():

@@ -88,7 +88,7 @@ class Catalogue:
         return orbit
 
     def _mapped(self, fn: Callable, x: np.ndarray) -> np.ndarray:
-        return np.asarray(flat_like(self._layout, fn(self._layout.unflatten(x)), "Each map"))
+        return np.asarray(flat_like(self._layout, fn(self._layout.state(x)), "Each map"))
 
     def _key(self, x: np.ndarray) -> float:
         """Moves no further than `_width` of the change in x."""
@@ -107,7 +107,7 @@ class Catalogue:
 
     def _same(self, a: np.ndarray, b: np.ndarray, spread: np.ndarray) -> bool:
         if self._matchers:
-            first, second = self._layout.unflatten(a), self._layout.unflatten(b)
+            first, second = self._layout.state(a), self._layout.state(b)
             return any(same(first, second, self._width(spread)) for same in self._matchers)
         return bool((np.abs(self.gap(a, b)) <= spread).all())
 

@@ -165,4 +165,4 @@ def confirm(ledger: Ledger, edge: Edge) -> Connection:
     path = ledger.problem.to_user(path)
     arclength = np.r_[0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))]
     confirmed = reached and end is not None and end.id == edge.target
-    return Connection(new, confirmed, ledger.problem.layout.unflatten(path), energy, arclength)
+    return Connection(new, confirmed, ledger.problem.layout.state(path), energy, arclength)

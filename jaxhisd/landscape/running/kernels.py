@@ -4,7 +4,8 @@ The index is traced in all of them, so a small system compiles each once. A larg
 again only when an index outgrows the block of modes, which then doubles.
 """
 
-import warnings
+import functools
+import math
 from typing import Any
 
 import jax
@@ -15,11 +16,14 @@ from jax import Array
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.settle import Rest, settle
 from jaxhisd.jacobians.choice import holding
+from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.measure.lengths import reach_along
 from jaxhisd.parallel.batch import Batch
 from jaxhisd.parallel.chunking import search_batch
+from jaxhisd.parallel.devices import placed, used_devices
 from jaxhisd.parallel.lanes import each
+from jaxhisd.parallel.launch import Job
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.solve import run_many
@@ -28,6 +32,7 @@ from jaxhisd.search.trust import TrustRegion
 from jaxhisd.search.verdict import End, Verdict, judge
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.sweeps import Own
+from jaxhisd.systems.warning import warn
 
 _FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
 _SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
@@ -72,19 +77,25 @@ class Kernels:
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
         self.jacobian = holding(problem, _FIRST_BLOCK)
 
+    @functools.cached_property
+    def _placed(self) -> Problem:
+        return placed(self.problem, used_devices(self.problem.system.on_host))
+
     @property
     def _loop(self) -> Loop:
         return Loop(TrustRegion(), self.jacobian)
 
-    def _batch(self, kernel: Any, setting: Any) -> Batch:
+    def _batch(self, kernel: Any, setting: Any, count: int = 1) -> Batch:
         row_bytes = self._loop.row_bytes(np.empty(self.size, self.dtype))
         often = kernel is not _examine_many
-        return search_batch(kernel, self.problem, setting, row_bytes, often=often)
+        # Rounds differ in size, and each size of a chunk takes a compilation.
+        count = 1 if on_cpu() else 4 ** math.ceil(math.log2(count) / 2)
+        return search_batch(kernel, self._placed, setting, row_bytes, count, often)
 
     def _numbers(self, values: Any) -> Any:
         return np.asarray(values, self.dtype)
 
-    def preparations(self) -> list[tuple]:
+    def preparations(self) -> list[Job]:
         """The kernels, for `compile_all`. The problem's scales need only be shapes."""
         x, none = np.zeros((1, self.size), self.dtype), np.empty((0, self.size))
         ends = self._padded(self.at(x))
@@ -114,7 +125,7 @@ class Kernels:
         highest = max(goal.index for goal in goals)
         while highest + _SPARE_MODES > self.jacobian.tracked and self._grow():
             pass
-        return self._batch(run_many, self._loop)((self._goals(goals), Own()))
+        return self._batch(run_many, self._loop, len(goals))((self._goals(goals), Own()))
 
     def at(self, xs: Any) -> End:
         """Points that no search has just reached."""
@@ -129,18 +140,18 @@ class Kernels:
     def examine(self, ends: End) -> tuple[Any, np.ndarray]:
         """Verdicts, with enough modes for every stationary point, and each point's radius."""
         while True:
-            verdicts, radii = self._batch(_examine_many, self.jacobian)(self._padded(ends))
+            batch = self._batch(_examine_many, self.jacobian, len(ends.x))
+            verdicts, radii = batch(self._padded(ends))
             unresolved = verdicts.status == Status.SPECTRUM
             if not (np.any(unresolved & verdicts.too_few) and self._grow()):
                 break
             ends = ends._replace(guess=verdicts.basis)
         if unresolved.any():
             preconditioned = self.problem.system.preconditioner is not None
-            warnings.warn(
+            warn(
                 "A stationary point was left out, because its spectrum did not converge within "
                 f"{self.jacobian.tracked} modes. Set max_index"
-                f"{'' if preconditioned else ', or give a preconditioner'}.",
-                stacklevel=2,
+                f"{'' if preconditioned else ', or give a preconditioner'}."
             )
         return verdicts, radii
 
@@ -150,7 +161,7 @@ class Kernels:
 
     def flow(self, starts: list[tuple], stride: int = 1, saves: int = 0) -> Any:
         """Follow the dynamics from each (x, frame, source, length) until it rests."""
-        return self._batch(_settle_many, saves)(self._flows(starts, stride))
+        return self._batch(_settle_many, saves, len(starts))(self._flows(starts, stride))
 
 
 def rows(batch: Any, chosen: Any) -> Any:

@@ -1,7 +1,6 @@
 """Turning the ends of searches into points and edges."""
 
 import itertools
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import End, Verdict
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.warning import warn
 
 _CACHE_BYTES = 2**28  # of eigenvectors; the rest are computed again when needed
 _PROBE_STEPS = 0.2, 0.02, 0.002  # radii along a zero mode: shorter ones, if the searches stray
@@ -215,7 +215,7 @@ class Ledger:
             self.catalogue.varying.add(site.record.id)
         if not self._warned:
             self._warned = True
-            warnings.warn(families.describe(self.problem, site.x, null) + _MERGING, stacklevel=2)
+            warn(families.describe(self.problem, site.x, null) + _MERGING)
 
 
 def _known_modes(verdict: Verdict) -> tuple[np.ndarray, np.ndarray]:

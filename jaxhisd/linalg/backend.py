@@ -1,0 +1,34 @@
+"""Loops and branches in the form that suits the hardware."""
+
+from collections.abc import Callable
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def mapped(fn: Callable, rows: PyTree) -> PyTree:
+    """fn on each row: in turn on a CPU, to stay in its cache, and all at once elsewhere."""
+    return jax.lax.map(fn, rows) if on_cpu() else jax.vmap(fn)(rows)
+
+
+def choose(mask: Array, a: PyTree, b: PyTree) -> PyTree:
+    """a where the mask holds and b elsewhere; the mask covers the leading axes."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.reshape(mask, mask.shape + (1,) * (jnp.ndim(a) - mask.ndim)), a, b)
+
+    return jax.tree.map(leaf, a, b)
+
+
+def only_if(wanted: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """A branch that `vmap` skips unless some row wants it. It would always run that of a `cond`."""
+    return jax.lax.cond(
+        eqxi.unvmap_any(wanted), lambda: choose(wanted, compute(), otherwise), lambda: otherwise
+    )

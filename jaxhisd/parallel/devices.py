@@ -1,0 +1,60 @@
+"""The cores and devices at hand, their memory, and putting arrays on them."""
+
+import os
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxhisd.linalg.backend import on_cpu
+
+_CHUNK_BYTES = 2**28  # on a core, or on a device that does not tell its size
+_DEVICE_SHARE = 4  # room for the running chunk, the next one, and the user's own arrays
+
+
+def cores() -> int:
+    """The cores that this process may use, so that taskset and Slurm are respected."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def chunk_bytes() -> int:
+    """The working memory of one chunk on one core or device."""
+    stats = None if on_cpu() else jax.local_devices()[0].memory_stats()
+    return max((stats or {}).get("bytes_limit", 0) // _DEVICE_SHARE, _CHUNK_BYTES)
+
+
+def capacity(row_bytes: int, most: int) -> int:
+    """Rows to a chunk: a power of two, so that few shapes are ever compiled."""
+    rows = max(1, min(most, chunk_bytes() // max(row_bytes, 1)))
+    return 1 << (rows.bit_length() - 1)
+
+
+def share(count: int) -> int:
+    """A power of two that holds one core's or one device's part of `count` rows."""
+    workers = cores() if on_cpu() else jax.local_device_count()
+    return 1 << (-(-count // workers) - 1).bit_length()
+
+
+def used_devices(serial: bool) -> tuple:
+    return tuple(jax.local_devices()[: 1 if serial else None])
+
+
+def mesh_of(devices: tuple) -> jax.sharding.Mesh:
+    return jax.sharding.Mesh(np.array(devices), ("rows",))
+
+
+def placed(tree: PyTree, devices: tuple) -> PyTree:
+    """With each array whole on every one of the devices. One that is there already stays."""
+    everywhere = None
+    if jax.local_device_count() > 1:
+        everywhere = jax.sharding.NamedSharding(mesh_of(devices), jax.sharding.PartitionSpec())
+
+    def place(leaf: Any) -> Any:
+        if isinstance(leaf, jax.ShapeDtypeStruct):
+            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=everywhere)
+        return jax.device_put(leaf, everywhere) if eqx.is_array(leaf) else leaf
+
+    return jax.tree.map(place, tree)

@@ -1,0 +1,34 @@
+"""Keeping clear of a deadlock in JAX's CPU backend.
+
+jaxlib splits a large stack of matrices over XLA's threads, and waits for them. The kernels run on
+those same threads, so if each holds a chunk that does this, they all wait for ever.
+"""
+
+import math
+from typing import Any
+
+from jax.extend.core import subjaxprs
+
+_LEAST_SPLIT = 200_000  # operations, from which jaxlib splits a stack
+# Bounds on the operations for an n × n matrix, over n³.
+_SPECTRAL, _TRIANGULAR = 30, 3
+_COSTS = {
+    **dict.fromkeys(["eig", "eigh", "hessenberg", "schur", "svd", "tridiagonal"], _SPECTRAL),
+    **dict.fromkeys(["cholesky", "lu", "triangular_solve", "tridiagonal_solve"], _TRIANGULAR),
+    **dict.fromkeys(["geqp3", "geqrf", "householder_product", "ormqr", "qr"], _TRIANGULAR),
+}
+
+
+def unsplit_stack(size: int) -> int:
+    """A power of two: how many matrices of this size can be diagonalised on one thread."""
+    return 1 << (max(_LEAST_SPLIT // (_SPECTRAL * size**3 + 1), 1).bit_length() - 1)
+
+
+def splits_a_stack(jaxpr: Any) -> bool:
+    for eqn in jaxpr.eqns:
+        if cost := _COSTS.get(eqn.primitive.name):
+            shape = max((var.aval.shape for var in eqn.invars), key=math.prod)
+            order = min(eqn.invars[0].aval.shape[-2:])
+            if math.prod(shape[:-2]) > 1 and cost * math.prod(shape) * order >= _LEAST_SPLIT:
+                return True
+    return any(map(splits_a_stack, subjaxprs(jaxpr)))

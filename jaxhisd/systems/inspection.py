@@ -1,0 +1,103 @@
+"""What tracing a system once shows of it."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal, subjaxprs
+from jaxtyping import PyTree
+
+from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.outline import Outline, outlined
+from jaxhisd.systems.products import Way
+from jaxhisd.systems.system import System
+
+_LIGHT = 10_000  # numbers that one force computes, up to which unoptimised code is fast enough
+_KEPT = 64  # systems, each of which keeps alive whatever its function closes over
+
+
+class Findings(NamedTuple):
+    way: Way
+    dimension: int
+    heavy: bool
+
+
+def inspected(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> Findings:
+    """It raises for a wrong system."""
+    outline, arrays = outlined((system, args, x))
+    return _findings(outline, jax.tree.structure(arrays), layout)
+
+
+@functools.lru_cache(_KEPT)
+def _findings(outline: Outline, treedef: Any, layout: Layout) -> Findings:
+    found = []
+
+    def look(arrays: PyTree) -> None:
+        system, args, x = outline.filled(arrays)
+        jaxpr = jax.make_jaxpr(lambda x: system.evaluate(layout, x, args))(x).jaxpr
+        _require_bounds(jaxpr, layout)
+        codimension = system.space.codimension(layout, jax.ShapeDtypeStruct(x.shape, x.dtype))
+        way = system.way if system.on_host else _first_way(system, args, layout, x)
+        found.append(Findings(way, layout.size - codimension, _is_heavy(jaxpr)))
+
+    jax.eval_shape(look, treedef.unflatten(jax.ShapeDtypeStruct(*pair) for pair in outline.shapes))
+    return found[0]
+
+
+def _first_way(system: System, args: PyTree, layout: Layout, x: Array) -> Way:
+    def works(way: Way) -> bool:
+        def product(x: Array) -> Array:
+            return jax.jvp(lambda x: system.taking(way).evaluate(layout, x, args)[1], (x,), (x,))[1]
+
+        # The force itself has been traced, so any error here is one of the transformations.
+        with contextlib.suppress(Exception):
+            jaxpr = jax.make_jaxpr(jax.vmap(product))(x[None]).jaxpr
+            return "custom_lin" not in _primitives(jaxpr)  # which fails only when it is compiled
+        return False
+
+    return next(filter(works, (Way.FORWARD, Way.TRANSPOSED, Way.DIFFERENCES)), Way.ONE_BY_ONE)
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    yield from (eqn.primitive.name for eqn in jaxpr.eqns)
+    for inner in subjaxprs(jaxpr):
+        yield from _primitives(inner)
+
+
+def _is_heavy(jaxpr: Any) -> bool:
+    sizes = (getattr(var.aval, "size", 0) for eqn in jaxpr.eqns for var in eqn.outvars)
+    loops = any(eqn.primitive.name in ("while", "scan") for eqn in jaxpr.eqns)
+    return loops or sum(sizes) > _LIGHT or any(map(_is_heavy, subjaxprs(jaxpr)))
+
+
+def _require_bounds(jaxpr: Any, layout: Layout) -> None:
+    """JAX reads x[2] of a pair as x[1] and says nothing, so a short x0 would go unnoticed."""
+    # A constant index that is out of range becomes select_n(index < 0, index, ...), then a slice.
+    constants = {
+        eqn.outvars[0]: int(eqn.invars[1].val)
+        for eqn in jaxpr.eqns
+        if eqn.primitive.name == "select_n"
+        and isinstance(eqn.invars[1], Literal)
+        and np.asarray(eqn.invars[1].val).dtype.kind == "i"
+        and not np.ndim(eqn.invars[1].val)
+    }
+    for eqn in (eqn for eqn in jaxpr.eqns if eqn.primitive.name == "dynamic_slice"):
+        array, *starts = eqn.invars
+        for start, size in zip(starts, array.aval.shape, strict=True):
+            entry = None if isinstance(start, Literal) else constants.get(start)
+            if (
+                entry is not None
+                and array.aval.shape in layout.shapes
+                and not -size <= entry < size
+            ):
+                raise ValueError(
+                    f"The system reads entry {entry} along an axis of length {size}; "
+                    "give x0 the shape that it expects."
+                )
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "jit":  # not a branch, which may never be taken
+            _require_bounds(eqn.params["jaxpr"].jaxpr, layout)

@@ -1,0 +1,78 @@
+"""What a kernel keeps and takes: code, memory, and copies of the parameters."""
+
+import functools
+import gc
+import sys
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxhisd as hs
+from jaxhisd.parallel import devices, launch
+from jaxhisd.systems import inspection
+from tests.truth import output, python
+
+
+def test_old_closures_are_let_go(monkeypatch):
+    monkeypatch.setattr(launch, "_kept_code", functools.lru_cache(2)(launch._Code))
+    monkeypatch.setattr(
+        inspection, "_findings", functools.lru_cache(2)(inspection._findings.__wrapped__)
+    )
+    references = []
+    for a in range(4):
+
+        def energy(x, a=a):
+            return a * x @ x
+
+        references.append(weakref.ref(energy))
+        hs.simulate(energy, [1.0], 0, dt=0.1, t_end=0.1)
+    gc.collect()
+    assert [reference() is None for reference in references] == [True, True, False, False]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_loop_over_closures_stops_adding_memory_maps():
+    script = """
+        import gc, jaxhisd as hs
+        for a in range(1, 31):
+            hs.explore(lambda x, a=a: (x[0] ** 2 - a) ** 2 + x[1] ** 2, [0.3, 0.2])
+            gc.collect()
+            print(len(open("/proc/self/maps").readlines()))
+    """
+    counts = list(map(int, output(python(script)).split()))
+    assert counts[-1] - counts[-11] < 500
+
+
+def test_a_chunk_leaves_room_for_the_energys_own_arrays(monkeypatch):
+    def loss(p, t):
+        return jnp.mean((jnp.tanh(p[0] * t + p[1]) - t**2) ** 2)
+
+    def run(job):
+        taken.append(job.memory())
+        return original(job)
+
+    taken, original, t = [], launch.Job.run, np.linspace(0, 1, 10**4)
+    monkeypatch.setattr(launch.Job, "run", run)
+    monkeypatch.setattr(devices, "_CHUNK_BYTES", 2**24)
+    starts = np.random.default_rng(0).uniform(size=(500, 2))
+    paths = hs.simulate_batch(loss, starts, 0, dt=0.1, t_end=0.1, args=t)
+    assert 2**21 < max(taken) <= 2**24
+    slopes = jax.vmap(jax.grad(loss), (0, None))(starts, t)
+    np.testing.assert_allclose(paths.x[:, -1], starts - 0.1 * slopes, rtol=1e-12)
+
+
+def test_parameters_reach_every_kernel_on_the_device_already(monkeypatch):
+    def run(job):
+        places.update(
+            a.unsafe_buffer_pointer() for a in jax.tree.leaves(job.arrays) if a.size == 77
+        )
+        return original(job)
+
+    data, places, original = np.ones(77), set(), launch.Job.run
+    monkeypatch.setattr(launch.Job, "run", run)
+    land = hs.explore(lambda x, a: (x[0] ** 2 - a.mean()) ** 2, [0.3], args=data)
+    assert land.counts() == {0: 2, 1: 1} and len(places) == 1
