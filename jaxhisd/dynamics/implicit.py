@@ -46,7 +46,6 @@ def _damped(here: Local, rate: Array, h: Array) -> Array:
         rate,
         symmetric=system.is_gradient,
         precondition=None if system.preconditioner is None else _preconditioner(here, h),
-        transposable=system.transposable,
         most_direct=_DIRECT_SIZE,
     )
 

@@ -14,6 +14,7 @@ from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.schemes import Scheme
 from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.parallel.lanes import in_blocks
 from jaxhisd.parallel.lapack import unsplit_stack
 from jaxhisd.parallel.scalars import paired, scalarised, unpaired
 from jaxhisd.systems.problem import Problem
@@ -79,8 +80,7 @@ def many_paths(shared: tuple[Plan, bool, int], inputs: tuple, active: Array) -> 
 
     def block(inputs: tuple) -> tuple[State, Array]:
         group = unsplit_stack(inputs[0].shape[1]) if on_cpu() and inputs[1] is None else width
-        states = jax.lax.map(lambda row: start(*row), inputs, batch_size=min(group, width))
-        args = inputs[2]
+        args, states = inputs[2], in_blocks(lambda rows: jax.vmap(start)(*rows), inputs, group)
         whole = eqx.Partial(step, dynamics=plan.dynamics)
         one = jax.tree.map(lambda a: a[0], (states, args))
         small = rewrite and width >= 32 and one[0].x.size + one[0].v.size <= 16
@@ -93,9 +93,7 @@ def many_paths(shared: tuple[Plan, bool, int], inputs: tuple, active: Array) -> 
         doubtful = jnp.isnan(paths.x[-1, :, 0]) & (lowered is not None and lowered.limited)
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, 1), paths), doubtful
 
-    count = len(active)
-    blocks = jax.tree.map(lambda a: a.reshape(count // width, width, *a.shape[1:]), inputs)
-    return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), jax.lax.map(block, blocks))
+    return in_blocks(block, inputs, width)
 
 
 def _march_by_component(step: Callable, clock: Clock, states: State, args: PyTree) -> State:

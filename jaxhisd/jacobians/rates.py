@@ -1,4 +1,8 @@
-"""How the point of a zero force, and the eigenvalues there, answer a change in the system."""
+"""How the point of a zero force, and the eigenvalues there, answer a change in the system.
+
+`at` is a pair of the problem's changing numbers and x, and `changes` holds their tangents.
+`bound(numbers)` is the whole problem.
+"""
 
 from collections.abc import Callable
 
@@ -10,16 +14,32 @@ from jaxtyping import PyTree
 from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.solve import solve_linear
 from jaxhisd.linalg.tangents import contracted, undefined
-from jaxhisd.linalg.vectors import dot, full_precision, norm, scatter, unit, without
-from jaxhisd.systems.problem import Local
+from jaxhisd.linalg.vectors import dot, full_precision, norm, orthonormalise, scatter, unit, without
+from jaxhisd.systems.problem import Local, Problem
 from jaxhisd.systems.products import Way
 
 _MOST_FIELD = 500  # unknowns, up to which a field's left eigenvectors are computed
+Bound = Callable[[PyTree], Problem]
 
 
-def shift(here: Local, push: Array, null: Array, singular: Array | bool) -> Array:
-    """A⁻¹ push on the directions that count. The orthonormal `null` rows are not among them."""
-    a = here.operator
+def onto_space(bound: Bound, at: tuple, changes: tuple) -> Array:
+    """The change in the point of the space beside x. The space itself may move."""
+
+    def onto(numbers: PyTree, x: Array) -> Array:
+        return bound(numbers).with_scales(totals=None).retract(x)
+
+    return jax.jvp(onto, at, changes)[1]
+
+
+def shift(
+    bound: Bound, at: tuple, changes: tuple, modes: Array, index: Array, nullity: Array
+) -> Array:
+    """How x must move to stay a zero, given how it moves across its totals."""
+    here, across = Local(bound(at[0]), at[1]), onto_space(bound, at, changes)
+    a, rank = here.operator, jnp.arange(len(modes)) - index
+    push = jax.jvp(lambda numbers, x: bound(numbers).force(x), at, (changes[0], across))[1]
+    # An energy's zero modes are left out; a field's get the least-squares answer.
+    null = orthonormalise(unit(modes) * ((rank >= 0) & (rank < nullity) & a.symmetric)[:, None], 0)
     size = norm(jax.lax.stop_gradient(a.apply(unit(a.project(scatter(push.shape, push.dtype))))))
 
     def inside(v: Array) -> Array:
@@ -31,38 +51,49 @@ def shift(here: Local, push: Array, null: Array, singular: Array | bool) -> Arra
     def precondition(r: Array) -> Array:
         return inside(here.precondition(inside(r))) + r - inside(r)
 
-    smooth = a.precondition and precondition
-    return inside(
-        solve_linear(
-            apply, inside(push), symmetric=a.symmetric, precondition=smooth, singular=singular
-        )
+    along = solve_linear(
+        apply,
+        inside(push),
+        symmetric=a.symmetric,
+        precondition=a.precondition and precondition,
+        singular=not a.symmetric and nullity > 0,
     )
+    return across + inside(along)
 
 
-def eigenvalue_rates(
-    local: Callable[[PyTree], Local], at: PyTree, changes: PyTree, values: Array, modes: Array
-) -> Array:
-    """The change in the simple eigenvalues `values` of `local(at)`, whose `modes` are rows."""
-    here = local(at)
-    system = here.problem.system
+def energy_rate(bound: Bound, at: tuple, changes: tuple) -> Array:
+    """Through the gradient, which every energy has."""
+    system, dtype = bound(at[0]).system, at[1].dtype
+    if system.on_host or not system.has_energy:
+        return jnp.zeros((), dtype)
+    slopes = jax.jacrev(lambda at: bound(at[0]).energy(at[1])[None])(at)
+    return contracted(slopes, changes)[0].astype(dtype)
+
+
+def eigenvalue_rates(bound: Bound, at: tuple, changes: tuple, values: Array, modes: Array) -> Array:
+    """The change in the simple eigenvalues `values`, whose `modes` are rows."""
+    system, x = bound(at[0]).system, at[1]
+
+    def local(at: tuple) -> Local:
+        return Local(bound(at[0]), at[1])
 
     def rates_of(fn: Callable) -> Array:
         if system.way is Way.FORWARD:
             return jax.jvp(fn, (at,), (changes,))[1]
         return contracted(jax.jacrev(fn)(at), changes)
 
-    def quotients(at: PyTree) -> Array:
+    def quotients(at: tuple) -> Array:
         moved = local(at)
         return jax.vmap(lambda v: dot(v, moved.curvature(v)))(jax.vmap(moved.project)(modes))
 
-    def matrix(at: PyTree) -> Array:
-        moved, identity = local(at), jnp.eye(len(here.x), dtype=here.x.dtype)
+    def matrix(at: tuple) -> Array:
+        moved, identity = local(at), jnp.eye(len(x), dtype=x.dtype)
         return products(lambda v: moved.curvature(moved.project(v)), identity).T
 
     if system.is_gradient and system.way.exact:
         rates = rates_of(quotients).astype(values.dtype)
         return jnp.pad(rates, (0, len(values) - len(rates)))
-    if system.is_gradient or system.way is not Way.FORWARD or len(here.x) > _MOST_FIELD:
+    if system.is_gradient or system.way is not Way.FORWARD or len(x) > _MOST_FIELD:
         return undefined(True, changes, values)
     # Only the first derivative is given, so no eigenvector is ever differentiated.
     found, right = jnp.linalg.eig(jax.lax.stop_gradient(matrix(at)))

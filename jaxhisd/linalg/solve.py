@@ -22,10 +22,9 @@ def solve_linear(
     symmetric: bool = False,
     precondition: Map | None = None,
     singular: Array | bool = False,
-    transposable: bool = True,
     most_direct: int = _DIRECT_SIZE,
 ) -> Array:
-    """x with apply(x) = b; NaN if there is none. It is differentiable if `apply` is transposable.
+    """x with apply(x) = b; NaN if there is none. It is differentiable as far as `apply` is.
 
     Up to `most_direct` unknowns the matrix is formed, and a `singular` one gives the least-squares
     answer. Beyond, `precondition` is used, which must be symmetric and positive definite.
@@ -36,9 +35,17 @@ def solve_linear(
             return _by_matrix(apply, b, singular)
         return _by_products(apply, b, symmetric, precondition or (lambda r: r))
 
-    if not transposable:
-        return solve(apply, b)
-    return jax.lax.custom_linear_solve(apply, b, solve, solve, symmetric=symmetric)
+    backward = solve if symmetric or _is_transposable(apply, b) else None
+    return jax.lax.custom_linear_solve(apply, b, solve, backward, symmetric=symmetric)
+
+
+def _is_transposable(apply: Map, b: Array) -> bool:
+    """A product through a `while_loop`, a callback or a difference quotient is not."""
+    try:
+        jax.eval_shape(lambda v: jax.linear_transpose(apply, v)(v), b)
+    except Exception:  # each primitive refuses in its own way
+        return False
+    return True
 
 
 def _by_matrix(apply: Map, b: Array, singular: Array | bool) -> Array:

@@ -25,6 +25,15 @@ def _first(mask: Array, width: int) -> Array:
     return jnp.nonzero(mask, size=width, fill_value=len(mask))[0]
 
 
+def in_blocks(fn: Callable, rows: PyTree, size: int) -> PyTree:
+    """fn on `size` rows at a time, which must divide their number."""
+    count = len(jax.tree.leaves(rows)[0])
+    if size >= count:
+        return fn(rows)
+    blocks = jax.tree.map(lambda a: a.reshape(count // size, size, *a.shape[1:]), rows)
+    return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), jax.lax.map(fn, blocks))
+
+
 def each(fn: Callable, inputs: PyTree, active: Array, width: int) -> PyTree:
     """`vmap(fn)` on the active rows alone, `width` at a time. The other results are zero."""
     fn = jax.jit(fn)  # one trace serves the shapes and the loop

@@ -11,12 +11,14 @@ from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.survey import measure
 from jaxhisd.parallel.launch import launch
+from jaxhisd.search.derivative import attach
 from jaxhisd.search.results import Spectrum
 from jaxhisd.search.verdict import End, Verdict, judge
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.layout import in_transformation, is_traced, without_gradient
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
+from jaxhisd.systems.transfer import on_device
 
 _MODES, _TRACED_MODES = 8, 24  # to begin with; under jit there is no second try
 
@@ -31,7 +33,8 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     >>> int(hs.classify(hs.models.eckhardt(), [0.0, 0.0]).index)
     2
     """
-    problem, flat = without_gradient(bind(system, x, args, "x"))
+    given, place = bind(system, x, args, "x")
+    problem, flat = without_gradient((given, place))
     traced = in_transformation() or is_traced((problem, flat))
     measured = launch(measure, problem, flat)
     audit(problem, flat, "x", measured)
@@ -41,14 +44,9 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     verdict = launch(judge, problem, jacobian, end, np.int32(0), tol, True)
     if not is_traced(verdict):
         verdict = enlarged(problem, jacobian, jax.device_get(verdict), end, tol, True)
+    if is_traced((given, place)) and not given.system.on_host:
+        verdict = attach(given.using(measured.scales), place, flat, verdict, follows=False)[1]
     return on_device(Spectrum(**reported(problem, verdict), converged=verdict.converged))
-
-
-def on_device(result: Any) -> Any:
-    """Results are trimmed in NumPy, since each eager JAX operation would be compiled."""
-    return jax.tree.map(
-        lambda a: jax.device_put(a) if isinstance(a, np.ndarray | np.generic) else a, result
-    )
 
 
 def enlarged(
@@ -65,8 +63,9 @@ def enlarged(
 def reported(problem: Problem, verdict: Verdict) -> dict[str, Any]:
     """The fields that `Saddle` and `Spectrum` share, in the user's shape and less padding."""
     values, count = verdict.eigenvalues, problem.dimension
-    if not is_traced(values):
-        count = int((~np.isnan(np.asarray(values)).reshape(-1, values.shape[-1])).any(axis=0).sum())
+    known = values.to_concrete_value() if isinstance(values, jax.core.Tracer) else values
+    if known is not None:  # as it is under `grad`, but not under `jit` or `vmap`
+        count = int((~np.isnan(np.asarray(known)).reshape(-1, values.shape[-1])).any(axis=0).sum())
     return {
         **{name: getattr(verdict, name) for name in ("index", "nullity", "energy", "residual")},
         "eigenvalues": values[..., :count] if problem.system.is_gradient else -values[..., :count],

@@ -14,7 +14,7 @@ from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, launch, prepare
 from jaxhisd.search.barzilai import BarzilaiBorwein
-from jaxhisd.search.classify import enlarged, on_device, reported
+from jaxhisd.search.classify import enlarged, reported
 from jaxhisd.search.derivative import attach
 from jaxhisd.search.fixed import FixedStep
 from jaxhisd.search.loop import Loop
@@ -32,6 +32,7 @@ from jaxhisd.systems.layout import in_transformation, is_traced, without_gradien
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
 from jaxhisd.systems.sweeps import Own, bind_batch, with_own
+from jaxhisd.systems.transfer import on_device
 from jaxhisd.systems.warning import warn
 
 METHODS = {"trust-region": TrustRegion, "euler": FixedStep, "barzilai-borwein": BarzilaiBorwein}
@@ -99,9 +100,7 @@ def find_saddle(
         _warn_of_family(problem, request, outcome)
     end, verdict = outcome.end.x, outcome.verdict
     if is_traced((problem.system, problem.args, x if problem.system.conserved else ())):
-        start = problem.from_user(x)
-        end, energy, values, _ = launch(attach, problem.for_derivatives(), start, end, verdict)
-        verdict = verdict._replace(eigenvalues=values, energy=energy)
+        end, verdict = attach(problem, x, end, verdict, follows=True)
     traits = Traits.of(problem.system, x.dtype, tol is not None, traced)
     outcome = outcome._replace(verdict=verdict)
     return on_device(_saddle(problem, outcome, problem.to_user(end), traits))

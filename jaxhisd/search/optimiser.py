@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.linalg.vectors import dot
 from jaxhisd.search.method import Here, Method
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.problem import Problem
@@ -51,16 +50,9 @@ class Optimiser(Method):
             problem = here.dynamics.problem
 
             def value_fn(x: PyTree) -> Array:
-                return _energy(self.layout.flatten(x).astype(force.dtype), problem)
+                return problem.level(self.layout.flatten(x).astype(force.dtype))
 
             extras = {"value": value_fn(x), "grad": gradient, "value_fn": value_fn}
         updates, new = self.transformation.update(gradient, state, x, **extras)
         new = jax.tree.map(lambda a, old: jnp.asarray(a, old.dtype), new, state)
         return self.layout.flatten(updates), new
-
-
-def _energy(x: Array, problem: Problem) -> Array:
-    """On the space, and with the force for its derivative, which a black box has too."""
-    energy = jax.custom_jvp(lambda x: problem.energy(problem.retract(x)))
-    energy.defjvps(lambda dx, _, x: -dot(problem.force(problem.retract(x)), dx))
-    return energy(x)

@@ -15,6 +15,7 @@ from jaxhisd.systems.networks import fixed_parts
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.scales import Scales
 from jaxhisd.systems.system import Energy, System
+from jaxhisd.systems.transfer import on_device
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -54,7 +55,7 @@ def bind(
         _require_finite(flat, name, batch)
     args = traced_numbers(args, dtype)
     if not (in_transformation() or system.on_host):  # once, not for each kernel
-        args = jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, args)
+        args = on_device(args)
     shape = jax.ShapeDtypeStruct((layout.size,), dtype)
     return _problem(system, args, layout, shape), flat
 

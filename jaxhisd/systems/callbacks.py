@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.systems.networks import is_key
 from jaxhisd.systems.settings import carrying_settings
+from jaxhisd.systems.transfer import is_key
 
 
 def call_back(fn: Callable, result: jax.ShapeDtypeStruct, *inputs: PyTree) -> Array:

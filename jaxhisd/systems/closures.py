@@ -1,6 +1,7 @@
 """Traced values that a user's function closes over."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,24 +16,44 @@ from jaxhisd.systems.system import System
 
 def exposed(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> System:
     """Make such values leaves of the system, so that they are differentiated as `args` are."""
-    fn = getattr(system, "fn", None)
-    if fn is None or not in_transformation() or is_traced(system):
+    if not in_transformation():
         return system
-    numbers, rest = eqx.partition(args, eqx.is_array)
+    unknowns = jax.eval_shape(layout.unflatten, x)
+    # Where each function may be, how it is given x, and what else it takes.
+    places: list[tuple[Callable, Callable, PyTree]] = [
+        (lambda s: getattr(s, "fn", None), layout.whole, args),
+        (lambda s: getattr(s.space, "c", None), layout.whole, None),
+        (lambda s: s.preconditioner, lambda r: r, None),
+    ]
+    places += [
+        (lambda s, i=i: getattr(s.symmetry[i], "zero_modes", None), layout.whole, None)
+        for i in range(len(system.symmetry))
+    ]
+    for where, given, extra in places:
+        if (fn := where(system)) is not None and (opened := _opened(fn, unknowns, given, extra)):
+            system = eqx.tree_at(where, system, opened)
+    return system
+
+
+def _opened(fn: Callable, unknowns: PyTree, given: Callable, args: PyTree) -> Callable | None:
+    """None if fn hides no traced value."""
+    numbers, rest = eqx.partition((fn, args), eqx.is_array)
 
     def pure(unknowns: PyTree, numbers: PyTree) -> PyTree:
-        return unknowns_of(call(fn, layout.whole(unknowns), eqx.combine(numbers, rest)))
+        fn, args = eqx.combine(numbers, rest)
+        return unknowns_of(call(fn, given(unknowns), args))
 
-    unknowns = jax.eval_shape(layout.unflatten, x)
     closed, shapes = jax.make_jaxpr(pure, return_shape=True)(unknowns, numbers)
     if not is_traced(closed.consts):
-        return system
+        return None
     replay = functools.partial(_replay, closed.jaxpr, jax.tree.structure(shapes))
-    return eqx.tree_at(lambda s: s.fn, system, eqx.Partial(replay, closed.consts))
+    return eqx.Partial(replay, closed.consts, jax.tree.leaves(numbers[0]))
 
 
-def _replay(jaxpr: Any, treedef: Any, consts: list, state: PyTree, args: PyTree = None) -> PyTree:
-    inputs = jax.tree.leaves((unknowns_of(state), eqx.filter(args, eqx.is_array)))
+def _replay(
+    jaxpr: Any, treedef: Any, consts: list, own: list, state: PyTree, args: PyTree = None
+) -> PyTree:
+    inputs = jax.tree.leaves((unknowns_of(state), own, eqx.filter(args, eqx.is_array)))
     return jax.tree.unflatten(treedef, jax.core.eval_jaxpr(jaxpr, consts, *inputs))
 
 

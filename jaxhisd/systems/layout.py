@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.systems.networks import Fixed, is_key, unknowns_of
+from jaxhisd.systems.networks import Fixed, unknowns_of
+from jaxhisd.systems.transfer import is_key
 from jaxhisd.systems.warning import warn
 
 
@@ -42,6 +43,10 @@ def _is_number(item: Any) -> bool:
     return isinstance(item, int | float | np.number) or getattr(item, "shape", None) == ()
 
 
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
 def as_arrays(x: PyTree, name: str) -> PyTree:
     """The unknowns of x: lists of numbers become arrays, and what is not real is refused."""
 
@@ -53,7 +58,7 @@ def as_arrays(x: PyTree, name: str) -> PyTree:
             raise ValueError(f"{name} has rows of unequal length; make them equal.") from None
         if np.iscomplexobj(leaf):
             raise TypeError(f"{name} is complex; pass its real and imaginary parts as two arrays.")
-        if is_key(leaf) or leaf.dtype.kind not in "fiub":
+        if is_key(leaf) or not (leaf.dtype.kind in "iub" or _is_float(leaf)):
             raise TypeError(f"{name} must be an array of real numbers or a pytree of such arrays.")
         return leaf
 
@@ -70,12 +75,8 @@ def require_real(value: PyTree, what: str) -> None:
 
 def working_dtype(x: PyTree, name: str) -> np.dtype:
     """The float type to compute in: that of x, as far as JAX's precision setting allows."""
-    floats = [
-        leaf.dtype
-        for leaf in jax.tree.leaves(x)
-        if isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype.kind == "f"
-    ]
-    wanted = np.result_type(np.float32, *floats) if floats else np.dtype(np.float64)
+    floats = [np.promote_types(a.dtype, np.float32) for a in jax.tree.leaves(x) if _is_float(a)]
+    wanted = np.result_type(*floats) if floats else np.dtype(np.float64)
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wanted.itemsize > 4 else wanted))
     if floats and dtype != wanted:
         warn(

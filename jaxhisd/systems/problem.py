@@ -81,6 +81,12 @@ class Problem(eqx.Module):
     def energy(self, x: Array) -> Array:
         return self.system.energy(self.layout, self.to_user(x), self.args)
 
+    def level(self, x: Array) -> Array:
+        """The energy beside x on the space. Its gradient is the force, so a black box has one."""
+        energy = jax.custom_jvp(lambda x: self.energy(self.retract(x)))
+        energy.defjvps(lambda dx, _, x: -dot(self.force(self.retract(x)), dx))
+        return energy(x)
+
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The tangent force, and the energy where that comes for free."""
         system, state = self.system, self.to_user(x)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxhisd.linalg.backend import only_if
 from jaxhisd.linalg.vectors import dot, eps, norm
-from jaxhisd.systems.layout import Layout, require_real
+from jaxhisd.systems.layout import Layout, is_traced, require_real
 from jaxhisd.systems.settings import call
 
 
@@ -80,6 +80,8 @@ class Torus(Space):
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, period: Any):
+        if is_traced(period):
+            raise TypeError("period cannot be traced; scale x so that it is a fixed number.")
         values = np.asarray(period, dtype=float)
         if values.size == 0 or not np.all(values > 0):
             raise ValueError(f"period must be positive (inf for an open coordinate), not {period}.")

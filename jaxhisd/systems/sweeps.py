@@ -10,9 +10,9 @@ from jaxtyping import PyTree
 
 from jaxhisd.systems.binding import bind, stacked_starts
 from jaxhisd.systems.layout import is_numbers, is_traced
-from jaxhisd.systems.networks import on_host
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.scales import Scales
+from jaxhisd.systems.transfer import on_host
 
 
 def bind_batch(

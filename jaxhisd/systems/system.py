@@ -105,11 +105,6 @@ class System(eqx.Module):
         """In calls; 0 where derivatives are exact and cheap."""
         return 0 if self.way.exact else 2
 
-    @property
-    def transposable(self) -> bool:
-        """Whether JAX can turn a product into one with the transposed Jacobian."""
-        return self.way.exact or self.way is Way.MATRIX
-
     def _changed(self, **static: Any) -> Self:
         other = object.__new__(type(self))  # Equinox would keep a `copy.copy` alive for ever
         vars(other).update(vars(self), **static)
@@ -119,7 +114,7 @@ class System(eqx.Module):
         return self._changed(way=way)
 
     def for_derivatives(self, layout: Layout) -> Self:
-        formed = not (self.transposable or self.on_host) and layout.size <= MOST_ROWS
+        formed = not (self.way.exact or self.on_host) and layout.size <= MOST_ROWS
         return self.taking(Way.MATRIX) if formed else self
 
     @property
@@ -273,6 +268,8 @@ def flat_like(layout: Layout, value: PyTree, what: str) -> Any:
     if not layout.fits(value):
         found = Layout.of(value)
         shapes = [str(one.shapes[0] if one.is_array else one.shapes) for one in (layout, found)]
+        if shapes[0] == shapes[1]:
+            shapes = [str(layout.treedef), str(found.treedef)]
         raise ValueError(
             f"{what} must return a value with the structure and shape of x, {shapes[0]}, "
             f"not {shapes[1]}."

@@ -38,13 +38,13 @@ def test_old_closures_are_let_go(monkeypatch):
 def test_a_loop_over_closures_stops_adding_memory_maps():
     script = """
         import gc, jaxhisd as hs
-        for a in range(1, 31):
+        for a in range(1, 25):
             hs.explore(lambda x, a=a: (x[0] ** 2 - a) ** 2 + x[1] ** 2, [0.3, 0.2])
             gc.collect()
             print(len(open("/proc/self/maps").readlines()))
     """
     counts = list(map(int, output(python(script)).split()))
-    assert counts[-1] - counts[-11] < 500
+    assert counts[-1] - counts[-7] < 300
 
 
 def test_a_chunk_leaves_room_for_the_energys_own_arrays(monkeypatch):

@@ -76,6 +76,7 @@ def test_a_python_float_outside_jit(closure):
     assert jax.jvp(position, (4.0,), (1.0,))[1] == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_right_or_nan():
     def results(a):
         s = hs.find_saddle(lambda x: well(x, a) + a**3, [0.9, 0.1], 0)
@@ -100,6 +101,7 @@ def test_a_field_and_its_complex_eigenvalues():
     np.testing.assert_allclose(jax.jit(jax.jacrev(results))(1.5), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_point_on_a_sphere():
     fixed, change = np.diag([1.0, 2.0, 4.0]), np.ones((3, 3))
     rayleigh = hs.Energy(lambda x, a: x @ (fixed + a * change) @ x, space=hs.Spheres())
@@ -114,6 +116,40 @@ def test_a_point_on_a_sphere():
 
     expected = jacobian(truth, np.array([0.2]))[:, 0]
     np.testing.assert_allclose(jax.jit(jax.jacrev(results))(0.2), expected, atol=1e-7)
+
+
+def test_a_constraint_and_a_preconditioner_may_close_over_the_parameter():
+    def results(r):
+        circle = hs.LevelSet(lambda x: x @ x - r**2)
+        system = hs.Energy(
+            lambda x: 3 * x[0] + 4 * x[1], space=circle, preconditioner=lambda v: r * v
+        )
+        s = hs.find_saddle(system, [-1.0, -1.0], 0)
+        return jnp.r_[s.x, s.energy, s.eigenvalues]  # -r (0.6, 0.8), -5 r and 5 / r
+
+    np.testing.assert_allclose(jax.jacrev(results)(2.0), [-0.6, -0.8, -5, -1.25])
+
+
+def test_the_spectrum_at_a_given_point():
+    def results(x, a):
+        spectrum = hs.classify(well, x, args=a)
+        return jnp.stack([spectrum.energy, spectrum.eigenvalues[1]])  # the latter is 12 x² - 4 a
+
+    by_x, by_a = jax.jit(jax.jacrev(results, (0, 1)))(jnp.array([2.0, 1.0]), 1.0)
+    np.testing.assert_allclose(np.c_[by_x, by_a], [[24, 2, -6], [48, 0, -4]], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_grad_sees_the_eigenvalues_that_a_plain_call_returns():
+    def stiffest(k):
+        def spring(x):
+            return k * (jnp.linalg.norm(x[0] - x[1]) - 1) ** 2
+
+        return hs.find_saddle(hs.Energy(spring, symmetry=hs.Particles()), np.eye(2), 0).eigenvalues[
+            -1
+        ]
+
+    assert jax.value_and_grad(stiffest)(2.0) == pytest.approx((8, 4))
 
 
 def test_one_failed_search_spoils_no_other_derivative():

@@ -69,6 +69,17 @@ def test_a_field_with_a_custom_vjp_is_not_transposed():
     np.testing.assert_allclose(path.x[-1], np.linalg.solve([[2, -3], [0, 3]], [0, 1]))
 
 
+def test_a_field_with_only_forward_derivatives_takes_implicit_steps():
+    def halved_thrice(x):
+        return jax.lax.while_loop(lambda c: c[1] < 3, lambda c: (c[0] / 2, c[1] + 1), (x, 0))[0]
+
+    def end(a):
+        field = hs.Field(lambda x: -a * halved_thrice(x))
+        return hs.simulate(field, [1.0], 0, dt=1.0, t_end=1.0, scheme=hs.SemiImplicit()).x[-1, 0]
+
+    assert jax.jvp(end, (8.0,), (1.0,)) == pytest.approx((1 / 2, -1 / 32))  # 1 / (1 + a / 8)
+
+
 def test_a_default_diffrax_solve_in_a_field():
     field = hs.Field(lambda x, a: flow(x, a) - x)
 

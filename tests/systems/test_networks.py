@@ -17,6 +17,7 @@ class Neuron(eqx.Module):
     power: int = 2
     target: float = 0.5
     order: np.ndarray = eqx.field(default_factory=lambda: np.array([1, 0]))
+    key: jax.Array = eqx.field(default_factory=lambda: jax.random.key(0))
 
     def loss(self):
         first, second = self.weight[self.order]
@@ -65,12 +66,18 @@ def test_a_landscape_of_models_is_stored_and_resumed(tmp_path):
     assert hs.load(tmp_path / "net.db").counts() == {0: 2, 1: 1}
 
 
+@pytest.mark.slow
 def test_a_closure_over_a_model_is_differentiated():
     def position(b):
         model = Neuron(jnp.array([0.3, 0.2]))
         return hs.find_saddle(lambda m: m.loss() - b * m.weight[0], model, 0).x.weight[0]
 
     assert jax.grad(position)(1.0) == pytest.approx(0.5)
+
+
+def test_half_precision_becomes_float32():
+    path = hs.simulate(Neuron.loss, Neuron(jnp.ones(2, jnp.bfloat16)), 0, dt=0.25, t_end=0.25)
+    assert path.x.weight.dtype == np.float32 and path.x.weight[-1, 0] == 0.5
 
 
 def test_whole_numbers_in_a_plain_container_are_still_unknowns():
