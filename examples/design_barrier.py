@@ -21,7 +21,7 @@ def barrier(coupling):
 
 optimiser = optax.sgd(2.0)
 slope = jax.jit(jax.grad(lambda coupling: (barrier(coupling) - 0.5) ** 2))
-coupling = jnp.array(0.5)
+coupling = jnp.array(0.5, float)
 state = optimiser.init(coupling)
 for _ in range(60):
     updates, state = optimiser.update(slope(coupling), state)
