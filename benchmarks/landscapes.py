@@ -22,9 +22,10 @@ def cluster(n: int) -> np.ndarray:
 
 def report(label: str, land: hs.Landscape, seconds: float) -> None:
     evidence = land.evidence
+    unseen = "no estimate of the" if evidence.doubt else f"about {evidence.unseen:.0f}"
     say(
         f"{label}: {len(land.points)} points in {seconds:.1f} s; {evidence.searches} searches, "
-        f"{evidence.stopped}, about {evidence.unseen:.0f} unseen"
+        f"{evidence.stopped}, {unseen} unseen"
     )
 
 
