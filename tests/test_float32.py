@@ -52,6 +52,16 @@ def test_clusters(name):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+def test_a_dissociated_cluster_is_no_minimum():
+    """A pair and two distant atoms. The tetrahedron, at -6, is the only minimum of four."""
+    rng = np.random.default_rng(0)
+    starts, bonds = 5 * rng.normal(size=(600, 4, 3)), rng.normal(size=(600, 3))
+    starts[:, 1] = starts[:, 0] + 1.12 * bonds / np.linalg.norm(bonds, axis=1, keepdims=True)
+    found = hs.find_saddles(hs.models.lennard_jones(), single(starts), 0, max_steps=60)
+    assert found.success.any() and np.mean(found.status == hs.Status.FLAT) > 0.5
+    np.testing.assert_allclose(found.energy[found.success], -6, atol=1e-4)
+
+
 def test_mixed_units():
     units = single([1e-6, 1, 1e5])
     land = hs.explore(

@@ -10,6 +10,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -150,7 +151,11 @@ def _show_zero(
     length, sides = split.here.problem.scales.length, probes.look_along(split, axes, near)
     loose = axes.valid & near & ~sides.linear
     unshown = loose & ~sides.growing & ~sides.level
-    fading, looks = probes.fades(split, axes, loose & (not lenient), way)
+    # Rounding mixes the axes that are too soft to give a force, so a tail may need all of them.
+    soft = axes.valid & (axes.size * length <= norm(axes.allowed))
+    wider = (loose | soft) & loose.any() & jnp.any(soft & ~loose)
+    groups = jnp.stack([loose, wider]) & (not lenient)
+    fading, looks = jax.lax.map(lambda group: probes.fades(split, axes, group, way), groups)
     heading = jnp.where(unshown.any(), axes.push[jnp.argmax(unshown)], split.here.force)
     obstacle, slope, more_looks = probes.surroundings(split, heading, noise)
     # Far beyond the start, or under heavy noise, a force can be lost; only a linear zero counts.
@@ -158,8 +163,8 @@ def _show_zero(
     drowned = probes.LOUD * jnp.max(axes.noise * axes.valid) > slope * length
     drowned |= probes.LOUD * jnp.max(axes.grain * axes.valid) > length
     plateau = jnp.all(sides.level | ~axes.valid)
-    flat = fading | loose.any() & (remote | drowned | plateau)
-    gradients = jnp.sum(sides.looks) + looks + more_looks
+    flat = fading.any() | loose.any() & (remote | drowned | plateau)
+    gradients = jnp.sum(sides.looks) + jnp.sum(looks) + more_looks
     return _Zero(sides, loose, unshown.any(), flat, obstacle, slope, gradients)
 
 
