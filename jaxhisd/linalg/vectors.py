@@ -55,20 +55,25 @@ def overlaps(a: Array, b: Array) -> Array:
     return dot(a, b.T)
 
 
+def _divisor(size: Array) -> Array:
+    """1 in place of zero. XLA merges v / a / b into v / (a b), where two tiny floors give 0 / 0."""
+    return jnp.where(size < tiny(size), 1, size)
+
+
 @jax.jit
 def norm(v: Array) -> Array:
     """The length along the last axis."""
     if v.dtype == np.float64:
         return jnp.sqrt(inner(v, v))
     # Forces in physical units easily leave the range in which float32 can square them.
-    top = jnp.maximum(jnp.max(jnp.abs(v), axis=-1, keepdims=True), tiny(v))
+    top = _divisor(jnp.max(jnp.abs(v), axis=-1, keepdims=True))
     return top[..., 0] * jnp.sqrt(inner(v / top, v / top))
 
 
 @jax.jit
 def unit(v: Array) -> Array:
     """v at length one; zero stays zero."""
-    return v / jnp.maximum(norm(v), tiny(v))[..., None]
+    return v / _divisor(norm(v))[..., None]
 
 
 def with_row(rows: Array, i: Array, row: Array) -> Array:

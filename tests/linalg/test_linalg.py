@@ -7,6 +7,7 @@ import pytest
 from jaxhisd.linalg.eigen import decompose_graded, orthogonalised
 from jaxhisd.linalg.krylov import truncated_cg, truncated_gmres
 from jaxhisd.linalg.solve import solve_linear
+from jaxhisd.linalg.vectors import norm, unit
 
 
 def exact_eigenvalues(matrix):
@@ -62,3 +63,9 @@ def test_a_truncated_solve_says_when_it_stopped_at_the_radius(solver):
     assert whole.solved and not cut.solved
     np.testing.assert_allclose(whole.x, 1 / values, rtol=1e-6)
     assert np.linalg.norm(cut.x) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(("entry", "length"), [(0, 0), (1e-30, 1), (1e30, 1)])
+def test_compiled_float32_vectors_are_normalised_twice(entry, length):
+    lengths = jax.jit(lambda v: (norm(unit(v)), norm(unit(unit(v)))))(np.full(5, entry, np.float32))
+    np.testing.assert_allclose(lengths, length, rtol=1e-6)
