@@ -58,11 +58,12 @@ def checked_frame(
     given = Layout.of(v0)
     fronts = [(index,)] + [(starts, index)] * (starts is not None)
     wanted = [Layout(layout.treedef, tuple(f + s for s in layout.shapes)) for f in fronts]  # type: ignore
-    if given not in wanted:
+    if not any(shape.fits(v0) for shape in wanted):
         raise ValueError(
             f"v0 must have shape (index, *x0.shape) = {wanted[0].shapes[0]}, "
             f"not {given.shapes[0]}; give one direction for each unit of the index."
         )
+    layout.require_types(v0, "v0")
     rows = layout.flatten(v0).astype(dtype)
     if is_traced(rows):
         return rows

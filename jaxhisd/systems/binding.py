@@ -37,14 +37,25 @@ def as_system(system: Any) -> System:
 
 
 def bind(
-    system: Any, x: PyTree, args: PyTree, name: str = "x0", batch: bool = False
+    system: Any,
+    x: PyTree,
+    args: PyTree,
+    name: str = "x0",
+    batch: bool = False,
+    like: Layout | None = None,
 ) -> tuple[Problem, Any]:
-    """The problem, and x as a flat vector (as rows of them, for a batch)."""
+    """The problem, and x as a flat vector (as rows of them, for a batch).
+
+    An x of the shape of `like` is made complex where that is.
+    """
     system = as_system(system)
     typed = x if _has_arrays(x) else ()  # plain Python numbers have no precision to lose
     given, x = x, stacked_starts(x, name) if batch else as_arrays(x, name)
     dtype = working_dtype(typed, name)
     layout = Layout.of(x, leading=int(batch))
+    if like is not None and like.fits(x, leading=int(batch)):
+        like.require_types(x, name)
+        layout = dataclasses.replace(layout, complex_leaves=like.complex_leaves)
     if layout.size == 0:
         raise ValueError(f"{name} is empty; give at least one number.")
     flat = layout.flatten(x).astype(dtype)
@@ -64,8 +75,10 @@ def traced_numbers(args: PyTree, dtype: np.dtype) -> PyTree:
     """Make numbers arrays, so that a new value compiles nothing."""
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, bool) or not isinstance(leaf, int | float):
+        if isinstance(leaf, bool) or not isinstance(leaf, int | float | complex):
             return leaf
+        if isinstance(leaf, complex):
+            return np.asarray(leaf, np.result_type(dtype, np.complex64))
         return np.asarray(leaf, dtype if isinstance(leaf, float) else None)
 
     return jax.tree.map(convert, args)
@@ -79,7 +92,7 @@ def stacked_starts(x: PyTree, name: str) -> PyTree:
     """Starts come as one pytree with a leading axis, or as a list of single starts."""
     x = as_arrays(x, name)
     if isinstance(x, list):
-        if len({Layout.of(start) for start in x}) != 1:
+        if not x or not all(map(Layout.of(x[0]).fits, x)):
             raise ValueError(f"The starts in {name} differ in shape; give them all the same.")
         x = jax.tree.map(lambda *leaves: np.stack(leaves), *x)
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(x)}
@@ -96,6 +109,7 @@ def _require_finite(flat: np.ndarray, name: str, batch: bool) -> None:
 
 
 def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> Problem:
+    system = system.within(system.space.fitted(layout))
     for group in system.symmetry:
         group.fit(layout)
     for name in "scale", "noise":
@@ -118,7 +132,9 @@ def _require_like_x(layout: Layout, value: PyTree, name: str) -> None:
         if value is not None:
             layout.broadcast(value)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be one number, or be shaped like x0.") from None
+        raise ValueError(
+            f"{name} must be one number, or be shaped like x0, and real where x0 is."
+        ) from None
 
 
 def _require_arity(fn: Any, args: PyTree) -> None:

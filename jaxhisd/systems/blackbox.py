@@ -79,10 +79,11 @@ class _Host:
 
 
 class BlackBox(System):
-    """A system given by NumPy functions, called one at a time with float64 arrays.
+    """A system given by NumPy functions, called one at a time with float64 or complex128 arrays.
 
     Args:
-        gradient: The gradient of the energy, shaped like x.
+        gradient: The gradient of the energy, shaped like x. For a complex x it points uphill
+            too: ∂E/∂Re x + i ∂E/∂Im x, the conjugate of what `jax.grad` gives.
         energy: The energy. It is only reported; searches do not need it.
         field: In place of `gradient`, the right-hand side of x' = field(x).
         dimer_length: Jacobian products are (F(x + lv) - F(x - lv)) / 2l with this l. By default

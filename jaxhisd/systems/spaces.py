@@ -1,7 +1,8 @@
 """Where x lives: flat space, a torus, a product of spheres or a level set."""
 
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -25,7 +26,15 @@ class Space(eqx.Module):
     """
 
     curved: ClassVar[bool] = False
-    unit_axes: ClassVar[tuple[int, ...]] = ()  # along which all coordinates have one unit
+
+    @property
+    def unit_axes(self) -> tuple[int, ...]:
+        """Along which all coordinates have one unit."""
+        return ()
+
+    def fitted(self, layout: Layout) -> "Space":
+        """The same space, knowing what it must of the shape of x."""
+        return self
 
     def project(self, layout: Layout, x: Array, v: Array, units: Array | None = None) -> Array:
         """The part of v that is tangent at x."""
@@ -90,7 +99,7 @@ class Torus(Space):
     def _periods(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         shape = layout.shapes[0] if layout.is_array else (layout.size,)
         try:
-            periods = np.broadcast_to(np.reshape(self.period, self.shape), shape).ravel()
+            periods = layout.broadcast(np.reshape(self.period, self.shape))
         except ValueError:
             raise ValueError(
                 f"period has shape {self.shape}, which does not broadcast to x of shape {shape}; "
@@ -134,37 +143,97 @@ class Torus(Space):
 
 
 class Spheres(Space):
-    """Unit vectors along the last axis of x. A start is normalised.
+    """Unit vectors along an axis of x, by default the last. A start is normalised.
+
+    Args:
+        axis: An axis or several, of each array in x. With None the whole state has length 1.
 
     >>> rayleigh = hs.Energy(lambda x: x @ (jnp.arange(3.0) * x), space=hs.Spheres())
     >>> round(float(hs.find_saddle(rayleigh, [0.2, 1.0, 0.3], 1).energy), 4)
     1.0
     """
 
+    axes: tuple[int, ...] | None = eqx.field(static=True)
+    _all_axes: tuple[int, ...] = eqx.field(static=True, repr=False)  # of x, once that is known
     curved: ClassVar[bool] = True
-    unit_axes: ClassVar[tuple[int, ...]] = (-1,)
+
+    def __init__(self, axis: int | Sequence[int] | None = -1):
+        self._all_axes = ()
+        try:
+            self.axes = None if axis is None else tuple(map(operator.index, np.atleast_1d(axis)))
+        except TypeError:
+            raise TypeError(f"axis must be an integer, several, or None, not {axis!r}.") from None
+
+    @property
+    def unit_axes(self) -> tuple[int, ...]:
+        return self._all_axes if self.axes is None else self.axes
+
+    def fitted(self, layout: Layout) -> "Spheres":
+        self._dimensions(layout)
+        space = Spheres(self.axes)
+        object.__setattr__(space, "_all_axes", tuple(range(min(map(len, layout.shapes)))))
+        return space
+
+    def _arrays(self, layout: Layout) -> tuple[Layout, list[tuple[int, ...]]]:
+        """The flat vector as real arrays, and for each the axes that one sphere spans."""
+        if self.axes is None:
+            return Layout(jax.tree.structure(0), ((layout.size,),)), [(0,)]
+        spans = []
+        for shape, paired in zip(layout.shapes, layout.complex_leaves, strict=True):
+            ndim = len(shape)
+            if not all(-ndim <= axis < ndim for axis in self.axes):
+                raise ValueError(
+                    f"Spheres(axis={self._axis}) does not fit x0 of shape {shape}. Name an axis "
+                    "that it has, or None for the whole state."
+                )
+            own = sorted({axis % ndim for axis in self.axes})
+            spans.append((*own, ndim) if paired else tuple(own))
+        return layout.real, spans
+
+    def _each(self, layout: Layout, fn: Callable, *vectors: Array) -> Array:
+        arrays, spans = self._arrays(layout)
+        leaves = [jax.tree.leaves(arrays.unflatten(vector)) for vector in vectors]
+        return arrays.flatten(list(map(fn, spans, *leaves)))
 
     def project(self, layout: Layout, x: Array, v: Array, units: Array | None = None) -> Array:
-        def tangent(x: Array, v: Array) -> Array:
-            return v - x * jnp.sum(x * v, -1, keepdims=True) / jnp.sum(x * x, -1, keepdims=True)
+        def tangent(axes: tuple[int, ...], normal: Array, v: Array) -> Array:
+            along = jnp.sum(normal * v, axes, keepdims=True)
+            return v - normal * along / jnp.sum(normal * normal, axes, keepdims=True)
 
-        return layout.flatten(jax.tree.map(tangent, layout.unflatten(x), layout.unflatten(v)))
+        return self._each(layout, tangent, x if units is None else x * units, v)
 
     def retract(self, layout: Layout, x: Array, units: Array | None = None) -> Array:
-        def normalise(x: Array) -> Array:
-            return x / jnp.sqrt(jnp.sum(x * x, -1, keepdims=True))
+        def normalise(axes: tuple[int, ...], x: Array) -> Array:
+            return x / jnp.sqrt(jnp.sum(x * x, axes, keepdims=True))
 
-        return layout.flatten(jax.tree.map(normalise, layout.unflatten(x)))
+        return self._each(layout, normalise, x)
+
+    def _dimensions(self, layout: Layout) -> list[tuple[int, int]]:
+        """For each array, the real components of one vector, and the number of vectors."""
+        arrays, spans = self._arrays(layout)
+        found = []
+        for shape, axes in zip(arrays.shapes, spans, strict=True):
+            components = math.prod(shape[axis] for axis in axes)
+            if components < 2:
+                raise ValueError(
+                    f"Spheres needs at least 2 components along axis={self._axis} of x0, which "
+                    f"has shape {layout.shapes}."
+                )
+            found.append((components, math.prod(shape) // components))
+        return found
 
     def codimension(self, layout: Layout, x: jax.ShapeDtypeStruct) -> int:
-        if any(not shape or shape[-1] < 2 for shape in layout.shapes):
-            raise ValueError(
-                f"Spheres needs at least 2 components on the last axis of x0, not {layout.shapes}."
-            )
-        return sum(math.prod(shape[:-1]) for shape in layout.shapes)
+        return sum(count for _, count in self._dimensions(layout))
 
     def euler_characteristic(self, layout: Layout) -> int | None:
-        return math.prod((2 * (shape[-1] % 2)) ** math.prod(shape[:-1]) for shape in layout.shapes)
+        return math.prod((2 * (size % 2)) ** count for size, count in self._dimensions(layout))
+
+    @property
+    def _axis(self) -> Any:
+        return self.axes[0] if self.axes and len(self.axes) == 1 else self.axes
+
+    def __str__(self) -> str:
+        return "Spheres" if self.axes == (-1,) else f"Spheres(axis={self._axis})"
 
 
 class LevelSet(Space):

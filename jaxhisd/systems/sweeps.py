@@ -62,7 +62,7 @@ def bind_starts(system: Any, x0: PyTree, more: PyTree, args: PyTree) -> tuple[Pr
     problem, x = bind(system, x0, args)
     if more is None:
         return problem, x[None]
-    others, xs = bind(system, more, args, "starts", batch=True)
+    others, xs = bind(system, more, args, "starts", batch=True, like=problem.layout)
     if others.layout != problem.layout:
         raise ValueError(
             f"Each of starts has shape {others.layout.shapes} but x0 has {problem.layout.shapes}; "

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.linalg.backend import on_cpu
-from jaxhisd.systems.layout import Layout, as_arrays, is_traced, require_real
+from jaxhisd.systems.layout import Layout, as_arrays, is_traced
 from jaxhisd.systems.products import MOST_ROWS, Way, with_products
 from jaxhisd.systems.settings import call
 from jaxhisd.systems.spaces import Space
@@ -32,7 +32,8 @@ def _sizes(value: Any, name: str) -> PyTree:
         return None
     value = as_arrays(value, name)
     leaves = [] if is_traced(value) else jax.tree.leaves(value)
-    if not all(np.all((leaf > 0) & np.isfinite(leaf)) for leaf in leaves):
+    parts = [leaf.real for leaf in leaves] + [leaf.imag for leaf in leaves if np.iscomplexobj(leaf)]
+    if not all(np.all((part > 0) & np.isfinite(part)) for part in parts):
         raise ValueError(f"{name} must be finite and > 0; leave it out to have it measured.")
     return value
 
@@ -112,6 +113,9 @@ class System(eqx.Module):
 
     def taking(self, way: Way) -> Self:
         return self._changed(way=way)
+
+    def within(self, space: Space) -> Self:
+        return self._changed(space=space)
 
     def for_derivatives(self, layout: Layout) -> Self:
         formed = not (self.way.exact or self.on_host) and layout.size <= MOST_ROWS
@@ -206,15 +210,18 @@ class Energy(_Traced):
         shape = getattr(value, "shape", () if isinstance(value, int | float) else None)
         if shape != () or jnp.iscomplexobj(value):
             found = type(value).__name__ if shape is None else f"{value.dtype} of shape {shape}"
-            raise ValueError(
-                f"The energy must return one real scalar, not {found}. Sum its terms, or use "
-                "hs.Field(fn) if it is a vector field."
+            remedy = (
+                "Return its .real, if it is real in exact arithmetic."
+                if shape == ()
+                else "Sum its terms, or use hs.Field(fn) if it is a vector field."
             )
+            raise ValueError(f"The energy must return one real scalar, not {found}. {remedy}")
         return 1.0 * jnp.asarray(value)
 
     def _evaluate(self, layout: Layout, x: Array, args: PyTree) -> tuple[Array, Array]:
         value, gradient = jax.value_and_grad(self._scalar)(layout.unflatten(x), layout, args)
-        return value.astype(x.dtype), -layout.flatten(jax.tree.map(_fenced, gradient))
+        uphill = jax.tree.map(jnp.conj, gradient)  # JAX gives ∂E/∂Re - i ∂E/∂Im
+        return value.astype(x.dtype), -layout.flatten(jax.tree.map(_fenced, uphill))
 
 
 class Field(_Traced):
@@ -262,7 +269,6 @@ def _fenced(grid: Any) -> Any:
 
 def flat_like(layout: Layout, value: PyTree, what: str) -> Any:
     """Flatten what a user's function returned, which must be shaped like x."""
-    require_real(value, what)
     if not layout.fits(value):
         value = as_arrays(value, f"{what}'s value")
     if not layout.fits(value):
@@ -274,4 +280,5 @@ def flat_like(layout: Layout, value: PyTree, what: str) -> Any:
             f"{what} must return a value with the structure and shape of x, {shapes[0]}, "
             f"not {shapes[1]}."
         )
+    layout.require_types(value, f"{what}'s value")
     return layout.flatten(value)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxhisd.landscape.storage.records import Contents, Header
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.measure.sampling import sample
+from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.scales import Scales
 
@@ -23,6 +24,11 @@ def _traits(problem: Problem) -> dict:
         "space": str(system.space),
         "symmetry": ", ".join(map(str, system.symmetry)),
     }
+
+
+def _traits_of_x(layout: Layout) -> dict:
+    types = ["complex" if paired else "real" for paired in layout.complex_leaves]
+    return {"shape of x": layout.shapes, "type of x": ", ".join(types)}
 
 
 def sample_for_user(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,8 +64,9 @@ def header_for(problem: Problem, x0: np.ndarray, name: str | None) -> Header:
 def require_same_system(problem: Problem, contents: Contents, owner: str) -> None:
     """Code cannot be compared, so the forces at the stored probes are."""
     header = contents.header
-    found = {**_traits(problem), "shape of x": problem.layout.shapes}
-    stored = {name: getattr(header, name, header.layout.shapes) for name in found}
+    traits = _traits(problem)
+    found = traits | _traits_of_x(problem.layout)
+    stored = {name: getattr(header, name) for name in traits} | _traits_of_x(header.layout)
     reasons = [
         f"its {name} is {stored[name] or 'none'}, not {found[name] or 'none'}"
         for name in found

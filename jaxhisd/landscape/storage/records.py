@@ -14,7 +14,7 @@ class Record:
     """A stationary point, with the explorer's notes on it. `id` counts in order of discovery."""
 
     id: int
-    x: np.ndarray  # flat
+    x: np.ndarray  # flat and real, as the header's layout has it
     energy: float  # NaN where the system has none
     index: int
     nullity: int
@@ -27,6 +27,7 @@ class Record:
     hits: int = 1  # searches from elsewhere that ended here
     sweeps: int = 0  # rounds of searches that have left from here
     spread: Any = None  # `uncertainty` for each coordinate; it is not stored
+    copies: int | None = None  # distinct images under a finite symmetry, where that is known
 
 
 class Edge(NamedTuple):
