@@ -9,6 +9,7 @@ from jaxhisd.plot.layers import graph
 from jaxhisd.plot.movie import animate
 from jaxhisd.plot.page import report
 from jaxhisd.plot.panels import gallery
+from jaxhisd.plot.pathway_map import pathways
 from jaxhisd.plot.starts import basins
 from jaxhisd.plot.terrain import surface
 from jaxhisd.plot.tree import disconnectivity
@@ -20,6 +21,7 @@ __all__ = [
     "disconnectivity",
     "gallery",
     "graph",
+    "pathways",
     "profile",
     "report",
     "surface",

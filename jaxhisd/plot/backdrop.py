@@ -10,6 +10,8 @@ from jaxhisd.measure.sampling import sample
 from jaxhisd.plot import style
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.scales import Scales
 from jaxhisd.systems.system import System
 
 _SIDE = 120
@@ -20,7 +22,12 @@ _SHADES = LinearSegmentedColormap.from_list("energy", ["#a3a8ad", "#ffffff"])
 class Backdrop:
     """A system of one or two unknowns, to be sampled on a grid."""
 
-    def __init__(self, system: System, layout: Layout, args: Any):
+    def __init__(self, system: System | Problem, layout: Layout, args: Any):
+        if isinstance(system, Problem):
+            # As if just bound: in the user's units, and held to no conserved total.
+            self._problem = system.using(Scales(system.scales.cost, system.scales.heavy))
+            self._dtype = np.asarray(system.scales.length).dtype
+            return
         # Python numbers take JAX's precision, with no warning that float64 was cut short.
         x = layout.treedef.unflatten([np.ones(shape, int) for shape in layout.shapes])
         self._problem, flat = bind(system, x, args, "x")

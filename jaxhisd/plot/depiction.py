@@ -1,10 +1,19 @@
-"""What to show of one state, decided alike for the gallery, the animation and the report."""
+"""What to show of one state, decided alike for every figure and for the report."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhisd.landscape.storage.records import Header
+from jaxhisd.plot import fields
 from jaxhisd.systems.layout import Layout
 
+Draw = str | Callable[[Any, Any], Any] | None
+NAMES = (*fields.LOOKS, "image", "lines", "particles", "bars")
 _MOST_BARS = 32
+_MOST_LINES = 3
 
 
 def _turn(angle: float, i: int, j: int) -> np.ndarray:
@@ -17,65 +26,155 @@ def _turn(angle: float, i: int, j: int) -> np.ndarray:
 _OBLIQUE = _turn(0.4, 0, 2) @ _turn(0.3, 1, 2)
 
 
+class Subject(NamedTuple):
+    """What is known of the states besides their numbers. A `Header` has the same fields."""
+
+    name: str
+    layout: Layout
+    state: str  # "vector", "particles" or "grid"
+    species: tuple[str, ...]
+
+
 class Depiction:
-    """`form` is "particles", "image", "lines" or "bars". All of `states` share one scale."""
+    """`form` is one of `NAMES`, or "own" for the function `draw`. `states` share one scale."""
 
-    def __init__(self, layout: Layout, kind: str, states: np.ndarray, species: tuple[str, ...]):
-        self.layout, self.species, self.caption = layout, species, "x"
-        shape = layout.shapes[0] if layout.is_array else (layout.size,)
-        self._shape = shape
-        self._cut: list[int | slice] = [slice(None)] * len(shape)
-        if kind == "particles" and len(shape) == 2 and shape[1] in (2, 3):
-            self.form = "particles"
-        elif kind != "grid" and layout.size <= _MOST_BARS:
-            self.form = "bars"
-        else:
-            for axis in np.argsort(shape, kind="stable")[:-2]:
-                # A short axis holds components; a long one is space, cut through the middle.
-                self._cut[axis] = 0 if shape[axis] <= 3 else shape[axis] // 2
-            if len(shape) > 2:
-                cut = (":" if isinstance(at, slice) else str(at) for at in self._cut)
-                self.caption = f"x[{', '.join(cut)}]"
-            kept = sorted(shape)[-2:]
-            self.form = "image" if len(kept) == 2 and kept[0] > 3 else "lines"
+    def __init__(self, subject: Subject | Header, states: np.ndarray, draw: Draw = None):
+        self.layout, self.species, self.draw = subject.layout, subject.species, draw
+        layout = self.layout
+        flat = np.zeros(layout.size)
+        example = layout.unflatten(flat) if layout.is_array else flat
+        self.form = _usual_form(subject, example) if draw is None else _asked_form(draw, example)
+        self.look = fields.LOOKS.get(self.form)
+        self._cut = _cut(example.shape)
+        self.caption = "x"
+        if example.ndim > 2:
+            cut = (":" if isinstance(at, slice) else str(at) for at in self._cut)
+            self.caption = f"x[{', '.join(cut)}]"
+        self.is_complex = np.iscomplexobj(example)
+        if self.look:
+            sliced = example.ndim > self.shown(flat).ndim
+            self.caption = self.look.label + (" in the middle layer" if sliced else "")
+        if self.form != "own":
+            self.low, self.high = map(float, self._limits([self.shown(x) for x in states]))
 
-        values = [self.shown(x) for x in states] or [np.zeros((1, 1))]
+    def _limits(self, values: list[np.ndarray]) -> tuple[float, float]:
+        values = values or [np.zeros((1, 1))]
+        if self.look:
+            self.longest = float(max(fields.length(cells).max() for cells in values)) or 1.0
+            return self.look.limits(self.longest)
         if self.form == "particles":
-            high = max(np.linalg.norm(x, axis=1).max() for x in values)
             self.spacing = float(np.median([_spacing(x) for x in values])) or 1.0
-            high += 0.45 * self.spacing
-            low = -high
-        else:
-            low, high = min(x.min() for x in values), max(x.max() for x in values)
-            if self.form == "bars":
-                low, high = min(low, 0), max(high, 0)
-            elif low < 0 < high and self.form == "image":
-                low, high = min(low, -high), max(high, -low)
-            if high - low <= 1e-9 * abs(high):
-                low, high = low - 1, high + 1
-        self.low, self.high = float(low), float(high)
+            reach = max(np.linalg.norm(x, axis=1).max() for x in values) + 0.45 * self.spacing
+            return -reach, reach
+        low, high = min(x.min() for x in values), max(x.max() for x in values)
+        if self.form == "bars":
+            low, high = min(low, 0), max(high, 0)
+        elif low < 0 < high and self.form == "image":
+            low, high = min(low, -high), max(high, -low)
+        return (low - 1, high + 1) if high - low <= 1e-9 * abs(high) else (low, high)
 
     @property
-    def colour_map(self) -> str:
+    def colour_map(self) -> Any:
+        if self.look:
+            return self.look.colour_map
         return "RdBu_r" if self.low == -self.high else "cividis"
 
-    def shown(self, x: np.ndarray) -> np.ndarray:
-        """Centred particles, an image with axis 0 across, one row for each line, or the bars."""
+    def shown(self, x: np.ndarray) -> Any:
+        """What the picture needs of a flat state. An image or a field has axis 0 across."""
+        if self.form == "own":
+            return self.layout.state(x)
         if self.form == "bars":
             return x
-        x = x.reshape(self._shape)[tuple(self._cut)]
+        if self.layout.is_array:
+            x = self.layout.unflatten(x)
+        if self.look:
+            return fields.cells_of(x)
+        x = x[self._cut]
         if self.form == "particles":
             x = x - x.mean(axis=0)
             return x @ _OBLIQUE if x.shape[1] == 3 else x
         if self.form == "image":
             return x
+        if self.is_complex:
+            return np.array([np.abs(x), x.real, x.imag]).reshape(3, -1)
         x = np.atleast_2d(x)
         return x if len(x) <= x.shape[1] else x.T
 
     def species_numbers(self) -> list[int]:
         """For each particle, the number of its species in order of appearance."""
         kinds = list(dict.fromkeys(self.species))
-        return [kinds.index(label) for label in self.species] or [0] * self._shape[0]
+        return [kinds.index(label) for label in self.species] or [0] * self.layout.shapes[0][0]
+
+
+def depictions(header: Header, states: np.ndarray, draw: Draw) -> list[Depiction]:
+    """One for each state. All share a scale, except that each cluster fills its own picture."""
+    shared = Depiction(header, states, draw)
+    if shared.form == "particles":  # or one long chain would shrink all the others
+        return [Depiction(header, x[None], draw) for x in states]
+    return [shared] * len(states)
+
+
+def _cut(shape: tuple[int, ...]) -> tuple[int | slice, ...]:
+    """The index that keeps the two longest axes."""
+    cut: list[int | slice] = [slice(None)] * len(shape)
+    for axis in np.argsort(shape, kind="stable")[:-2]:
+        # A short axis holds components; a long one is space, cut through the middle.
+        cut[axis] = 0 if shape[axis] <= _MOST_LINES else shape[axis] // 2
+    return tuple(cut)
+
+
+def _suits(form: str, x: np.ndarray) -> bool:
+    if form in fields.LOOKS:
+        return fields.suits(fields.LOOKS[form], x)
+    if form == "bars":
+        return True
+    if np.iscomplexobj(x):
+        return form == "lines" and x.ndim not in (2, 3)
+    if form == "particles":
+        return x.ndim == 2 and x.shape[1] in (2, 3)
+    if form == "image":
+        return x.ndim >= 2
+    return x.ndim < 2 or sorted(x.shape)[-2] <= _MOST_LINES
+
+
+def _usual_form(subject: Subject | Header, x: np.ndarray) -> str:
+    if subject.state == "particles" and _suits("particles", x):
+        return "particles"
+    if subject.state != "grid" and subject.layout.size <= _MOST_BARS:
+        return "bars"
+    # Nothing in the numbers tells (Q11, Q12) from a vector.
+    nematic = any(word in subject.name.lower() for word in ("nematic", "gennes"))
+    preferred = ["lines", "complex", "spins", "director" if nematic else "vectors", "image"]
+    return next(form for form in preferred if _suits(form, x))
+
+
+def _asked_form(draw: Any, x: np.ndarray) -> str:
+    if callable(draw):
+        _require_two_parameters(draw)
+        return "own"
+    suitable = ", ".join(repr(name) for name in NAMES if _suits(name, x))
+    remedy = f"give a function draw(ax, x), or a picture that suits these states: {suitable}."
+    if not isinstance(draw, str):
+        raise TypeError(f"draw must be a function or a name, not {type(draw).__name__}; {remedy}")
+    if draw not in NAMES:
+        raise ValueError(f"draw={draw!r} names no picture; {remedy}")
+    if not _suits(draw, x):
+        kind = "complex" if np.iscomplexobj(x) else "real"
+        raise ValueError(f"draw={draw!r} cannot show a {kind} state of shape {x.shape}; {remedy}")
+    return draw
+
+
+def _require_two_parameters(draw: Callable) -> None:
+    try:
+        signature = inspect.signature(draw)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind("ax", "x")
+    except TypeError:
+        raise TypeError(
+            f"draw is called as draw(ax, x) but takes {signature}; take the axes and one state."
+        ) from None
 
 
 def _distances(x: np.ndarray) -> np.ndarray:

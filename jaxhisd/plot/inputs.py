@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from jaxhisd.dynamics.simulate import Path
-from jaxhisd.landscape.graph import Landscape
+from jaxhisd.landscape.graph import Landscape, Point
 from jaxhisd.landscape.running.connections import Connection
 from jaxhisd.landscape.storage.store_layout import describe
 from jaxhisd.search.results import Saddle
+from jaxhisd.systems.arguments import whole_number
 from jaxhisd.systems.layout import Layout, as_arrays, is_numbers
 from jaxhisd.systems.system import System
 
@@ -27,6 +28,32 @@ def states_of(landscape: Landscape) -> np.ndarray:
     contents = landscape._contents
     rows = [record.x for record in contents.records]
     return np.array(rows, float).reshape(len(rows), contents.header.layout.size)
+
+
+def chosen_points(landscape: Landscape, points: Any) -> list[Point]:
+    """From points or their ids, or None for all."""
+    if points is None:
+        return landscape.points
+    if not np.iterable(points) or isinstance(points, str):
+        raise TypeError(f"points must be a list of points or of their ids, not {points!r}.")
+    ids = [point.id if isinstance(point, Point) else point for point in points]
+    known = range(len(landscape.points))
+    unknown = [i for i in ids if not isinstance(i, int | np.integer) or i not in known]
+    if unknown or not ids:
+        found = f"holds {unknown[0]!r}" if unknown else "is empty"
+        raise ValueError(
+            f"points {found}; give points of this landscape, or ids below {len(known)}."
+        )
+    return [landscape.points[i] for i in sorted(set(ids))]
+
+
+def lowest_of_each_index(points: list[Point], max_points: int) -> list[Point]:
+    """At most `max_points`, taken from each index in turn, in order of index and energy."""
+    most = whole_number(max_points, "max_points", 1)
+    ranked = sorted(points, key=lambda point: (point.index, np.nan_to_num(point.energy)))
+    indices = [point.index for point in ranked]
+    rank_in_index = np.arange(len(ranked)) - np.searchsorted(indices, indices)
+    return [ranked[i] for i in sorted(np.argsort(rank_in_index, kind="stable")[:most])]
 
 
 def state_kind(system: System) -> str:

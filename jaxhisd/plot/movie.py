@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from jaxhisd.dynamics.simulate import Path
 from jaxhisd.landscape.running.connections import Connection
 from jaxhisd.plot import canvas, style
-from jaxhisd.plot.depiction import Depiction
+from jaxhisd.plot.depiction import Depiction, Draw, Subject
 from jaxhisd.plot.inputs import read_path, state_kind
-from jaxhisd.plot.panels import explain, panel
+from jaxhisd.plot.pictures import explain, panel
 from jaxhisd.plot.terrain import Scene
 from jaxhisd.search.results import Saddle
 from jaxhisd.systems.arguments import whole_number
@@ -27,12 +27,13 @@ def animate(
     args: Any = None,
     max_frames: int = 100,
     ax: Axes | None = None,
+    draw: Draw = None,
 ) -> FuncAnimation:
     """One path as a matplotlib animation: keep it in a variable, then show or save it.
 
-    With one or two unknowns a dot moves over the surface; otherwise the state itself changes, drawn
-    as in `gallery`. `path`, `bounds` and `args` are as for `surface`. A longer path is thinned to
-    `max_frames`, keeping both ends.
+    With one or two unknowns a dot moves over the surface; otherwise, or given `draw`, the state
+    itself changes, drawn as in `gallery`. `path`, `bounds` and `args` are as for `surface`. A
+    longer path is thinned to `max_frames`, keeping both ends.
 
     >>> path = hs.simulate(hs.models.eckhardt(), [1.5, 1.2], 1, dt=0.25, t_end=0.5)
     >>> hs.plot.animate(hs.models.eckhardt(), path).save("path.gif", writer="pillow")
@@ -47,21 +48,24 @@ def animate(
     count = min(len(track), whole_number(max_frames, "max_frames", 2))
     frames = np.linspace(0, len(track) - 1, count).round().astype(int)
 
-    if layout.size <= 2:
+    if layout.size <= 2 and draw is None:
         scene = Scene(system, None, [path], bounds, None, args)
         ax = canvas.prepare(ax)
         show = _moving_dot(ax, scene)
     else:
         if bounds is not None:
-            raise ValueError("bounds applies only to one or two unknowns; leave it out.")
+            raise ValueError(
+                "bounds applies only to the surface of one or two unknowns; leave it out."
+            )
         species = next((g.species for g in system.symmetry if hasattr(g, "species")), ())
-        depiction = Depiction(layout, state_kind(system), track[frames], species)
+        subject = Subject(system.name, layout, state_kind(system), species)
+        depiction = Depiction(subject, track[frames], draw)
         ax = canvas.prepare(ax, (6.0, 5.0))
-        draw = panel(ax, depiction, style.INK)
-        explain([ax], depiction, ax)
+        show_state = panel(ax, depiction, style.INK)
+        explain(ax, depiction, ax)
 
         def show(row: int) -> None:
-            draw(track[row])
+            show_state(track[row])
 
     def update(row: int) -> list:
         show(row)

@@ -1,4 +1,4 @@
-// The graph, the filter and the selected point. Text from the data only ever becomes text nodes.
+// The views, the graph, the filter and the selected point. Text from the data only ever becomes text nodes.
 
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
@@ -10,9 +10,11 @@ for (const [source, target, kind] of edges) {
   points[target].above.push([points[source], kind]);
 }
 const ranked = [...points].sort((a, b) => a.index - b.index || a.energy - b.energy);
+const isMapWhole = data.map?.nodes.length === points.length;
 
 let selected = null;
 let visible = [];
+let view = null;
 
 const isShown = (point) => layers.get(point.index).box.checked;
 const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
@@ -83,6 +85,7 @@ function drawGraph() {
 
 // On a canvas of its own, so that a click does not redraw thousands of edges.
 function drawHighlight() {
+  updateSheets((id) => isShown(points[id]), selected?.id);
   const { context } = pen(byId("highlight"));
   if (!selected || !isShown(selected)) return;
   const others = [...selected.above, ...selected.below].map(([other]) => other).filter(isShown);
@@ -99,11 +102,45 @@ function applyFilter() {
   visible = ranked.filter(isShown);
   fill("choice", visible.map((point) => new Option(describe(point), point.id)));
   byId("choice").value = selected?.id ?? "";
-  byId("status").textContent = points.length
-    ? `Showing ${visible.length} of ${counted(points.length, "point")}. Click one. ` +
-      "Dark edges are flows and grey edges are searches."
-    : "No points were found.";
+  byId("status").textContent = points.length ? status() : "No points were found.";
   drawGraph();
+}
+
+function status() {
+  const shown = view === "map" ? data.map.nodes.filter(({ id }) => isShown(points[id])) : visible;
+  return `Showing ${shown.length} of ${counted(points.length, "point")}. Click one. ${advice()}`;
+}
+
+function advice() {
+  if (view === "graph") return "Dark edges are flows and grey edges are searches.";
+  if (view === "map") {
+    const part = isMapWhole ? "" : "These are the lowest few of each index; the graph has all. ";
+    return `${part}Arrows are edges down; grey ones lead where a chain of others does too.`;
+  }
+  if (!data.surface.hasSystem) return "For the surface and its descents, give report() the system.";
+  return data.surface.descents.length ? "Lines are the descents from the saddles." : "";
+}
+
+function showView(name) {
+  view = name;
+  for (const button of byId("views").children) button.setAttribute("aria-pressed", button.value === name);
+  for (const sheet of ["surface", "map"]) byId(sheet).parentNode.hidden = sheet !== name;
+  applyFilter();
+}
+
+function firstView() {
+  if (data.surface?.hasSystem) return "surface";
+  return isMapWhole && data.depiction.form !== "bars" ? "map" : "graph";
+}
+
+// Returns the picture's caption.
+function showState(point) {
+  const about = data.depiction;
+  byId("state").hidden = about.form === "rendered";
+  if (about.form !== "rendered") return drawState(byId("state"), about, point, layers.get(point.index).colour);
+  const images = point.picture ? [[point.picture, "The state"], [about.key, "Its scale"]] : [];
+  fill("rendered", images.filter(([src]) => src).map(([src, alt]) => element("img", { src, alt })));
+  return point.picture ? about.caption : "To stay small, this page draws only the lowest points of each index.";
 }
 
 function table(id, pairs) {
@@ -133,12 +170,12 @@ function select(point) {
   fill("heading", [swatch(point.index), ` Point ${point.id}, index ${point.index}`]);
   table("facts", [
     ["energy", point.energy ?? "none"],
+    ...(point.copies ? [["copies", point.copies]] : []),
     ["nullity", point.nullity],
     ["residual force", point.residual?.toExponential(1) ?? "unknown"],
     ["times found", point.hits],
   ]);
-  const { colour } = layers.get(point.index);
-  byId("caption").textContent = drawState(byId("state"), data.depiction, point, colour);
+  byId("caption").textContent = showState(point);
   table("coordinates", data.names.map((name, i) => [name, point.x[i]]));
   fill("spectrum", point.real.map((_, i) => eigenvalue(point, i)));
   for (const side of ["above", "below"]) {
@@ -192,6 +229,18 @@ byId("highlight").onmousemove = (event) => {
   event.target.title = point ? describe(point) : "";
   event.target.style.cursor = point ? "pointer" : "";
 };
-applyFilter();
-if (points.length) select(ranked[0]);
+if (data.map) buildMap(byId("map"), data.map, points, layers);
+if (data.surface) buildSurface(byId("surface"), data.surface, points, layers);
+for (const node of document.querySelectorAll(".node")) {
+  const point = points[node.dataset.id];
+  svgElement(node, "title", {}, describe(point));
+  node.onclick = () => select(point);
+}
+for (const button of byId("views").children) {
+  button.hidden = button.value !== "graph" && !data[button.value];
+  button.onclick = () => showView(button.value);
+}
+showView(firstView());
+// A map is read from its top.
+if (points.length) select(view === "map" ? ranked.at(-1) : ranked[0]);
 new ResizeObserver(drawGraph).observe(byId("stage"));

@@ -1,4 +1,4 @@
-// Pictures of one state, in the four forms that depiction.py chooses between.
+// Pictures of one state, in the four forms that are drawn from numbers; the rest come as images.
 
 const INK = "#222222";
 const GREY = "#8a8a8a";

@@ -4,6 +4,7 @@ import numpy as np
 
 INK = "#222222"
 GREY = "#8a8a8a"
+PALE = "#b0b4b8"
 
 # From the colour-blind-safe schemes of Okabe and Ito and of Paul Tol.
 _COLOURS = (

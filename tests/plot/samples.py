@@ -81,6 +81,20 @@ def waves(*shape):
     return build(states, [0, 1, 2], [0, 0.1, 0.2], [(1, 0), (2, 1)], state="grid")
 
 
+def planar(angle, length=1.0, shape=(12, 12)):
+    """The same two components in every cell."""
+    return np.broadcast_to(length * np.array([np.cos(angle), np.sin(angle)]), (*shape, 2))
+
+
+def nematic(name="nematic"):
+    """The indices, energies and edges of the square well at λ² = 30, with uniform directors."""
+    energies = [27.998646, 27.866563, 26.891668, 26.453257, 24.8859, 24.143543, 24.044065, 21.3589]
+    pairs = "01 02 04 12 14 17 23 24 27 35 36 45 46 57"
+    edges = [(int(a), int(b)) for a, b in pairs.split()]
+    states = [planar(0.7 * i) for i in range(8)]
+    return build(states, [5, 4, 3, 2, 2, 1, 0, 0], energies, edges, name=name)
+
+
 def searches(ends, status=None, energy=None, path=None):
     """What find_saddles returns, for index 1."""
     n = len(ends)
@@ -106,8 +120,12 @@ def shown_ids(ax):
 
 
 def assert_legible(ax, monkeypatch):
-    """The axes are labelled, and the text that is really drawn is whole and does not overlap."""
     assert ax.get_xlabel() and ax.get_ylabel()
+    assert_text_apart(ax, monkeypatch)
+
+
+def assert_text_apart(ax, monkeypatch):
+    """The text that is really drawn is whole and does not overlap."""
     boxes, draw = {}, Text.draw
 
     def spy(text, renderer):

@@ -1,4 +1,6 @@
+import base64
 import html
+import io
 import json
 import os
 import re
@@ -8,7 +10,9 @@ import sys
 
 import numpy as np
 import pytest
+from PIL import Image
 
+import jaxhisd as hs
 from jaxhisd import plot
 from jaxhisd.plot import style
 from tests.plot import samples
@@ -35,11 +39,15 @@ const texts = (query) => all(query).map((node) => node.textContent.trim());
 const pixel = (id, x, y) => "#" + [...all(id)[0].getContext("2d").getImageData(x, y, 1, 1).data]
   .slice(0, 3).map((value) => value.toString(16).padStart(2, "0")).join("");
 function clickOn(id) {
+  all("#views [value=graph]")[0].click();
   const frame = all("#graph")[0].getBoundingClientRect();
   const [clientX, clientY] = [frame.left + points[id].at[0], frame.top + points[id].at[1]];
   const click = new MouseEvent("click", {clientX, clientY});
   document.elementFromPoint(clientX, clientY).dispatchEvent(click);
 }
+const press = (query) => all(query)[0].dispatchEvent(new MouseEvent("click"));
+const links = (query) => all(query).filter((link) => link.style.display !== "none")
+  .map(({dataset}) => [+dataset.source, +dataset.target]).sort();
 addEventListener("load", () => {
   const seen = {};
   try { STEPS } catch (error) { problems.push(String(error)); }
@@ -59,8 +67,8 @@ def drive(tmp_path):
             "the report is tested in a browser, and no chromium or google-chrome is on PATH"
         )
 
-    def run(land, steps):
-        file = plot.report(land, tmp_path / "report.html")
+    def run(land, steps, **keywords):
+        file = plot.report(land, tmp_path / "report.html", **keywords)
         page = file.read_text(encoding="utf-8").replace("<body>", "<body>" + WATCH, 1)
         file.write_text(page + DRIVER.replace("STEPS", steps), encoding="utf-8")
         command = [BROWSER, *FLAGS.split(), f"--user-data-dir={tmp_path / 'profile'}"]
@@ -133,8 +141,88 @@ def test_a_field_rises_from_left_to_right(drive):
     assert drive(samples.waves(64, 64), steps)["sides"] == ["#053061", "#67001f"]
 
 
+def decoded(address):
+    data = base64.b64decode(address.removeprefix("data:image/webp;base64,"))
+    return np.asarray(Image.open(io.BytesIO(data)).convert("RGB"), int)
+
+
+def test_the_pathway_map(drive):
+    land = samples.nematic()
+    steps = """
+        seen.view = texts("#views [aria-pressed=true]");
+        seen.edges = links("#map .link");
+        press("#map [data-id='4']");
+        seen.point = texts("#heading, #map .node.selected text");
+        seen.marked = links("#map .link.selected");
+        seen.pictures = [all("#map .selected image")[0].href.baseVal, all("#rendered img")[0].src];
+        all("#filter input")[0].click();
+        seen.filtered = links("#map .link");
+    """
+    seen = drive(land, steps)
+    edges = sorted([e.source, e.target] for e in land.edges)
+    node, detail = seen.pop("pictures")
+    assert seen == {
+        "view": ["Pathway map"],
+        "edges": edges,
+        "point": ["point 4", "E = 24.89", "Point 4, index 2"],
+        "marked": [edge for edge in edges if 4 in edge],
+        "filtered": [edge for edge in edges if edge[1] < 6],
+    }
+    # This director is at 1.4 rad, nearly upright, so the picture changes mostly from side to side.
+    up, across = (np.abs(np.diff(decoded(node), axis=axis)).mean() for axis in (0, 1))
+    assert node == detail and across > 2 * up
+
+
+def test_a_picture_of_ones_own(drive):
+    def draw(ax, x):
+        ax.axhspan(0, 1, color="red" if x[0] > 0 else "blue")
+
+    steps = """
+        seen.pictures = [0, 1].flatMap((id) => {
+            press(`#map [data-id='${id}']`);
+            return [all("#map .selected image")[0].href.baseVal, all("#rendered img")[0].src];
+        });
+    """
+    seen = drive(build([np.ones(3), -np.ones(3)], [0, 0], [0, 1]), steps, draw=draw)
+    assert [decoded(picture)[100, 150].argmax() for picture in seen["pictures"]] == [0, 0, 2, 2]
+
+
+def test_two_unknowns_open_on_the_surface_with_its_descents(drive):
+    land = samples.butterfly()
+    steps = """
+        seen.view = texts("#views [aria-pressed=true]");
+        seen.descents = links("#surface .link");
+        const matrix = (id) => all(`#surface [data-id='${id}']`)[0].transform.baseVal[0].matrix;
+        seen.places = points.map(({id}) => [matrix(id).e, matrix(id).f]);
+        seen.misses = all("#surface .link").map(({dataset, firstChild}) => {
+            const {x, y} = firstChild.getPointAtLength(firstChild.getTotalLength());
+            return Math.hypot(x - matrix(dataset.target).e, y - matrix(dataset.target).f);
+        });
+        press("#surface [data-id='6']");
+        seen.point = texts("#heading");
+    """
+    seen = drive(land, steps, system=hs.models.butterfly())
+    assert (seen["view"], seen["point"]) == (["Surface"], ["Point 6, index 1"])
+    assert seen["descents"] == sorted([e.source, e.target] for e in land.edges if e.kind == "flow")
+    assert max(seen["misses"]) < 2
+    agreement = np.corrcoef(np.transpose(seen["places"]), np.transpose([p.x for p in land.points]))
+    np.testing.assert_allclose(np.diag(agreement, 2), [1, -1], atol=1e-5)
+
+
+def test_without_a_system_the_surface_says_what_it_lacks(drive, tmp_path):
+    steps = """
+        press("#views [value=surface]");
+        seen.status = texts("#status")[0];
+        seen.counts = [all("#surface .node").length, all("#surface .link").length];
+    """
+    seen = drive(samples.butterfly(), steps)
+    assert "give report() the system" in seen["status"] and seen["counts"] == [9, 0]
+    with pytest.raises(TypeError, match="args needs its system"):
+        plot.report(samples.butterfly(), tmp_path / "a.html", args=1.0)
+
+
 def test_a_line_is_drawn(drive):
-    seen = drive(samples.waves(2000), 'seen.colour = pixel("#state", 200, 8);')
+    seen = drive(samples.waves(2000), 'clickOn(0); seen.colour = pixel("#state", 200, 8);')
     assert seen["colour"] == style.colour(0)
 
 

@@ -2,6 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.contour import ContourSet
+from scipy.integrate import solve_ivp
+from scipy.spatial import KDTree
 
 import jaxhisd as hs
 from jaxhisd import plot
@@ -16,18 +18,53 @@ def contours(ax):
     return [c for c in ax.collections if isinstance(c, ContourSet)]
 
 
-def paths(ax):
-    return [line.get_xydata() for line in ax.lines if line.get_label() == "path"]
+def paths(ax, label="path"):
+    return [line.get_xydata() for line in ax.lines if line.get_label() == label]
 
 
 def test_points_lie_where_they_are(monkeypatch):
     land = samples.butterfly()
-    ax = plot.surface(hs.models.butterfly(), land)
+    ax = plot.surface(hs.models.butterfly(), land, descents=False)
+    assert not ax.lines
     for index in range(3):
         expected = [p.x for p in land.points if p.index == index]
         np.testing.assert_array_equal(markers(ax)[f"index {index}"], expected)
     assert shown_ids(ax) == list("012345678")
     assert_legible(ax, monkeypatch)
+
+
+def test_descents_follow_the_gradient_and_leave_the_landscape_alone(tmp_path):
+    def downhill(_, p):
+        x, y = p
+        return (
+            -4 * x**3 + 3 * x * y**2 - 2 * x * y + 4 * x,
+            3 * x**2 * y - 4 * y**3 + 6 * y**2 - 2 * y - x**2,
+        )
+
+    land = samples.butterfly()
+    land.export(tmp_path / "before.json")
+    ax = plot.surface(hs.models.butterfly(), land)
+    places, ends = np.array([p.x for p in land.points]), set()
+    for line in paths(ax, "descent"):
+        gaps = np.linalg.norm(places[:, None] - line[[0, -1]], axis=-1)
+        assert gaps.min(axis=0).max() < 0.01
+        ends.add(tuple(gaps.argmin(axis=0)))
+        flow = solve_ivp(downhill, (0, 20), line[1], rtol=1e-8, dense_output=True)
+        truth = flow.sol(np.linspace(0, 20, 100_000)).T
+        assert KDTree(truth).query(line[1:])[0].max() < 0.01
+    assert ends == {(e.source, e.target) for e in land.edges if e.kind == "flow"}
+    assert len(ends) == len(ax.patches) == 8
+    land.export(tmp_path / "after.json")
+    assert (tmp_path / "after.json").read_text() == (tmp_path / "before.json").read_text()
+
+
+def test_another_system_gives_a_surface_without_descents():
+    land = build(np.eye(2), [0, 1], [0, 1], [(1, 0)], symmetry="Symmetry")
+    with pytest.warns(UserWarning, match="without descents.*another system"):
+        ax = plot.surface(hs.models.butterfly(), land)
+    assert contours(ax) and not paths(ax, "descent")
+    with pytest.raises(ValueError, match="another system"):
+        plot.surface(hs.models.butterfly(), land, descents=True)
 
 
 def test_steep_walls_leave_levels_for_the_wells():
@@ -132,6 +169,7 @@ def test_a_projection_of_ones_own():
         (None, {"paths": samples.searches([[0, 0]])}, "record=True"),
         (None, {"project": 3}, "project must be a function"),
         (None, {"project": lambda x: x[0]}, "two numbers"),
+        (None, {"descents": True}, "needs both"),
         (None, {"ax": "left"}, "plt.subplots"),
     ],
 )
