@@ -30,7 +30,7 @@ class Backdrop:
             return
         # Python numbers take JAX's precision, with no warning that float64 was cut short.
         x = layout.treedef.unflatten([np.ones(shape, int) for shape in layout.shapes])
-        self._problem, flat = bind(system, x, args, "x")
+        self._problem, flat = bind(system, x, args, "x", like=layout)
         self._dtype = flat.dtype
 
     def sample(self, xs: np.ndarray) -> list[np.ndarray]:

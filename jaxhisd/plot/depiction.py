@@ -46,16 +46,21 @@ class Depiction:
         self.form = _usual_form(subject, example) if draw is None else _asked_form(draw, example)
         self.look = fields.LOOKS.get(self.form)
         self._cut = _cut(example.shape)
-        self.caption = "x"
-        if example.ndim > 2:
-            cut = (":" if isinstance(at, slice) else str(at) for at in self._cut)
-            self.caption = f"x[{', '.join(cut)}]"
-        self.is_complex = np.iscomplexobj(example)
-        if self.look:
-            sliced = example.ndim > self.shown(flat).ndim
-            self.caption = self.look.label + (" in the middle layer" if sliced else "")
+        self.caption = self._caption(example)
+        one_complex_curve = self.form == "lines" and np.iscomplexobj(example) and example.ndim < 2
+        self.curves = ("|x|", "Re x", "Im x") if one_complex_curve else ()
         if self.form != "own":
             self.low, self.high = map(float, self._limits([self.shown(x) for x in states]))
+
+    def _caption(self, x: np.ndarray) -> str:
+        """What the colour or the height stands for."""
+        if self.look and self.look.components:
+            return self.look.label + (" in the middle layer" if x.ndim == 4 else "")
+        cut = (":" if isinstance(at, slice) else str(at) for at in self._cut)
+        part = f"x[{', '.join(cut)}]" if x.ndim > 2 else "x"
+        if self.look:
+            return self.look.label + (f" of {part}" if x.ndim > 2 else "")
+        return f"|{part}|" if np.iscomplexobj(x) and x.ndim > 1 else part
 
     def _limits(self, values: list[np.ndarray]) -> tuple[float, float]:
         values = values or [np.zeros((1, 1))]
@@ -87,17 +92,17 @@ class Depiction:
             return x
         if self.layout.is_array:
             x = self.layout.unflatten(x)
-        if self.look:
+        if self.look and self.look.components:
             return fields.cells_of(x)
         x = x[self._cut]
         if self.form == "particles":
             x = x - x.mean(axis=0)
             return x @ _OBLIQUE if x.shape[1] == 3 else x
-        if self.form == "image":
+        if self.form != "lines":
             return x
-        if self.is_complex:
+        if self.curves:
             return np.array([np.abs(x), x.real, x.imag]).reshape(3, -1)
-        x = np.atleast_2d(x)
+        x = np.atleast_2d(np.abs(x) if np.iscomplexobj(x) else x)
         return x if len(x) <= x.shape[1] else x.T
 
     def species_numbers(self) -> list[int]:
@@ -124,17 +129,20 @@ def _cut(shape: tuple[int, ...]) -> tuple[int | slice, ...]:
 
 
 def _suits(form: str, x: np.ndarray) -> bool:
-    if form in fields.LOOKS:
-        return fields.suits(fields.LOOKS[form], x)
+    look = fields.LOOKS.get(form)
+    is_thin = x.ndim < 2 or sorted(x.shape)[-2] <= _MOST_LINES
     if form == "bars":
         return True
+    if form == "lines":
+        return is_thin
     if np.iscomplexobj(x):
-        return form == "lines" and x.ndim not in (2, 3)
+        return look is not None and not look.components and not is_thin
+    if look:
+        cells = fields.cells_of(x)
+        return cells is not None and cells.shape[-1] in look.components
     if form == "particles":
         return x.ndim == 2 and x.shape[1] in (2, 3)
-    if form == "image":
-        return x.ndim >= 2
-    return x.ndim < 2 or sorted(x.shape)[-2] <= _MOST_LINES
+    return x.ndim >= 2
 
 
 def _usual_form(subject: Subject | Header, x: np.ndarray) -> str:

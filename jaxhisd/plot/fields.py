@@ -61,28 +61,15 @@ LOOKS = {
 
 
 def cells_of(x: np.ndarray) -> np.ndarray | None:
-    """A plane of complex numbers, or of components along the last axis; None if x is neither.
+    """A plane of cells with their components along the last axis; None if x has no such plane.
 
-    A grid in three dimensions is cut through the middle of its last axis.
+    A grid in three dimensions is cut through the middle of its third axis.
     """
-    if not np.iscomplexobj(x):
-        if x.ndim < 3:
-            return None
-        if x.shape[-1] > _MOST_COMPONENTS:
-            x = np.moveaxis(x, 0, -1)
-        if not 2 <= x.shape[-1] <= _MOST_COMPONENTS:
-            return None
-    dimension = x.ndim if np.iscomplexobj(x) else x.ndim - 1
-    if dimension == 3:
-        return x[:, :, x.shape[2] // 2]
-    return x if dimension == 2 else None
-
-
-def suits(look: Look, x: np.ndarray) -> bool:
-    cells = cells_of(x)
-    if cells is None:
-        return False
-    return not look.components if np.iscomplexobj(x) else cells.shape[-1] in look.components
+    if x.ndim not in (3, 4):
+        return None
+    if x.shape[-1] > _MOST_COMPONENTS:
+        x = np.moveaxis(x, 0, -1)
+    return x[:, :, x.shape[2] // 2] if x.ndim == 4 else x
 
 
 def glyph_places(shape: tuple[int, ...], most: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -108,8 +95,9 @@ def glyphs(look: Look, cells: np.ndarray, across: np.ndarray, up: np.ndarray) ->
     return size * np.array([np.cos(angle), np.sin(angle)])
 
 
-def phase_colours(phase: np.ndarray, brightness: np.ndarray) -> np.ndarray:
-    """RGB, with hues of equal luma so that light and dark show the brightness alone."""
+def phase_colours(phase: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """RGB, for densities up to 1. Hues come from YIQ, so that all are about equally light."""
+    brightness = np.sqrt(np.clip(density, 0, 1))  # or a cloud's outer part would be lost in black
     i, q = np.cos(phase), np.sin(phase)
     chroma = np.stack([0.956 * i + 0.619 * q, -0.272 * i - 0.647 * q, -1.106 * i + 1.703 * q], -1)
-    return np.clip(0.68 + 0.23 * chroma, 0, 1) * np.clip(brightness, 0, 1)[..., None]
+    return np.clip(0.68 + 0.23 * chroma, 0, 1) * brightness[..., None]

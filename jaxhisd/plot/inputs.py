@@ -1,5 +1,7 @@
 """From the things users pass to flat NumPy states, refusing what cannot be drawn."""
 
+import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -63,7 +65,7 @@ def state_kind(system: System) -> str:
 
 
 def coordinate_names(layout: Layout) -> list[str]:
-    """Such as x[0], or x.weights[2, 1] in a pytree."""
+    """Such as x[0], x.weights[2, 1] in a pytree, or Re x[0] and Im x[0]."""
 
     def names(node: Any, prefix: str) -> list[str]:
         if node is None:
@@ -75,7 +77,13 @@ def coordinate_names(layout: Layout) -> list[str]:
         steps = ((f"[{key}]" if isinstance(key, int) else f".{key}", item) for key, item in pairs)
         return [name for step, item in steps for name in names(item, prefix + step)]
 
-    return names(describe(layout), "x")
+    entries = names(describe(dataclasses.replace(layout, complex_leaves=())), "x")
+    paired = np.repeat(layout.complex_leaves, [math.prod(shape) for shape in layout.shapes])
+    return [
+        part + name
+        for name, is_complex in zip(entries, paired, strict=True)
+        for part in (("Re ", "Im ") if is_complex else ("",))
+    ]
 
 
 def read_paths(paths: Any, layout: Layout | None) -> tuple[Layout | None, list[np.ndarray]]:
@@ -122,6 +130,9 @@ def read_path(path: Any, layout: Layout | None) -> tuple[Layout, list[np.ndarray
             f"A path has states of shape {_shape(found)} where {_shape(layout)} is expected; "
             "give states of the same system, along a leading axis."
         )
+    if layout is not None and found.shapes == layout.shapes:
+        layout.require_types(x, "A path")
+        found = dataclasses.replace(found, complex_leaves=layout.complex_leaves)
     flat = found.flatten(x).astype(float)
     return found, [_while_finite(rows) for rows in flat.reshape(-1, *flat.shape[-2:])]
 

@@ -187,8 +187,8 @@ def _about_pictures(depiction: Depiction) -> dict[str, Any]:
         caption = f"{depiction.look.reading} The first axis runs across."
         return {"form": "rendered", "caption": caption, "key": snapshots.key(depiction)}
     about = {key: getattr(depiction, key) for key in ("form", "caption", "low", "high")}
-    if depiction.form == "lines" and depiction.is_complex:
-        about["caption"] = "The modulus (solid), real part (dashed) and imaginary part of x"
+    if depiction.curves:
+        about["caption"] = "{} (solid), {} (dashed) and {} (dotted)".format(*depiction.curves)
     if depiction.form == "image":
         about["shape"] = depiction.shown(np.zeros(depiction.layout.size)).shape
         about["colours"] = colormaps[depiction.colour_map](np.arange(256), bytes=True).tolist()

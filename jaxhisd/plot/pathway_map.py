@@ -14,10 +14,11 @@ from jaxhisd.plot import canvas, style
 from jaxhisd.plot.chart import FONT, LEADING, MOST_NODES, Arrow, Chart, Node
 from jaxhisd.plot.depiction import Depiction, Draw, depictions
 from jaxhisd.plot.inputs import checked_landscape, chosen_points, lowest_of_each_index, states_of
-from jaxhisd.plot.pictures import explain, has_scale, panel
+from jaxhisd.plot.pictures import explain, has_key, has_scale, panel
 
 _INCHES = 0.85  # a picture's side, in a figure of our own
 _POINTS = 72 * _INCHES
+_KEY_LABELS = 1.0  # pictures; the room for a key's words and numbers
 
 
 def pathways(
@@ -57,10 +58,13 @@ def pathways(
         return ax
 
     chart = Chart(landscape, shown, shortcuts)
-    width, height = _INCHES * np.ptp(chart.box, axis=1)
-    ax = canvas.prepare(ax, (width + 2.0, height + 0.6))
+    box = chart.box.copy()
+    if has_key(pictures[0]):
+        box[0, 1] += _scale_width(pictures[0]) + _KEY_LABELS
+    width, height = _INCHES * np.ptp(box, axis=1)
+    ax = canvas.prepare(ax, (width + 0.7, height + 0.45))
     canvas.annotate(ax, title, "", "index")
-    ax.set(xlim=chart.box[0], ylim=chart.box[1], aspect="equal", xticks=[])
+    ax.set(xlim=box[0], ylim=box[1], aspect="equal", xticks=[])
     ax.set_yticks(list(chart.levels.values()), [str(index) for index in chart.levels])
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
@@ -115,13 +119,18 @@ def _node(ax: Axes, node: Node, chart: Chart) -> list[Artist]:
     return [ax.add_artist(frame), *lines]
 
 
+def _scale_width(depiction: Depiction) -> float:
+    return 0.5 if depiction.form == "complex" else 0.13
+
+
 def _key(ax: Axes, chart: Chart, picture: Axes, depiction: Depiction) -> None:
     bar = None
     if has_scale(depiction):
         height = min(1.6, 0.7 * np.ptp(chart.box[1]))
-        width = 0.5 if depiction.form == "complex" else 0.13
-        bar = _inset(ax, chart.box[0, 1] + 0.15, 0.5 - height, width, height)
+        bar = _inset(ax, chart.box[0, 1] + 0.1, 0.5 - height, _scale_width(depiction), height)
     explain(picture, depiction, ax, bar)
+    if legend := ax.get_legend():
+        legend.set_bbox_to_anchor((chart.box[0, 1], 0.5), ax.transData)
 
 
 class _Scaler(Artist):

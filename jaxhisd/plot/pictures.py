@@ -1,5 +1,6 @@
 """One state in one set of axes, and the key to its colours."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -64,6 +65,14 @@ def has_scale(depiction: Depiction) -> bool:
     return depiction.form == "image" or depiction.look is not None
 
 
+def has_key(depiction: Depiction) -> bool:
+    return has_scale(depiction) or bool(depiction.curves) or _has_species(depiction)
+
+
+def _has_species(depiction: Depiction) -> bool:
+    return depiction.form == "particles" and len(set(depiction.species)) > 1
+
+
 def scale(bar: Axes, picture: Axes, depiction: Depiction) -> None:
     """Fill `bar` with the key to the colours of `picture`."""
     if depiction.form == "complex":
@@ -89,12 +98,12 @@ def explain(picture: Axes, depiction: Depiction, beside: Axes, bar: Axes | None 
     if has_scale(depiction):
         width = 0.24 if depiction.form == "complex" else 0.06
         scale(bar or beside.inset_axes((1.08, 0, width, 1)), picture, depiction)
-    elif depiction.form == "lines" and depiction.is_complex:
+    elif depiction.curves:
         beside.legend(
             [Line2D([], [], color=style.INK, linestyle=dashes) for dashes in _DASHES],
-            ["modulus", "real part", "imaginary part"], **_BESIDE,
+            depiction.curves, **_BESIDE,
         )  # fmt: skip
-    elif depiction.form == "particles" and len(set(depiction.species)) > 1:
+    elif _has_species(depiction):
         kinds = list(dict.fromkeys(depiction.species))[: len(style.TINTS)]
         look: dict[str, Any] = {"marker": "o", "linestyle": "", "markeredgecolor": style.INK}
         key = beside.legend(
@@ -211,8 +220,10 @@ def _bars(ax: Axes, depiction: Depiction, colour: str) -> Show:
     ax.axhline(0, color=style.INK, linewidth=0.6)
     ax.set(xlabel="component", ylabel="x", ylim=_padded(depiction))
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    if not layout.is_array and layout.size <= 8:
-        names = [canvas.shorten(name[1:].lstrip("."), 10) for name in coordinate_names(layout)]
+    if (layout.is_complex or not layout.is_array) and layout.size <= 8:
+        names = coordinate_names(layout)
+        if not layout.is_array:
+            names = [canvas.shorten(re.sub(r"x\.?", "", name, count=1), 10) for name in names]
         ax.set_xticks(range(layout.size), names, rotation=90, **canvas.LITERAL)
 
     def show(x: np.ndarray) -> None:

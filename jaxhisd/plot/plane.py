@@ -54,6 +54,8 @@ class Plane:
             from scipy.spatial.distance import pdist
 
             return np.sort([pdist(self._layout.unflatten(x)) for x in states])
+        if self._kind == "grid" and self._layout.is_array and self._layout.is_complex:
+            states = np.abs(self._layout.unflatten(states)).reshape(len(states), -1)
         return np.sort(states) if self._kind == "grid" else states
 
     def _fit(self, states: np.ndarray) -> None:

@@ -182,6 +182,7 @@ function select(point) {
     fill(side, point[side].length ? point[side].map(neighbour) : ["None known."]);
   }
   drawHighlight();
+  if (view === "map") byId("map").querySelector(".node.selected")?.scrollIntoView({ block: "nearest" });
 }
 
 function pointUnder(event) {

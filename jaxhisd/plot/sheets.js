@@ -11,8 +11,8 @@ function addNode(svg, id, [x, y]) {
   return svgElement(svg, "g", { class: "node", "data-id": id, transform: `translate(${x} ${y})` });
 }
 
-function addLink(svg, source, target, d, kind = "") {
-  const link = svgElement(svg, "g", { class: `link ${kind}`, "data-source": source, "data-target": target });
+function addLink(links, source, target, d, kind = "") {
+  const link = svgElement(links, "g", { class: `link ${kind}`, "data-source": source, "data-target": target });
   svgElement(link, "path", { d });
   return link;
 }
@@ -26,9 +26,10 @@ function buildMap(svg, map, points, layers) {
   Object.assign(svg.style, { minWidth: `${0.7 * (width + margin)}px`, minHeight: `${0.7 * height}px` });
   svg.style.maxHeight = `${1.6 * height}px`;
   for (const [index, y] of map.levels) svgElement(svg, "text", { x: left - margin + 8, y, "font-size": 15 }, `index ${index}`);
+  const links = svgElement(svg, "g", {});
   for (const { source, target, shortcut, curve, head } of map.arrows) {
     const d = `M${curve[0]}C${curve.slice(1).join(" ")}`;
-    svgElement(addLink(svg, source, target, d, shortcut ? "shortcut" : ""), "polygon", { points: head.join(" ") });
+    svgElement(addLink(links, source, target, d, shortcut ? "shortcut" : ""), "polygon", { points: head.join(" ") });
   }
   for (const { id, at, label, picture } of map.nodes) {
     const node = addNode(svg, id, at);
@@ -47,8 +48,9 @@ function buildSurface(svg, surface, points, layers) {
   const [width, height] = surface.size;
   svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
   svgElement(svg, "image", { width, height, href: surface.ground });
+  const links = svgElement(svg, "g", {});
   for (const [source, target, line] of surface.descents) {
-    addLink(svg, source, target, line.map((at, i) => (at ? (line[i - 1] ? "L" : "M") + at : "")).join(""));
+    addLink(links, source, target, line.map((at, i) => (at ? (line[i - 1] ? "L" : "M") + at : "")).join(""));
   }
   const size = points.length <= 100 ? 6.5 : 3.5;
   surface.places.forEach((at, id) => {
@@ -69,4 +71,6 @@ function updateSheets(shows, selected) {
     node.style.display = ids.every(shows) ? "" : "none";
     node.classList.toggle("selected", ids.includes(selected));
   }
+  // Links that merge lie on one another.
+  for (const link of document.querySelectorAll(".link.selected")) link.parentNode.append(link);
 }

@@ -104,8 +104,10 @@ def _read(x0s: Any, result: Any) -> tuple[Layout, np.ndarray, np.ndarray, dict[s
         x = jax.tree.map(lambda leaf: np.asarray(leaf)[:, -1], unknowns_of(result.x))
         failures = {} if fine.all() else {"blew up": ~fine}
     x0s = stacked_starts(x0s, "x0s")
-    layout = Layout.of(x0s, leading=1)
-    starts, ends = layout.flatten(x0s), Layout.of(x, leading=1).flatten(x)
+    layout, of_ends = Layout.of(x0s, leading=1), Layout.of(x, leading=1)
+    if of_ends.is_complex and of_ends.fits(x0s, leading=1):
+        layout = of_ends
+    starts, ends = layout.flatten(x0s), of_ends.flatten(x)
     if starts.shape != ends.shape:
         raise ValueError(
             f"x0s has {len(starts)} starts of size {layout.size}, but result has {len(ends)} of "

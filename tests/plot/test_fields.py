@@ -1,3 +1,6 @@
+import colorsys
+import dataclasses
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -103,3 +106,73 @@ def test_wrong_pictures(draw, message):
     with pytest.raises((TypeError, ValueError), match=message):
         plot.gallery(samples.nematic(), draw=draw)
     assert not pyplot.get_fignums()
+
+
+def vortex(n=16):
+    x, y = np.meshgrid(*[np.linspace(-3, 3, n)] * 2, indexing="ij")
+    return (x + 1j * y) * np.exp(-(x**2 + y**2) / 2), np.hypot(x, y), np.arctan2(y, x)
+
+
+def test_a_vortex_is_a_ring_around_which_the_hue_turns_once(monkeypatch):
+    z, radius, angle = vortex()
+    ax = picture(z)
+    rgb = np.asarray(ax.images[0].get_array()).transpose(1, 0, 2)
+    luma, i, q = np.vectorize(colorsys.rgb_to_yiq)(*np.moveaxis(rgb, -1, 0))
+    density = radius**2 * np.exp(-(radius**2))
+    np.testing.assert_allclose(luma / luma.max(), np.sqrt(density / density.max()), atol=0.03)
+    assert np.abs(np.angle((i + 1j * q) * np.exp(-1j * angle))).max() < 0.2
+    [key] = ax.child_axes
+    assert (key.get_xlabel(), key.get_ylabel()) == ("phase", "density")
+    assert key.get_ylim() == pytest.approx((0, density.max()))
+    assert_text_apart(ax, monkeypatch)
+
+
+def test_density_and_phase_apart():
+    z, radius, angle = vortex()
+    density = picture(z, draw="density").images[0].get_array()
+    np.testing.assert_allclose(density.T, radius**2 * np.exp(-(radius**2)))
+    phase = picture(z, draw="phase").images[0].get_array().T
+    np.testing.assert_allclose(phase[radius < 3], angle[radius < 3])
+    assert phase.mask[0, 0] and not phase.mask[radius < 3].any()
+    [first] = picture(np.array([z, 0 * z]), draw="density").images
+    np.testing.assert_array_equal(first.get_array(), density)
+    assert first.colorbar.ax.get_ylabel() == "density of x[0, :, :]"
+
+
+def test_complex_curves_and_bars():
+    t = np.linspace(0, 6, 40)
+    curves = [line.get_ydata() for line in picture(2 * np.exp(1j * t)).lines]
+    np.testing.assert_allclose(curves, [2 + 0 * t, 2 * np.cos(t), 2 * np.sin(t)])
+    curves = [line.get_ydata() for line in picture(np.outer([1, 3], np.exp(1j * t))).lines]
+    np.testing.assert_allclose(curves, [1 + 0 * t, 3 + 0 * t])
+    ax = picture({"a": np.array([1 + 2j]), "b": np.array(3.0)})
+    assert [bar.get_height() for bar in ax.patches] == [1, 2, 3]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["Re a[0]", "Im a[0]", "b"]
+
+
+def test_one_complex_unknown_is_a_plane():
+    land = build([np.array(1 + 2j), np.array(-1j)], [0, 0], [0, 1])
+    ax = plot.surface(lambda z: z.real + 2 * z.imag, land, paths=[np.array([0.0, 1.0])])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Re x", "Im x")
+    assert samples.markers(ax)["index 0"].tolist() == [[1, 2], [0, -1]]
+    assert ax.lines[0].get_xydata().tolist() == [[0, 0], [1, 0]]
+    contours = ax.collections[1]
+    for level, line in zip(contours.levels, contours.get_paths(), strict=True):
+        np.testing.assert_allclose(line.vertices @ [1, 2], level, atol=1e-9)
+    with pytest.raises(TypeError, match="complex where"):
+        plot.surface(None, samples.butterfly(), paths=np.ones((3, 2), complex))
+
+
+def test_a_global_phase_does_not_move_a_grid_in_a_projection():
+    z = vortex()[0]
+    land = build([z, 2 * z, np.exp(0.4j) * z], [0] * 3, [0] * 3, state="grid")
+    xy = samples.markers(plot.surface(None, land))["index 0"]
+    np.testing.assert_allclose(xy[0], xy[2], atol=1e-12)
+    assert np.linalg.norm(xy[0] - xy[1]) == pytest.approx(np.linalg.norm(z))
+
+
+def test_basins_of_complex_ends():
+    ends = dataclasses.replace(samples.searches([0, 0]), x=np.array([1j, -1j]))
+    for starts, places in ([1 + 1j, -1j], [[1, 1], [0, -1]]), ([1.0, 2.0], [[1, 0], [2, 0]]):
+        drawn = samples.markers(plot.basins(starts, ends))
+        assert sorted(drawn["A (1)"].tolist() + drawn["B (1)"].tolist()) == sorted(places)
