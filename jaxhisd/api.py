@@ -19,7 +19,10 @@ from jaxhisd.search.trust import TrustRegion
 from jaxhisd.systems.atoms import Atomistic
 from jaxhisd.systems.blackbox import BlackBox
 from jaxhisd.systems.grids import Fourier, Translations
+from jaxhisd.systems.mirrors import Mirror, Turn
 from jaxhisd.systems.particles import Particles
+from jaxhisd.systems.phase import Phase
+from jaxhisd.systems.rotations import Rotations
 from jaxhisd.systems.spaces import LevelSet, Spheres, Torus
 from jaxhisd.systems.symmetry import Symmetry
 from jaxhisd.systems.system import Energy, Field
@@ -39,8 +42,11 @@ __all__ = [
     "Landscape",
     "LevelSet",
     "Method",
+    "Mirror",
     "Particles",
     "Path",
+    "Phase",
+    "Rotations",
     "Saddle",
     "Scheme",
     "SemiImplicit",
@@ -52,6 +58,7 @@ __all__ = [
     "Torus",
     "Translations",
     "TrustRegion",
+    "Turn",
     "classify",
     "convergence_study",
     "explore",

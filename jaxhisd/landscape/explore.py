@@ -20,6 +20,7 @@ from jaxhisd.landscape.identity.fingerprint import (
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.ledger import Ledger, Limits
 from jaxhisd.landscape.running.planner import Planner
+from jaxhisd.landscape.storage.evidence import sum_over_copies
 from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.landscape.storage.store import Writer, read
 from jaxhisd.linalg.vectors import eps
@@ -140,8 +141,7 @@ def _measured_starts(problem: Problem, first: Any, others: np.ndarray) -> np.nda
 
 def _points_inward(problem: Problem, contents: Contents) -> bool:
     """Whether the force points at the known points from all around, where that would matter."""
-    header = contents.header
-    if contents.alternating_sum() == 1 or header.space or header.symmetry or not contents.records:
+    if sum_over_copies(contents) in (1, None) or contents.header.space or not contents.records:
         return False
     if problem.scales.cost or problem.totals or contents.progress.settings["limited"]:
         return False

@@ -28,7 +28,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A stationary point of a landscape. `energy` is NaN where the system has none."""
+    """A stationary point of a landscape. `energy` is NaN where the system has none.
+
+    `copies` counts its distinct images under the symmetry, itself included. It is None where they
+    form a continuum, or a test of your own decides what is the same.
+    """
 
     id: int
     index: int
@@ -38,6 +42,7 @@ class Point:
     eigenvalues: np.ndarray = field(repr=False)
     residual: float = field(repr=False)
     hits: int = field(repr=False)
+    copies: int | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +57,9 @@ class Landscape:
     """Stationary points and the edges between them, as `explore` and `load` return them.
 
     Attributes:
-        points: Each with `id`, `x`, `energy`, `index`, `nullity`, `eigenvalues`, `residual` and
-            `hits` (how often it was found), in order of discovery: `points[i].id == i`.
+        points: Each with `id`, `x`, `energy`, `index`, `nullity`, `eigenvalues`, `residual`,
+            `hits` (how often it was found) and `copies` (its distinct images under a finite
+            symmetry, or None), in order of discovery: `points[i].id == i`.
         edges: Each with `source`, `target`, `kind` and `branch`; see `Edge`.
         evidence: Why the search stopped, and signs of completeness. Print it.
 
@@ -82,6 +88,7 @@ class Landscape:
                 r.eigenvalues,
                 r.residual,
                 r.hits,
+                r.copies,
             )
             for r in contents.records
         ]

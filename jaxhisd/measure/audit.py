@@ -15,7 +15,7 @@ from jaxhisd.measure.survey import Measured, measure_on_host
 from jaxhisd.parallel.launch import launch
 from jaxhisd.systems.layout import is_traced
 from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.symmetry import Symmetry
+from jaxhisd.systems.symmetry import SLIGHT, Group, SmoothSample, Symmetry
 from jaxhisd.systems.system import flat_like
 from jaxhisd.systems.transfer import on_host
 
@@ -75,16 +75,40 @@ def _audit_symmetry(problem: Problem, x0: np.ndarray) -> None:
             turned = problem.force_from_user(problem.to_user(ahead - behind)) / (2 * nudge)
             misfit = float(np.linalg.norm(force_at(image)[1] - turned)) / size
             if not misfit <= allowed + (not has_float64()) * _SINGLE_MISFIT:
+                raise _lacking(group, name, misfit)
+        for smooth in group.smooth_samples(layout.state(problem.to_user(x0)), rng):
+            if (misfit := _smooth_misfit(problem, smooth, x0.dtype)) > max(allowed, SLIGHT):
+                raise _lacking(group, smooth.name, misfit)
+        if isinstance(group, Symmetry) and group.zero_modes:
+            misfit = misfit_of_motions(problem, (group,), x.astype(x0.dtype))
+            if not misfit <= max(allowed, SLIGHT * group.approximate):
+                slight = not group.approximate and misfit <= SLIGHT and problem.system.is_gradient
                 raise ValueError(
-                    f"The system does not have the symmetry {group}: {name} changes the force by "
-                    f"{misfit:.2g} of its size. Remove the symmetry, or correct the system."
+                    "The system does not have the symmetry Symmetry(zero_modes=...): moving along "
+                    f"a mode changes the force by {misfit:.2g} of its scale. Correct or remove the "
+                    f"mode{', or pass approximate=True if a grid is the cause' * slight}."
                 )
-    own = tuple(g for g in problem.system.symmetry if isinstance(g, Symmetry) and g.zero_modes)
-    if own and not (misfit := misfit_of_motions(problem, own, x.astype(x0.dtype))) <= allowed:
-        raise ValueError(
-            "The system does not have the symmetry Symmetry(zero_modes=...): moving along a "
-            f"mode changes the force by {misfit:.2g} of its scale. Correct or remove the mode."
-        )
+
+
+def _lacking(group: Group, name: str, misfit: float) -> ValueError:
+    return ValueError(
+        f"The system does not have the symmetry {group}: {name} changes the force by "
+        f"{misfit:.2g} of its size. Remove the symmetry, or correct the system."
+    )
+
+
+def _smooth_misfit(problem: Problem, smooth: SmoothSample, dtype: np.dtype) -> float:
+    """NaN where the system is undefined at the sample's state, which then shows nothing."""
+
+    def force_at(state: np.ndarray) -> np.ndarray:
+        x = problem.from_user(problem.layout.flatten(state)).astype(dtype)
+        force = problem.force_to_user(sample(problem.probing(), x[None])[2][0])
+        return smooth.window * problem.layout.unflatten(force.astype(float))
+
+    turned = smooth.transform(force_at(smooth.state))
+    found = force_at(smooth.transform(smooth.state))
+    size = float(np.linalg.norm(turned))
+    return float(np.linalg.norm(found - turned)) / size if size > 0 else np.nan
 
 
 def misfit_of_motions(problem: Problem, groups: tuple, x: np.ndarray) -> float:

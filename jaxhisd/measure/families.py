@@ -1,7 +1,7 @@
 """Naming the cause of a continuum of stationary points: a symmetry, or a conserved quantity."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ from jaxhisd.measure.audit import misfit_of_motions
 from jaxhisd.parallel.launch import launch
 from jaxhisd.systems.grids import Translations
 from jaxhisd.systems.particles import Particles
+from jaxhisd.systems.phase import Phase
 from jaxhisd.systems.problem import Local, Problem
+from jaxhisd.systems.rotations import FEWEST_CELLS, Rotations
 from jaxhisd.systems.symmetry import Group, Symmetry
 
 _CUSTOM = "hs.Symmetry(zero_modes=...)"
@@ -28,13 +30,40 @@ CONSERVED = (
 )
 
 
-class _Suspect(NamedTuple):
+class Suspect(NamedTuple):
     name: str
     declaration: str
     group: Group
 
+    def joins(self, declared: Sequence[Group]) -> bool:
+        """Whether it could be added to these symmetries."""
+        return all(isinstance(group, Phase) for group in declared if group.matches)
 
-def _suspects(problem: Problem) -> Iterator[_Suspect]:
+
+def grid_suspects(problem: Problem) -> Iterator[Suspect]:
+    """The continuous motions of a grid that the shape of x allows."""
+    layout = problem.layout
+    shape = layout.shapes[0] if layout.is_array else ()
+    components = shape[-1] if len(shape) > 1 and shape[-1] < _GRID else 0
+    cells = shape[:-1] if components else shape
+    if not cells or min(cells) < _GRID:
+        return
+    shifts = Translations(range(len(cells)) if components else None)
+    yield Suspect("translation on a periodic grid", f"hs.{shifts}", shifts)
+    if len(cells) < 2 or cells[0] != cells[1] or cells[0] < FEWEST_CELLS:
+        return
+    spins: list[np.ndarray | None] = [None]
+    if components > 1:
+        vector = np.zeros((components, components))
+        vector[1, 0], vector[0, 1] = 1, -1
+        spins += [vector, vector.T, 2 * vector, 2 * vector.T]  # or a director, by twice the angle
+    # The origin is in the middle of the array, or on the cell at which an FFT's grid has it.
+    for spin, centre in itertools.product(spins, [None, cells[0] // 2][: 2 - cells[0] % 2]):
+        turns = Rotations(spin=spin, centre=centre)
+        yield Suspect("rotation of the grid", f"hs.{turns}", turns)
+
+
+def _suspects(problem: Problem) -> Iterator[Suspect]:
     layout = problem.layout
     shape = layout.shapes[0] if layout.is_array else ()
 
@@ -43,19 +72,20 @@ def _suspects(problem: Problem) -> Iterator[_Suspect]:
             zero_modes=lambda x: [layout.unflatten(jnp.dot(matrix, layout.flatten(x)) + shift)]
         )
 
-    if len(shape) == 2 and shape[1] in (2, 3):
+    if len(shape) == 2 and shape[1] in (2, 3) and not layout.is_complex:
         for moves, name in (True, "translation and rotation"), (False, "rotation"):
-            yield _Suspect(f"{name} of particles", f"hs.{Particles(moves)}", Particles(moves))
-    if shape and min(shape) >= _GRID:
-        yield _Suspect("translation on a periodic grid", "hs.Translations()", Translations())
+            yield Suspect(f"{name} of particles", f"hs.{Particles(moves)}", Particles(moves))
+    if layout.is_complex:
+        yield Suspect("a change of phase", "hs.Phase()", Phase())
+    yield from grid_suspects(problem)
     ones = "hs.Symmetry(zero_modes=lambda x: [jnp.ones_like(x)])"
-    yield _Suspect("a common shift of all coordinates", ones, motion(0.0, 1.0))
+    yield Suspect("a common shift of all coordinates", ones, motion(0.0, 1.0))
     axes = np.eye(layout.size if layout.size <= _FEW else 0)
     for i, axis in enumerate(axes):
-        yield _Suspect(f"a shift of coordinate {i}", _CUSTOM, motion(0.0, axis))
+        yield Suspect(f"a shift of coordinate {i}", _CUSTOM, motion(0.0, axis))
     for i, j in itertools.combinations(range(len(axes)), 2):
         turn = np.outer(axes[j], axes[i]) - np.outer(axes[i], axes[j])
-        yield _Suspect(
+        yield Suspect(
             f"rotation in the plane of coordinates {i} and {j}", _CUSTOM, motion(turn, 0.0)
         )
 

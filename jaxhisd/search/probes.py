@@ -154,7 +154,8 @@ def fades(split: Split, axes: Axes, loose: Array, way: Array) -> tuple[Array, Ar
 def surroundings(split: Split, heading: Array, noise: Array) -> tuple[Array, Array, int]:
     """The status for an edge, pole or cusp beside x, or 0; the slope further out; the cost."""
     here, scales = split.here, split.here.problem.scales
-    x, force, anywhere = here.x, here.force, here.project(jitter(here.x.shape, here.x.dtype))
+    x, force = here.x, here.whole_force
+    anywhere = here.project(jitter(x.shape, x.dtype))
     known = jnp.isfinite(here.curvature(anywhere)).all()
     heading = unit(jnp.where(known, heading, anywhere))
     grain = eps(x) * dot(jnp.abs(heading), jnp.abs(x))
@@ -197,3 +198,12 @@ def drift(split: Split, axes: Axes, sides: Sides, near: Array) -> tuple[Array, A
     q = split.of(there.force)[0] / split.parts / slope
     multiple = (q > 1 / 3) & (jnp.abs(q ** (q / (1 - q)) - slope) < 1 / LOUD)
     return jnp.abs(values - modes.values.real) * modes.valid, multiple, rest.products + len(images)
+
+
+def along_motions(split: Split) -> Array:
+    """An energy's curvature along each zero mode of its symmetry."""
+    here = split.here
+    modes = here.problem.zero_modes(here.x)
+    if modes is None:
+        return here.x[:0]
+    return -jnp.sum(modes * products(here.jvp, modes), axis=1)

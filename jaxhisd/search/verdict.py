@@ -6,6 +6,8 @@
    symmetry it stays at noise on both.
 3. An eigenvalue is zero if its axis is not linear, or if it could change its sign within the
    point's uncertainty. The index counts the other unstable ones.
+4. A declared symmetry holds: no force is left along it. Where a grid may break it, an energy's
+   force and curvature along it need only be slight beside those of the softest modes.
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +26,7 @@ from jaxhisd.systems.problem import Local, Problem
 
 _DRIFT = 4  # an eigenvalue that the point's uncertainty moves by a quarter of itself may be zero
 _PINNED = 1e-6  # of the force that the softest modes give over the length: a symmetry's slack
+_GRID_PINNED = 1e-2  # the same where a grid may break the symmetry
 
 
 class End(NamedTuple):
@@ -96,6 +99,7 @@ def judge(
     first_stable = signs.unstable + signs.nullity
     too_few = (modes.count < here.freedom) & (first_stable == modes.count)
     shown = modes.valid & (jnp.arange(len(modes.values)) <= first_stable)
+    pinned, pinning_products = _is_pinned(split, noise, shown, tol)
     defined = jnp.isfinite(here.energy)
     refused = force.broken | ~force.small | signs.corner | zero.unshown
     refused |= zero.loose.any() & (zero.obstacle == Status.POLE)
@@ -105,7 +109,7 @@ def judge(
         (signs.corner, Status.CUSP),
         (zero.flat | zero.unshown, Status.FLAT),
         (~force.small, jnp.where(force.settled | split.quiet, Status.STALLED, Status.MAX_STEPS)),
-        (_is_pinned(split, noise, shown, tol), Status.NOT_SYMMETRIC),
+        (pinned, Status.NOT_SYMMETRIC),
         (too_few | ~modes.converged, Status.SPECTRUM),
     ]
     # A field's last tracked modes may be half of a complex pair.
@@ -128,7 +132,7 @@ def judge(
         converged=modes.converged & ~too_few & ~force.broken,
         too_few=too_few & ~force.broken,
         gradients=1 + SAMPLES + zero.gradients,
-        products=products + signs.products + probes.PRODUCTS,
+        products=products + signs.products + pinning_products + probes.PRODUCTS,
     )
 
 
@@ -200,10 +204,16 @@ def _loose_modes(split: Split, loose: Array) -> Array:
     return loose.any() & (jnp.sum(sizes < sizes[:, None], axis=1) < jnp.sum(loose))
 
 
-def _is_pinned(split: Split, noise: Array, shown: Array, tol: Array) -> Array:
-    """Whether a force remains along a symmetry's motion, or across a conserved total."""
+def _is_pinned(split: Split, noise: Array, shown: Array, tol: Array) -> tuple[Array, int]:
+    """Rule 4, which also holds across a conserved total; and the products spent."""
     problem, leftover = split.here.problem, split.here.whole_force - split.here.force
     softest = jnp.max(jnp.abs(split.modes.values) * shown)
     slack = jnp.sqrt(problem.scales.resolution).clip(_PINNED) * softest * problem.scales.length
     slack += SIGMAS * (SIGMAS * norm(noise) + split.rest_noise)
-    return (norm(leftover) > slack) & (norm(problem.force_to_user(leftover)) > tol)
+    pushed = (norm(leftover) > slack) & (norm(problem.force_to_user(leftover)) > tol)
+    # A field that is pushed along may travel for ever, but an energy comes to rest nearby.
+    if not (problem.system.is_gradient and any(g.approximate for g in problem.system.symmetry)):
+        return pushed, 0
+    slight = (norm(leftover) <= _GRID_PINNED * softest * problem.scales.length) & (tol == 0)
+    curvatures = probes.along_motions(split)
+    return pushed & ~slight | jnp.any(jnp.abs(curvatures) > softest), len(curvatures)

@@ -105,6 +105,7 @@ def remedies(status: str, has: Traits, nullity: int = 0, totals: int = 0) -> lis
         ],
         "NOT_SYMMETRIC": [
             (has.gridded, "The pattern travels, or the grid pins it: refine the grid."),
+            (has.gridded, "Translations(lattice=True), Mirror and Turn hold on any grid."),
             (has.symmetric, "If the declared symmetry does not hold here, drop it."),
             (totals > 0, "If the totals are conserved only near the start, pass conserved=False."),
         ],

@@ -1,39 +1,43 @@
 """Periodic grids: their translation symmetry and a Fourier preconditioner."""
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.vectors import eps
+from jaxhisd.systems.grid_axes import as_axes, described, grid_shape, resolved
+from jaxhisd.systems.grid_motion import (
+    GUESSES,
+    GridMotion,
+    aliasing,
+    angles,
+    contrast,
+    moving_error,
+    reaches,
+    slope,
+)
 from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.symmetry import Group, Sample
+from jaxhisd.systems.symmetry import SLIGHT, Sample
+
+_SUM_ROUNDING = 64  # epsilons of a squared length: the error of a squared distance got by FFT
 
 
-def _as_axes(axes: int | Sequence[int] | None) -> tuple[int, ...] | None:
-    return None if axes is None else tuple(int(axis) for axis in np.atleast_1d(axes))
-
-
-def _resolved(axes: tuple[int, ...] | None, ndim: int) -> tuple[int, ...]:
-    if axes is not None and not all(-ndim <= axis < ndim for axis in axes):
-        raise ValueError(f"axes={axes} does not fit x with {ndim} axes; name only its grid axes.")
-    return tuple(range(ndim)) if axes is None else tuple(axis % ndim for axis in axes)
-
-
-def _angles(shape: tuple[int, ...], axis: int) -> np.ndarray:
-    """Radians per cell of each Fourier mode along an axis, shaped to broadcast."""
-    view = [-1 if i == axis else 1 for i in range(len(shape))]
-    return 2 * np.pi * np.fft.fftfreq(shape[axis]).reshape(view)
-
-
-class Translations(Group):
+class Translations(GridMotion):
     """A field on a periodic grid is the same after a shift, by whole cells or by a fraction.
+
+    A grid that pins an energy's pattern slightly leaves a small force along the shifts. That is
+    accepted, and shows in `residual`.
 
     Args:
         axes: The periodic axes of x; all of them by default. Leave out an axis of components.
+        lattice: True for shifts by whole cells only. Copies still merge, but there is no zero
+            mode, and states that differ in their place within a cell are told apart.
 
     >>> system = hs.Energy(hs.models.allen_cahn(0.02).fn, symmetry=hs.Translations())
     >>> wave = 0.5 * jnp.cos(jnp.arange(32) * jnp.pi / 16)
@@ -42,31 +46,19 @@ class Translations(Group):
     """
 
     axes: tuple[int, ...] | None = eqx.field(static=True)
-    state: ClassVar[str] = "grid"
+    lattice: bool = eqx.field(static=True)
 
-    def __init__(self, axes: int | Sequence[int] | None = None):
-        self.axes = _as_axes(axes)
+    def __init__(self, axes: int | Sequence[int] | None = None, *, lattice: bool = False):
+        self.axes, self.lattice = as_axes(axes), bool(lattice)
 
     def fit(self, layout: Layout) -> None:
-        if not layout.is_array or not layout.shapes[0]:
-            raise ValueError(
-                "Translations needs x0 to be one array; stack several fields on a further axis "
-                "and name the grid's in Translations(axes=...)."
-            )
-        _resolved(self.axes, len(layout.shapes[0]))
+        resolved(self.axes, len(grid_shape(layout, "Translations")))
 
     def unit_axes(self, ndim: int) -> tuple[int, ...]:
-        return _resolved(self.axes, ndim)
+        return resolved(self.axes, ndim)
 
     def generators(self, x: Array) -> Sequence[Array]:
-        def slope(axis: int) -> Array:
-            n = x.shape[axis]
-            waves = np.arange(n // 2 + 1, dtype=x.dtype)
-            waves[(n + 1) // 2 :] = 0  # the zigzag mode has no real derivative
-            spectrum = 1j * waves * jnp.fft.rfft(jnp.moveaxis(x, axis, -1))
-            return jnp.moveaxis(jnp.fft.irfft(spectrum, n), -1, axis)
-
-        return [slope(axis) for axis in _resolved(self.axes, x.ndim)]
+        return [] if self.lattice else [slope(x, axis) for axis in resolved(self.axes, x.ndim)]
 
     def samples(self, x: np.ndarray, rng: np.random.Generator) -> list[Sample]:
         return [
@@ -74,40 +66,72 @@ class Translations(Group):
                 f"a shift along axis {axis} (is that axis periodic? see Translations(axes=...))",
                 functools.partial(np.roll, shift=1, axis=axis),
             )
-            for axis in _resolved(self.axes, x.ndim)
+            for axis in resolved(self.axes, x.ndim)
         ]
 
+    @property
+    def countable(self) -> bool:
+        return self.lattice
+
+    @property
+    def approximate(self) -> bool:
+        return not self.lattice
+
+    def slack(self, x: np.ndarray) -> float:
+        # Pinning is aliasing, so it is of the size of what the grid does not resolve.
+        axes = resolved(self.axes, x.ndim)
+        return 0.0 if self.lattice else min(aliasing(x, axes), SLIGHT * contrast(x, axes))
+
     def invariants(self, x: np.ndarray) -> np.ndarray:
-        axes = _resolved(self.axes, x.ndim)
+        axes = resolved(self.axes, x.ndim)
         # Only the longest waves: a fractional shift aliases the short ones.
         longest = tuple(slice(2) if i in axes else slice(None) for i in range(x.ndim))
         return np.abs(np.fft.fftn(x, axes=axes, norm="ortho")[longest]).ravel()
 
-    def same(self, a: np.ndarray, b: np.ndarray, tol: float) -> bool:
-        axes = _resolved(self.axes, a.ndim)
+    def same(self, a: np.ndarray, b: np.ndarray, tol: float, phased: bool = False) -> bool:
+        if self.lattice:
+            return self.whole_shifts(a, b, tol, phased) > 0
+        axes = resolved(self.axes, a.ndim)
         first, second = (np.fft.fftn(x, axes=axes, norm="ortho") for x in (a, b))
-        angles = np.stack([np.broadcast_to(_angles(a.shape, i), a.shape).ravel() for i in axes], 1)
-        others = tuple(i for i in range(a.ndim) if i not in axes)
-        overlap = np.fft.ifftn(second * first.conj(), axes=axes).real.sum(others, keepdims=True)
-        first, second = first.ravel(), second.ravel()
-        # What the grid does not resolve cannot be shifted exactly.
-        aliased = np.linalg.norm(first[np.abs(angles).max(axis=1) > 0.75 * np.pi])
-        allowed = tol + min(2 * aliased, 1e-3 * np.linalg.norm(first))
-        for peak in np.argsort(-overlap, axis=None)[:6]:
-            shift = np.array(np.unravel_index(peak, overlap.shape), dtype=float)[list(axes)]
-            for _ in range(8):
-                moved = first * np.exp(-1j * (angles @ shift))
-                if np.linalg.norm(second - moved) <= allowed:
-                    return True
-                slopes = -1j * angles * moved[:, None]
-                normal = (slopes.conj().T @ slopes).real
-                shift += np.linalg.lstsq(normal, (slopes.conj().T @ (second - moved)).real, 1e-10)[
-                    0
-                ]
-        return False
+        waves = np.stack([np.broadcast_to(angles(a.shape, i), a.shape).ravel() for i in axes])
+        overlap = _overlaps(first, second, axes, phased)
+        peaks = np.unravel_index(np.argsort(-overlap, axis=None)[:GUESSES], overlap.shape)
+        return reaches(
+            second.ravel(),
+            move=lambda shift: first.ravel() * np.exp(-1j * (shift @ waves)),
+            slopes=lambda moved: -1j * waves * moved,
+            guesses=np.array(peaks, float)[list(axes)].T,
+            tol=tol + moving_error(a, axes),
+            phased=phased,
+        )
+
+    def whole_shifts(self, a: np.ndarray, b: np.ndarray, tol: float, phased: bool = False) -> int:
+        """How many shifts by whole cells take a to within `tol` of b."""
+        axes, double = resolved(self.axes, a.ndim), np.promote_types(a.dtype, np.float64)
+        # A common offset changes no distance, and would swamp a faint pattern in the sums.
+        offset = np.zeros(1, double) if phased else a.mean(axes, double, keepdims=True)
+        first, second = (np.fft.fftn(x - offset, axes=axes, norm="ortho") for x in (a, b))
+        total = np.linalg.norm(first) ** 2 + np.linalg.norm(second) ** 2
+        squares = total - 2 * _overlaps(first, second, axes, phased)
+        return int(np.sum(squares <= tol**2 + _SUM_ROUNDING * eps(first) * total))
+
+    def count(self, x: np.ndarray, tol: float) -> int:
+        """The number of distinct images of x under shifts by whole cells."""
+        cells = math.prod(x.shape[axis] for axis in resolved(self.axes, x.ndim))
+        return cells // self.whole_shifts(x, x, tol)
 
     def __str__(self) -> str:
-        return "Translations()" if self.axes is None else f"Translations(axes={self.axes})"
+        return described("Translations", axes=self.axes, lattice=self.lattice)
+
+
+def _overlaps(
+    first: np.ndarray, second: np.ndarray, axes: tuple[int, ...], phased: bool
+) -> np.ndarray:
+    """The scalar product of two states for each shift by whole cells, from their spectra."""
+    others = tuple(i for i in range(first.ndim) if i not in axes)
+    product = (second * first.conj()).sum(others, keepdims=True)
+    overlap = np.fft.ifftn(product, axes=axes, norm="forward")
+    return np.abs(overlap) if phased else overlap.real
 
 
 class Fourier(eqx.Module):
@@ -133,15 +157,17 @@ class Fourier(eqx.Module):
     ):
         if not (length > 0 and order > 0):
             raise ValueError(f"length and order must be positive, not {length} and {order}.")
-        self.length, self.order, self.axes = length, order, _as_axes(axes)
+        self.length, self.order, self.axes = length, order, as_axes(axes)
 
     def __call__(self, r: Array) -> Array:
-        axes = _resolved(self.axes, r.ndim)
+        if jnp.iscomplexobj(r):
+            return jax.lax.complex(self(r.real), self(r.imag))
+        axes = resolved(self.axes, r.ndim)
         sizes = [r.shape[axis] for axis in axes]
         spectrum = jnp.fft.rfftn(r, axes=axes)
         kept = tuple(slice(n) for n in spectrum.shape)
         laplacian = sum(
-            jnp.asarray(4 * np.sin(_angles(r.shape, axis)[kept] / 2) ** 2, r.dtype) for axis in axes
+            jnp.asarray(4 * np.sin(angles(r.shape, axis)[kept] / 2) ** 2, r.dtype) for axis in axes
         )
         symbol = (1 + (self.length * max(sizes)) ** 2 * laplacian) ** -self.order
         return jnp.fft.irfftn(spectrum * symbol, sizes, axes=axes)

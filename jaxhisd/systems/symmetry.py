@@ -1,15 +1,27 @@
 """The interface of symmetries, and those that users declare themselves."""
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.systems.layout import Layout
 
 Sample = tuple[str, Callable[[PyTree], PyTree]]
+
+SLIGHT = 0.05  # of a pattern: a grid that deforms a moved copy by more has broken the symmetry
+
+
+class SmoothSample(NamedTuple):
+    """A linear transformation that commutes with the force only at states the grid resolves."""
+
+    name: str
+    transform: Callable[[np.ndarray], np.ndarray]
+    state: np.ndarray
+    window: np.ndarray  # the weight of each force in the comparison
 
 
 class Group(eqx.Module):
@@ -32,9 +44,32 @@ class Group(eqx.Module):
         """Some named transformations, with which the claim is tested."""
         return []
 
+    def smooth_samples(self, x: PyTree, rng: np.random.Generator) -> list[SmoothSample]:
+        """The same for motions that hold only roughly, with states of the size of x."""
+        return []
+
     def special_starts(self, x: PyTree) -> list[PyTree]:
         """States like x that the group holds fixed in part. Generic searches rarely reach those."""
         return []
+
+    @property
+    def finite_maps(self) -> tuple[Callable, ...]:
+        """Maps whose products give copies of a point, beyond those that `same` knows."""
+        return ()
+
+    @property
+    def countable(self) -> bool:
+        """Whether a point has finitely many images, and their number can be told."""
+        return False
+
+    @property
+    def approximate(self) -> bool:
+        """Whether a grid may break the continuous motions slightly."""
+        return False
+
+    def slack(self, x: PyTree) -> float:
+        """How far such a grid may deform a moved copy of x."""
+        return 0.0
 
     @property
     def matches(self) -> bool:
@@ -62,6 +97,8 @@ class Symmetry(Group):
         same: A function `same(a, b, tol)` that says whether b is a moved copy of a, to within the
             distance `tol`. Without it, copies under a continuous motion are recognised by their
             energy and spectrum.
+        approximate: True if a grid or mesh breaks the continuous motions of an energy slightly.
+            The small force that is left along them is then accepted, and shows in `residual`.
 
     >>> even = hs.Energy(lambda x: (x[0] ** 2 - 1) ** 2, symmetry=hs.Symmetry(lambda x: -x))
     >>> hs.explore(even, [0.5]).counts()
@@ -71,6 +108,7 @@ class Symmetry(Group):
     maps: tuple[Callable, ...]
     zero_modes: Callable | None
     test: Callable | None
+    rough: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -78,12 +116,15 @@ class Symmetry(Group):
         *,
         zero_modes: Callable | None = None,
         same: Callable | None = None,
+        approximate: bool = False,
     ):
         self.maps = tuple(maps) if isinstance(maps, list | tuple) else (maps,)  # type: ignore
-        self.zero_modes, self.test = zero_modes, same
+        self.zero_modes, self.test, self.rough = zero_modes, same, bool(approximate)
         given = [*self.maps, *(fn for fn in (zero_modes, same) if fn is not None)]
         if not given or not all(map(callable, given)):
             raise TypeError("Symmetry needs functions for maps, zero_modes or same.")
+        if approximate and zero_modes is None:
+            raise TypeError("approximate applies to continuous motions; give their zero_modes.")
 
     def generators(self, x: PyTree) -> Sequence[PyTree]:
         return () if self.zero_modes is None else list(self.zero_modes(x))
@@ -92,8 +133,29 @@ class Symmetry(Group):
         return [(f"maps[{i}]", fn) for i, fn in enumerate(self.maps)]
 
     @property
+    def finite_maps(self) -> tuple[Callable, ...]:
+        return self.maps
+
+    @property
+    def countable(self) -> bool:
+        return self.zero_modes is None and self.test is None
+
+    @property
+    def approximate(self) -> bool:
+        return self.rough
+
+    def slack(self, x: PyTree) -> float:
+        if not self.rough:
+            return 0.0
+        leaves = filter(eqx.is_inexact_array, jax.tree.leaves(x))
+        return SLIGHT * sum(leaf.size * float(np.var(leaf)) for leaf in leaves) ** 0.5
+
+    @property
     def matches(self) -> bool:
         return self.test is not None
 
     def same(self, a: PyTree, b: PyTree, tol: float) -> bool:
         return self.test is not None and bool(self.test(a, b, tol))
+
+    def __str__(self) -> str:
+        return "Symmetry(approximate=True)" if self.rough else "Symmetry"

@@ -71,8 +71,9 @@ class System(eqx.Module):
         self.symmetry = () if symmetry is None else tuple(symmetry) if several else (symmetry,)
         if not all(isinstance(group, Group) for group in self.symmetry):
             raise TypeError(
-                "symmetry must be hs.Particles(), hs.Translations(), hs.Symmetry(...) or a list "
-                f"of them, not {symmetry!r}."
+                "symmetry must be hs.Particles(), hs.Translations(), hs.Rotations(), hs.Phase(), "
+                "hs.Mirror(...), hs.Turn(), hs.Symmetry(...) or a list of them, not "
+                f"{symmetry!r}."
             )
         self.preconditioner = (
             None if preconditioner is None else checked_function(preconditioner, "preconditioner")
@@ -178,7 +179,8 @@ class Energy(_Traced):
     Args:
         fn: Called as `fn(x)`, or as `fn(x, args)` if `args` is given.
         space: `Torus`, `Spheres` or `LevelSet`; flat space by default.
-        symmetry: `Particles`, `Translations`, `Symmetry`, or a list of them.
+        symmetry: `Particles`, `Translations`, `Rotations`, `Phase`, `Mirror`, `Turn`, `Symmetry`,
+            or a list of them.
         preconditioner: A symmetric positive definite linear map r -> M⁻¹r on things shaped like
             x, with M roughly the Hessian in magnitude, up to any factor. Large searches use it.
         scale: A number, or one for each coordinate: the distance over which the force changes

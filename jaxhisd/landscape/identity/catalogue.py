@@ -1,85 +1,83 @@
 """Whether a point is already known: a key that symmetries preserve, then an exact match."""
 
 import bisect
-import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxhisd.landscape.identity.sameness import Place, Sameness
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.symmetry import Symmetry
-from jaxhisd.systems.system import flat_like
+from jaxhisd.systems.symmetry import SLIGHT, Symmetry
 
 _LARGEST_GROUP = 2000
 _AGREEMENT = 1000  # times its noise, a number may differ between two copies of a point
 
+Item = TypeVar("Item")
 
-class _Shelf:
-    """Records sorted by one number, so that a look-up touches only those with a near key."""
+
+class _Shelf(Generic[Item]):
+    """Items sorted by one number, so that a look-up touches only those with a near key."""
 
     def __init__(self) -> None:
         self._keys: list[float] = []
-        self._records: list[Record] = []
+        self._items: list[Item] = []
 
-    def add(self, key: float, record: Record) -> None:
+    def add(self, key: float, item: Item) -> None:
         place = bisect.bisect(self._keys, key)
-        self._records.insert(place, record)
+        self._items.insert(place, item)
         self._keys.insert(place, key)
 
-    def near(self, key: float, width: float) -> list[Record]:
+    def near(self, key: float, width: float) -> list[Item]:
         keys = self._keys
-        return self._records[
-            bisect.bisect_left(keys, key - width) : bisect.bisect(keys, key + width)
-        ]
+        return self._items[bisect.bisect_left(keys, key - width) : bisect.bisect(keys, key + width)]
+
+
+class _Image(NamedTuple):
+    """A copy of a point. It is kept as the maps that lead there, since a grid is large."""
+
+    record: Record
+    maps: tuple[Callable, ...]
+    slack: float
 
 
 class Catalogue:
-    """Two positions are one point if no coordinate differs by more than their measured spreads."""
+    """Holds the key of each image of each point, so that a look-up need not map anything else."""
 
     def __init__(self, problem: Problem, units: np.ndarray):
-        # Methods are looked up once: on an equinox module that costs more than calling them.
-        self._layout = problem.layout
-        self._embed = functools.partial(problem.system.space.embed, problem.layout)
-        self.gap = functools.partial(problem.system.space.gap, problem.layout)
-        self._units = units
         groups = problem.system.symmetry
-        self._maps = [fn for g in groups if isinstance(g, Symmetry) for fn in g.maps]
-        self._matchers = [group.same for group in groups if group.matches]
-        if len(self._matchers) > 1:
-            raise ValueError(
-                "symmetry has several tests of the same point, which cannot be composed. Merge "
-                "them into one, such as Translations(axes=(0, 1)); any number of maps may be added."
-            )
-        self._invariants = next((group.invariants for group in groups if group.matches), None)
+        self._sameness = Sameness(problem, units, groups)
+        self.gap = self._sameness.gap
+        self._units = units
         # Zero modes with no test of sameness leave only the energy and the spectrum to go by.
-        self.all_families = any(
-            isinstance(g, Symmetry) and g.zero_modes and not g.matches for g in groups
-        )
-        self._blur, self._length = float(problem.scales.blur), float(problem.scales.length)
+        untested = [g for g in groups if isinstance(g, Symmetry) and g.zero_modes and not g.matches]
+        self.all_families = bool(untested)
+        self._rough_families = any(group.approximate for group in untested)
+        self._blur = float(problem.scales.blur)
+        self._length = float(problem.scales.length)
         self._resolution = max(float(problem.scales.resolution), eps(units) ** 0.75)
         self._none = np.zeros_like(units)
-        self._weights: dict[int, np.ndarray] = {}
-        self._shelves: dict[int, _Shelf] = {}  # by the power of ten of the key's uncertainty
-        self._families = _Shelf()
+        self._shelves: dict[int, _Shelf[_Image]] = {}  # by the power of ten of the key's error
+        self._families: _Shelf[Record] = _Shelf()
         self.varying: set[int] = set()  # families along which the spectrum changes
 
-    def _images(self, x: np.ndarray, spread: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The orbit of x under the user's maps, each image with its spread."""
-        orbit = [(x, spread)]
-        if not self._maps:
-            return orbit
-        # Images this close count as one, which costs at most a look at the verdict.
-        close = eps(x) ** 0.75 * (np.abs(x) + self._length * self._units)
-        for point, width in orbit:
-            for fn in self._maps:
-                moved = self._mapped(fn, point)
-                gaps = np.abs(self.gap(np.array([seen for seen, _ in orbit]), moved))
-                if np.any(gaps > close + eps(x) ** 0.75 * np.abs(moved), axis=1).all():
-                    edge = self._mapped(fn, point + width) if width.any() else moved
-                    orbit.append((moved, np.abs(self.gap(edge, moved))))
+    def _orbit(self, record: Record, slack: float) -> list[tuple[float, Place, tuple]]:
+        """The distinct images of a point, each with its key and the maps that lead there."""
+        sameness, start = self._sameness, Place(record.x, record.spread)
+        orbit: list[tuple[float, Place, tuple]] = [(sameness.key(start.x), start, ())]
+        seen: _Shelf[Place] = _Shelf()
+        seen.add(*orbit[0][:2])
+        for _, place, maps in orbit:
+            for fn in sameness.maps:
+                image = self._with_rounding(sameness.moved(fn, place))
+                key = sameness.key(image.x)
+                near = seen.near(key, 2 * sameness.width(image.spread + start.spread) + slack)
+                if not any(sameness.same(image, other, slack) for other in near):
+                    orbit.append((key, image, (*maps, fn)))
+                    seen.add(key, image)
             if len(orbit) > _LARGEST_GROUP:
                 raise ValueError(
                     f"The maps of Symmetry generate over {_LARGEST_GROUP} copies of a point. Use "
@@ -87,49 +85,56 @@ class Catalogue:
                 )
         return orbit
 
-    def _mapped(self, fn: Callable, x: np.ndarray) -> np.ndarray:
-        return np.asarray(flat_like(self._layout, fn(self._layout.state(x)), "Each map"))
+    def _with_rounding(self, image: Place) -> Place:
+        """A map rounds, even a coordinate that the search has left exact."""
+        rounding = eps(image.x) ** 0.75 * (np.abs(image.x) + self._length * self._units)
+        return Place(image.x, np.maximum(image.spread, rounding))
 
-    def _key(self, x: np.ndarray) -> float:
-        """Moves no further than `_width` of the change in x."""
-        if self._invariants is not None:
-            features = self._invariants(self._layout.unflatten(x))
-        else:
-            features = self._embed(x)
-        if len(features) not in self._weights:
-            weights = np.random.default_rng(0).normal(size=len(features))
-            units = 1 if self._matchers else np.resize(self._units, len(features))
-            self._weights[len(features)] = weights / np.linalg.norm(weights) / units
-        return float(features @ self._weights[len(features)])
+    def _place(self, image: _Image) -> Place:
+        place = Place(image.record.x, image.record.spread)
+        for fn in image.maps:
+            place = self._with_rounding(self._sameness.moved(fn, place))
+        return place
 
-    def _width(self, spread: np.ndarray) -> float:
-        return float(np.linalg.norm(spread if self._matchers else spread / self._units))
+    def images(self, record: Record) -> list[Place]:
+        """The distinct images of a point under the finite maps, itself first."""
+        return [place for _, place, _ in self._orbit(record, self._sameness.slack(record.x))]
 
-    def _same(self, a: np.ndarray, b: np.ndarray, spread: np.ndarray) -> bool:
-        if self._matchers:
-            first, second = self._layout.state(a), self._layout.state(b)
-            return any(same(first, second, self._width(spread)) for same in self._matchers)
-        return bool((np.abs(self.gap(a, b)) <= spread).all())
-
-    def _candidates(self, x: np.ndarray, width: float) -> Iterator[Record]:
-        key = self._key(x)
+    def _candidates(self, place: Place) -> Iterator[_Image]:
+        key, width = self._sameness.key(place.x), self._sameness.width(place.spread)
         for power, shelf in self._shelves.items():
             yield from shelf.near(key, width + 10.0**power + _AGREEMENT * math.ulp(key))
 
     def find(self, x: np.ndarray, spread: np.ndarray | None = None) -> Record | None:
         """The known point at x. Without a `spread` of its own, x is taken to be exact."""
-        width = 0.0 if spread is None else self._width(spread)
-        for image, own in self._images(x, self._none if spread is None else spread):
-            for record in self._candidates(image, width):
-                if self._same(image, record.x, own + record.spread):
-                    return record
+        place = Place(x, self._none if spread is None else spread)
+        for image in self._candidates(place):
+            if self._sameness.same(self._place(image), place):
+                return image.record
         return None
 
-    def add(self, record: Record) -> None:
-        power = int(np.ceil(np.log10(max(self._width(record.spread), 1e-300))))
-        self._shelves.setdefault(power, _Shelf()).add(self._key(record.x), record)
+    def find_copy(self, candidate: Record) -> Record | None:
+        """The same for a point that has been judged, which a grid may also have deformed."""
+        place = Place(candidate.x, candidate.spread)
+        for image in self._candidates(place):
+            # Near a bifurcation, two states are closer than that; but their indices differ.
+            slack = image.slack * (image.record.index == candidate.index)
+            if self._sameness.same(self._place(image), place, slack):
+                return image.record
+        return None
+
+    def add(self, record: Record) -> int | None:
+        """Enter a point, and return its number of copies if that can be told."""
+        sameness, slack = self._sameness, self._sameness.slack(record.x)
+        orbit = self._orbit(record, slack)
+        for key, place, maps in orbit:
+            power = int(np.ceil(np.log10(max(sameness.width(place.spread) + slack, 1e-300))))
+            self._shelves.setdefault(power, _Shelf()).add(key, _Image(record, maps, slack))
         if record.family:
             self._families.add(self._level(record)[0], record)
+        if record.family or not sameness.countable:
+            return None
+        return len(orbit) * sameness.shifts(orbit[0][1])
 
     def _level(self, record: Record) -> tuple[float, float]:
         """The energy, or 0 without one, and how closely two copies must agree on it."""
@@ -139,7 +144,8 @@ class Catalogue:
         shortest = record.radius / self._units.max() * self._units.min()
         depth = np.abs(record.eigenvalues).max(initial=0) * shortest**2
         rounding = _AGREEMENT * eps(record.x) * abs(record.energy)
-        return record.energy, rounding + self._blur**0.6 * depth
+        pinning = self._rough_families * SLIGHT**2 * softness(record) * shortest**2
+        return record.energy, rounding + pinning + self._blur**0.6 * depth
 
     def same_level(self, a: Record, b: Record) -> bool:
         (first, width), (second, other) = self._level(a), self._level(b)
@@ -148,6 +154,8 @@ class Catalogue:
     def same_spectrum(self, a: Record, b: Record) -> bool:
         count = min(len(a.eigenvalues), len(b.eigenvalues))
         tol = 10 * self._resolution**0.5 * np.abs(a.eigenvalues).max(initial=0)
+        if self._rough_families:  # a grid distorts the short waves, so only the soft modes count
+            count, tol = min(count, a.index + a.nullity + 1), tol + SLIGHT * softness(a)
         return all(
             np.allclose(
                 np.sort(part(a.eigenvalues[:count])), np.sort(part(b.eigenvalues[:count])), 0, tol
@@ -165,3 +173,8 @@ class Catalogue:
             if alike and self.same_level(record, candidate):
                 return record
         return None
+
+
+def softness(record: Record) -> float:
+    """The largest curvature among the modes up to the first stable one."""
+    return float(np.abs(record.eigenvalues[: record.index + record.nullity + 1]).max(initial=0))

@@ -1,12 +1,14 @@
 """Turning the ends of searches into points and edges."""
 
+import functools
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxhisd.landscape.identity.catalogue import Catalogue
+from jaxhisd.landscape.identity.near_copies import NearCopies
 from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.kernels import Kernels, rows
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
@@ -23,6 +25,10 @@ _PROBED_MODES = 3
 _RETURNED, _STRAYED = 0.4, 2  # of such a step; a search that ends between has found a copy
 _MERGING = (
     " Points that agree in energy and spectrum count as one, which may merge distinct families."
+)
+_PINNED = (
+    "A state was left out, because the declared symmetry does not hold there. If the grid pins it, "
+    "refine the grid, or declare only what is exact: Translations(lattice=True), Mirror and Turn."
 )
 
 
@@ -68,16 +74,27 @@ class Ledger:
         for record in contents.records:
             if record.spread is None:
                 record.spread = record.uncertainty / self._widest * self._units
+        if all(group.countable for group in problem.system.symmetry):
+            # With every copy counted, the alternating sum is that of the whole space.
+            euler = problem.system.space.euler_characteristic(problem.layout)
+            contents.header = replace(contents.header, euler=euler)
 
     @property
     def catalogue(self) -> Catalogue:
         if self._catalogue is None:
             self._catalogue = Catalogue(self.problem, self._units)
             for record in self.contents.records:
-                self._catalogue.add(record)
+                copies = self._catalogue.add(record)
+                if record.copies is None and copies is not None:  # as in an older store
+                    record.copies = copies
+                    self.changed.add(record.id)
                 if record.family and record.nullity:
                     self._probe(self.sites([record])[0])
         return self._catalogue
+
+    @functools.cached_property
+    def _near_copies(self) -> NearCopies:
+        return NearCopies(self.problem, self._units, self.catalogue)
 
     @property
     def full(self) -> bool:
@@ -129,6 +146,9 @@ class Ledger:
                     ends[i] = self._admit(site)
             if np.any(statuses == Status.SPECTRUM):
                 self.contents.progress.note("left_out")
+            # In a field such a state is a travelling wave, and so rightly left out.
+            if np.any(statuses == Status.NOT_SYMMETRIC) and self.problem.system.is_gradient:
+                self._note_pinned()
         for search, end in zip(searches, ends, strict=True):
             if end is not None and end.id != search.parent:
                 end.hits += 1
@@ -138,6 +158,11 @@ class Ledger:
                 ):
                     self.connect(Edge(search.parent, end.id, "search", search.branch))
         return ends, arrivals
+
+    def _note_pinned(self) -> None:
+        if not self.contents.progress.noted("pinned"):
+            self.contents.progress.note("pinned")
+            warn(_PINNED)
 
     def _examined(self, ends: End) -> tuple[np.ndarray, list[Site | None]]:
         """Each end's status, and the new point for each that is stationary."""
@@ -170,7 +195,7 @@ class Ledger:
 
     def _admit(self, site: Site) -> Record | None:
         catalogue, records, candidate = self.catalogue, self.contents.records, site.record
-        known = catalogue.find(candidate.x, candidate.spread)
+        known = catalogue.find_copy(candidate)
         if known is None and (candidate.nullity or candidate.family):
             known = catalogue.find_family(candidate)
         if known is not None or self.full or not self.limits.admit(self.problem, candidate):
@@ -178,10 +203,12 @@ class Ledger:
         candidate.id = len(records)
         if candidate.nullity:
             self._probe(site)
-            if known := catalogue.find(candidate.x, candidate.spread):
+            if known := catalogue.find_copy(candidate):
                 return known
+        if warning := self._near_copies.warning(candidate, records):
+            warn(warning)
+        candidate.copies = catalogue.add(candidate)
         records.append(candidate)
-        catalogue.add(candidate)
         self._keep_modes(candidate, (site.values, site.basis))
         self.changed.add(candidate.id)
         self.contents.progress.last_discovery = self.contents.progress.searches

@@ -21,7 +21,8 @@ class Evidence:
     """Signs of completeness. None of them is a proof.
 
     `unseen` is infinite where the run supports no estimate; `doubt` then says why. `incomplete`
-    says that points are known to be missing.
+    says that points are known to be missing. Under a finite symmetry, `alternating_sum` counts
+    each point with all its copies.
     """
 
     stopped: str
@@ -34,16 +35,19 @@ class Evidence:
     doubt: str = ""
     conserved: int = 0
     _open_space: bool = field(default=False, repr=False)  # flat space, all of it searched
+    _over_copies: bool = field(default=False, repr=False)
 
     @classmethod
     def of(cls, contents: Contents) -> "Evidence":
         records, progress, header = contents.records, contents.progress, contents.header
         conserved = progress.noted("conserved")
         partial = any(r.nullity for r in records) or progress.settings.get("limited") or conserved
-        total, euler = contents.alternating_sum(), None if partial else header.euler
-        open_space = not (partial or header.space or header.symmetry)
+        whole = sum_over_copies(contents)
+        partial = partial or whole is None
+        total = contents.alternating_sum() if whole is None else whole
+        euler, open_space = None if partial else header.euler, not (partial or header.space)
         once, twice = (sum(record.hits == n for record in records) for n in (1, 2))
-        gap = _gap(contents, euler, open_space)
+        gap = _gap(contents, total, euler, open_space)
         doubt = gap or _doubt(contents, once + twice)
         return cls(
             stopped=progress.stopped,
@@ -56,10 +60,12 @@ class Evidence:
             doubt=doubt,
             conserved=conserved,
             _open_space=open_space,
+            _over_copies=bool(header.symmetry) and whole is not None,
         )
 
     def __str__(self) -> str:
-        total = f"Alternating sum of the counts: {self.alternating_sum}"
+        counted = "over all copies" if self._over_copies else "of the counts"
+        total = f"Alternating sum {counted}: {self.alternating_sum}"
         if self.euler_characteristic is None and not self._open_space:
             total += " (no Euler characteristic is known to compare with)."
         elif self.euler_characteristic is None:
@@ -84,9 +90,16 @@ class Evidence:
         return "\n".join([stopped, *held, total, f"{unseen} This is evidence, not proof."])
 
 
-def _gap(contents: Contents, euler: int | None, open_space: bool) -> str:
+def sum_over_copies(contents: Contents) -> int | None:
+    """The alternating sum with every copy counted; None if a symmetry hides their number."""
+    records = contents.records
+    if contents.header.symmetry and not (records and all(record.copies for record in records)):
+        return None
+    return sum((-1) ** record.index * (record.copies or 1) for record in records)
+
+
+def _gap(contents: Contents, total: int, euler: int | None, open_space: bool) -> str:
     """Why points are known to be missing; empty if nothing shows that."""
-    total = contents.alternating_sum()
     if euler is not None and total != euler:
         return "the alternating sum shows that points are missing"
     inward = contents.progress.noted("inward") and not contents.progress.noted("blocked")
@@ -94,6 +107,8 @@ def _gap(contents: Contents, euler: int | None, open_space: bool) -> str:
         return "the force points inward far away, so without a kink or pole the sum should be 1"
     if contents.progress.noted("left_out"):
         return "a stationary point was left out, since its spectrum did not converge"
+    if contents.progress.noted("pinned"):
+        return "a state was left out, since the declared symmetry does not hold there"
     return ""
 
 

@@ -1,0 +1,59 @@
+"""The symmetry of a complex state under a change of its overall phase."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.networks import unknowns_of
+from jaxhisd.systems.symmetry import Group, Sample
+
+
+class Phase(Group):
+    """A complex x is the same as exp(iθ) x. Real arrays in a pytree stay as they are.
+
+    >>> hat = hs.Energy(lambda z: jnp.sum((z.real**2 + z.imag**2 - 1) ** 2), symmetry=hs.Phase())
+    >>> int(hs.find_saddle(hat, [0.5 + 0.5j], 0).nullity)
+    0
+    """
+
+    def fit(self, layout: Layout) -> None:
+        if not layout.is_complex:
+            raise ValueError(
+                "Phase needs a complex x0; make it so, as by x0 + 0j. For the sign of a real x, "
+                "use hs.Mirror(components=-1)."
+            )
+
+    def generators(self, x: PyTree) -> Sequence[PyTree]:
+        return [_scaled(x, 1j, 0)]
+
+    def samples(self, x: PyTree, rng: np.random.Generator) -> list[Sample]:
+        factor = complex(np.exp(1j * rng.uniform(0.5, 1)))
+        return [("a change of phase", lambda y: _scaled(y, factor, 1))]
+
+    def invariants(self, x: PyTree) -> np.ndarray:
+        leaves = jax.tree.leaves(x)
+        return np.concatenate([np.ravel(abs(a) if np.iscomplexobj(a) else a) for a in leaves])
+
+    def same(self, a: PyTree, b: PyTree, tol: float) -> bool:
+        pairs = list(zip(*(jax.tree.leaves(unknowns_of(x)) for x in (a, b)), strict=True))
+        overlap = sum(np.vdot(u, v) for u, v in pairs if np.iscomplexobj(u))
+        factor = np.exp(1j * np.angle(overlap))
+        misfits = [np.linalg.norm(v - (factor * u if np.iscomplexobj(u) else u)) for u, v in pairs]
+        return bool(np.linalg.norm(misfits) <= tol)
+
+    def __str__(self) -> str:
+        return "Phase()"
+
+
+def _scaled(x: PyTree, of_complex: complex, of_real: float) -> PyTree:
+    def scale(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return leaf * (of_complex if np.iscomplexobj(leaf) else of_real)
+
+    return jax.tree.map(scale, x)
