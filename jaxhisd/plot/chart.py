@@ -137,7 +137,7 @@ def _labels(points: list[Point]) -> list[list[str]]:
         label = [f"point {point.id}"]
         if not math.isnan(point.energy):
             label.append(f"E = {energy}".replace("-", "−"))
-        if copies := getattr(point, "copies", None):
+        if copies := point.copies:
             label.append("1 copy" if copies == 1 else f"{copies} copies")
         labels.append(label)
     return labels

@@ -103,7 +103,7 @@ def _data(landscape: Landscape, draw: Draw) -> dict[str, Any]:
                 "nullity": int(point.nullity),
                 "residual": _rounded(point.residual, 2),
                 "hits": int(point.hits),
-                "copies": getattr(point, "copies", None),
+                "copies": point.copies,
                 "real": _rounded(spectrum.real, 6),
                 "imag": _rounded(spectrum.imag, 6) if spectrum.imag.any() else [],
                 "place": _rounded(place, 5),

@@ -144,6 +144,42 @@ def test_a_landscape_without_points(tmp_path):
         assert (data["x"].shape, data["edges"].shape) == ((0, 3, 3), (0, 2))
 
 
+def test_every_format_holds_complex_states_and_copies(tmp_path):
+    land = landscape(np.zeros((1, 2), complex), state="vector")
+    land._contents.records[1].copies = 4
+    a, b, c, d = np.sin(np.arange(4) + 1)
+    real, imag = [[a, c]], [[b, d]]
+
+    data = json.loads(exported(land, tmp_path / "a.json").read_text())
+    assert data["complex"] == [True] and data["layout"] == {"array": [1, 2]}
+    assert (data["points"][1]["x"], data["points"][1]["x_imag"]) == (real, imag)
+    assert [point["copies"] for point in data["points"]] == [None, 4, None]
+
+    names, *rows = csv.reader(exported(land, tmp_path / "a.csv").read_text().splitlines())
+    assert names[6:] == ["x[0][0].real", "x[0][0].imag", "x[0][1].real", "x[0][1].imag"]
+    assert list(map(float, rows[1][6:])) == [a, b, c, d]
+
+    nodes = networkx.read_graphml(exported(land, tmp_path / "a.graphml"), node_type=int).nodes
+    assert (json.loads(nodes[1]["x"]), json.loads(nodes[1]["x_imag"])) == (real, imag)
+    assert nodes[1]["copies"] == 4 and "copies" not in nodes[0]
+
+    with np.load(exported(land, tmp_path / "a.npz")) as archive:
+        for arrays in archive, scipy.io.loadmat(exported(land, tmp_path / "a.mat")):
+            np.testing.assert_array_equal(arrays["x"][1], np.add(real, 1j * np.array(imag)))
+            np.testing.assert_array_equal(arrays["copies"].ravel(), [np.nan, 4, np.nan])
+
+
+def test_a_tree_with_real_and_complex_leaves(tmp_path):
+    land = landscape({"r": np.zeros(()), "z": np.zeros(1, complex)}, state="vector")
+    a, b, c = np.sin(np.arange(3))
+    point = as_json(land._contents)["points"][0]
+    assert (point["x"], point["x_imag"]) == ({"r": a, "z": [b]}, {"r": 0, "z": [c]})
+    header = exported(land, tmp_path / "a.csv").read_text().splitlines()[0]
+    assert header.endswith("hits,x.r,x.z[0].real,x.z[0].imag")
+    with np.load(exported(land, tmp_path / "a.npz")) as arrays:
+        assert arrays["x"][0].tolist() == [a, b, c]
+
+
 def test_choice_of_format(tmp_path):
     land = landscape()
     land.export(tmp_path / "a.txt", "json")

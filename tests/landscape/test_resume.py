@@ -10,6 +10,7 @@ import pytest
 
 import jaxhisd as hs
 from jaxhisd.landscape.running.ledger import Ledger
+from tests.systems.test_complex import roots
 from tests.truth import assert_same_points, positions, python, reference
 
 BUTTERFLY, ROWS = hs.models.butterfly(), reference("butterfly")
@@ -96,3 +97,16 @@ def test_a_version_1_store_opens_whole_and_resumes(tmp_path):
     assert (
         hs.explore(BUTTERFLY, [1, 1], store=file, seed=1).evidence.searches > land.evidence.searches
     )
+    assert [p.copies for p in hs.load(file).points] == [1] * 9  # which format 1 had no place for
+
+
+def test_a_version_2_store_opens_whole_and_resumes(tmp_path):
+    file = shutil.copy(Path(__file__).with_name("roots-v2.db"), tmp_path)
+    points = hs.load(file).points
+    assert [(p.index, p.x.round(9).tolist()) for p in points] == [(1, [0j]), (0, [2 + 1j])]
+    assert [p.copies for p in points] == [1, 2]
+    even = hs.Energy(roots, symmetry=hs.Symmetry(lambda z: -z))
+    land = hs.explore(even, [1 + 1j], args=3 + 4j, store=file, seed=1)
+    assert [p.x for p in land.points] == [p.x for p in points] and land.evidence.searches > 0
+    with pytest.raises(ValueError, match="its type of x is complex, not real"):
+        hs.explore(even, [1.0], args=3 + 4j, store=file)

@@ -1,9 +1,11 @@
 import dataclasses
 import itertools
 import os
+import shutil
 import subprocess
 import sys
 from collections import OrderedDict, namedtuple
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -33,6 +35,7 @@ def test_round_trip_is_exact(file, dtype):
     a.energy, a.radius, a.uncertainty, a.family = np.nan, np.inf, np.nan, True
     b.energy, b.eigenvalues = -0.0, np.array([1 + 2j, np.nan], np.result_type(dtype, 1j))
     c.energy, c.eigenvalues, c.hits, c.sweeps = -np.inf, np.empty(0), 2**40, 3
+    a.copies, b.copies = 1, 2**40
     contents.edges += [contents.edges[0], Edge(1, 0, "search")]
     contents.progress = Progress("exhausted", 9, 4, {text: [1, None, 0.1], "limit": np.inf})
     write(contents, file)
@@ -52,6 +55,29 @@ def test_plain_pytrees_keep_their_structure(file):
     x = {"z": [np.zeros((2, 3)), None, ()], "a": ({10: np.zeros(()), 2: np.zeros((0, 2))}, {})}
     write(sample(x=x), file)
     assert read(file).header.layout == Layout.of(x)
+
+
+def test_complex_leaves_stay_complex(file):
+    x = {"r": np.zeros(2), "z": [np.zeros((2, 3), complex), np.zeros((), complex)]}
+    contents = sample(x=x)
+    write(contents, file)
+    assert exact(read(file)) == exact(contents)
+    assert read(file).header.layout.complex_leaves == (False, True, True)
+
+
+def test_format_1_is_migrated_by_the_first_commit_that_succeeds(file):
+    shutil.copy(Path(__file__).with_name("butterfly-v1.db"), file)
+    before, old = file.read_bytes(), read(file)
+    with Writer(file) as writer:
+        with pytest.raises(ValueError, match="another size"):
+            writer.commit(sample(), [])
+        assert file.read_bytes() == before
+        writer.commit(old, [])
+        assert exact(read(file)) == exact(old)
+        old.records[8].copies = 3
+        writer.commit(old, [8])
+    assert exact(read(file)) == exact(old)
+    assert (before[63], file.read_bytes()[63]) == (1, 2)  # where SQLite keeps the user_version
 
 
 def test_other_nodes_load_as_dicts_in_the_same_order(file):
@@ -199,7 +225,7 @@ ENDLESS = "WITH RECURSIVE n(id) AS (SELECT 0 UNION ALL SELECT id + 1 FROM n) SEL
         *[(cut(length), "truncated") for length in (1, 50, 100, 4096, 10000, -4096, -1)],
         (lambda file: file.write_text("x,y\n1,2\n" * 100), "not a jaxhisd store"),
         (foreign, "not a jaxhisd store"),
-        (run("PRAGMA user_version = 2; DROP TABLE edges"), "format 2.*Upgrade"),
+        (run("PRAGMA user_version = 3; DROP TABLE edges"), "format 3.*Upgrade"),
         (run(f"DROP TABLE edges; CREATE VIEW edges AS {ENDLESS}"), "tables"),
         (run("CREATE TRIGGER t AFTER INSERT ON edges BEGIN DELETE FROM points; END"), "tables"),
         (run("DELETE FROM points WHERE id = 2"), "row 2 of points is missing"),
@@ -207,6 +233,9 @@ ENDLESS = "WITH RECURSIVE n(id) AS (SELECT 0 UNION ALL SELECT id + 1 FROM n) SEL
         (run("DELETE FROM header; DELETE FROM progress"), "header is missing"),
         (run("UPDATE edges SET target = 5"), "point that does not exist"),
         (run("UPDATE points SET parent = 5"), "parent"),
+        (run("UPDATE points SET copies = 0"), "copies"),
+        (run("PRAGMA user_version = 1"), "tables"),
+        (run("UPDATE header SET json = replace(json, 'false', 'true, true')"), "complex"),
         (run("UPDATE points SET x = zeroblob(16)"), "2 coordinates"),
         (run("UPDATE points SET x = zeroblob(24)"), "checksum"),
         (run("UPDATE header SET json = replace(json, '[3]', '[99999, 99999]')"), "more than"),

@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+import jax
 import numpy as np
 
 from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.landscape.storage.store_file import File, explained, is_store, locate, replacing
 from jaxhisd.landscape.storage.store_layout import describe
+from jaxhisd.systems.layout import Layout
 
 _SCALARS = {
     "id": int,
@@ -57,10 +59,14 @@ def export(contents: Contents, file: File, format: str | None = None) -> None:
 
 def as_json(contents: Contents) -> dict[str, Any]:
     """The landscape as values that strict JSON can hold: NaN and infinities become None."""
-    about = _about(contents)
+    about, layout = _about(contents), contents.header.layout
     points = []
     for point in contents.records:
-        entry = {**_scalars(point), "x": _nest(about["layout"], point.x)}
+        leaves = jax.tree.leaves(layout.unflatten(point.x))
+        entry = {**_scalars(point), "copies": _plain(point.copies)}
+        entry["x"] = _nest(about["layout"], map(np.real, leaves))
+        if layout.is_complex:
+            entry["x_imag"] = _nest(about["layout"], map(np.imag, leaves))
         entry["eigenvalues"] = [_number(v) for v in np.real(point.eigenvalues)]
         if about["kind"] == "field":
             entry["eigenvalues_imag"] = [_number(v) for v in np.imag(point.eigenvalues)]
@@ -80,6 +86,7 @@ def _about(contents: Contents) -> dict[str, Any]:
         **{key: str(getattr(header, key)) for key in keys},
         "species": list(header.species),
         "layout": describe(header.layout),
+        "complex": list(header.layout.complex_leaves),
         "counts": {str(index): n for index, n in contents.counts().items()},
         "evidence": {k: _plain(v) for k, v in evidence.items() if k[0] != "_"},
     }
@@ -98,36 +105,36 @@ def _scalars(point: Any) -> dict[str, Any]:
     return {key: _plain(kind(getattr(point, key))) for key, kind in _SCALARS.items()}
 
 
-def _nest(layout: Any, flat: np.ndarray) -> Any:
-    """A flat state as nested lists and dicts, following the description of its layout."""
-    start = 0
-
-    def build(node: Any) -> Any:
-        nonlocal start
-        if node is None:
-            return None
-        [(kind, items)] = node.items()
-        if kind == "array":
-            first, start = start, start + math.prod(items)
-            return flat[first:start].reshape(items).tolist()
-        if kind in ("list", "tuple"):
-            return [build(item) for item in items]
-        return {str(key): build(item) for key, item in items}
-
-    return build(layout)
+def _nest(node: Any, leaves: Iterator[np.ndarray]) -> Any:
+    """A state as nested lists and dicts, following the description of its layout."""
+    if node is None:
+        return None
+    [(kind, items)] = node.items()
+    if kind == "array":
+        return next(leaves).tolist()
+    if kind in ("list", "tuple"):
+        return [_nest(item, leaves) for item in items]
+    return {str(key): _nest(item, leaves) for key, item in items}
 
 
-def _columns(node: Any, prefix: str) -> Iterator[str]:
-    """A name for each coordinate, such as x[0] or x.weights[2][1]."""
+def _columns(layout: Layout) -> Iterator[str]:
+    """A name for each coordinate, such as x[0], x.weights[2][1] or x[0].imag."""
+    names = _leaf_names(describe(layout), "x")
+    for name, shape, paired in zip(names, layout.shapes, layout.complex_leaves, strict=True):
+        for position in np.ndindex(*shape):
+            entry = name + "".join(f"[{i}]" for i in position)
+            yield from (f"{entry}.real", f"{entry}.imag") if paired else (entry,)
+
+
+def _leaf_names(node: Any, prefix: str) -> Iterator[str]:
     if node is None:
         return
     [(kind, items)] = node.items()
     if kind == "array":
-        for position in np.ndindex(*items):
-            yield prefix + "".join(f"[{i}]" for i in position)
+        yield prefix
         return
     for key, item in enumerate(items) if kind in ("list", "tuple") else items:
-        yield from _columns(
+        yield from _leaf_names(
             item, prefix + (f"[{key}]" if isinstance(key, int) else f".{_word(key)}")
         )
 
@@ -151,9 +158,10 @@ def _write_json(contents: Contents, path: Path) -> None:
 
 
 def _write_csv(contents: Contents, path: Path) -> None:
+    # No column may be added: programs take all that follow `hits` for the coordinates.
     with open(path, "w", encoding="utf-8", newline="") as stream:
         rows = csv.writer(stream)
-        rows.writerow([*_SCALARS, *_columns(describe(contents.header.layout), "x")])
+        rows.writerow([*_SCALARS, *_columns(contents.header.layout)])
         for point in contents.records:
             rows.writerow([*_scalars(point).values(), *point.x.tolist()])
 
@@ -165,8 +173,9 @@ def _write_graphml(contents: Contents, path: Path) -> None:
     graph = networkx.MultiDiGraph()
     graph.graph.update({k: _printable(data[k]) for k in ("name", "kind", "space", "symmetry")})
     for point in data["points"]:
-        values = {key: point[key] for key in _SCALARS if key != "id" and point[key] is not None}
-        graph.add_node(point["id"], **values, x=json.dumps(point["x"]))
+        known = [key for key in (*_SCALARS, "copies") if key != "id" and point[key] is not None]
+        parts = {key: json.dumps(point[key]) for key in ("x", "x_imag") if key in point}
+        graph.add_node(point["id"], **{key: point[key] for key in known}, **parts)
     for number, edge in enumerate(data["edges"]):
         # The key becomes the edge's id, which GraphML wants unique in the whole file.
         graph.add_edge(edge.pop("source"), edge.pop("target"), key=f"e{number}", **edge)
@@ -177,8 +186,7 @@ def _write_graphml(contents: Contents, path: Path) -> None:
 def _arrays(contents: Contents) -> dict[str, Any]:
     header, records, edges = contents.header, contents.records, contents.linked_edges()
     layout = header.layout
-    shape = layout.shapes[0] if layout.is_array else (layout.size,)
-    x = np.array([r.x for r in records], None if records else header.dtype)
+    x = np.array([r.x for r in records], None if records else header.dtype).reshape(-1, layout.size)
     spectra = [np.asarray(point.eigenvalues) for point in contents.records]
     dtype = np.result_type(header.dtype, *{spectrum.dtype for spectrum in spectra})
     eigenvalues = np.full((len(spectra), max(map(len, spectra), default=0)), np.nan, dtype)
@@ -186,7 +194,8 @@ def _arrays(contents: Contents) -> dict[str, Any]:
         row[: len(spectrum)] = spectrum
     return {
         **{k: np.array([getattr(p, k) for p in records], kind) for k, kind in _SCALARS.items()},
-        "x": x.reshape(len(records), *shape),
+        "copies": np.array([np.nan if p.copies is None else p.copies for p in records], float),
+        "x": layout.unflatten(x) if layout.is_array else x,
         "eigenvalues": eigenvalues,
         "edges": np.array([(e.source, e.target) for e in edges], int).reshape(-1, 2),
         "edge_kind": np.array([e.kind for e in edges], str),
@@ -212,7 +221,7 @@ def _write_mat(contents: Contents, path: Path) -> None:
 
 def _write_xyz(contents: Contents, path: Path) -> None:
     header = contents.header
-    shape = header.layout.shapes[0] if header.layout.is_array else ()
+    shape = header.layout.real.shapes[0] if header.layout.is_array else ()
     if header.state != "particles" or shape[1:] not in ((2,), (3,)):
         raise ValueError(
             "XYZ holds particles, with x of shape (n, 2) or (n, 3), and this landscape is of "
@@ -233,7 +242,8 @@ def _write_xyz(contents: Contents, path: Path) -> None:
         tails = [" " + (quote(label, safe="", errors="surrogatepass") or "X") for label in labels]
     with open(path, "w", encoding="ascii") as stream:
         for point in contents.records:
-            values = " ".join(f"{k}={v}" for k, v in _scalars(point).items() if v is not None)
+            scalars = {**_scalars(point), "copies": point.copies}
+            values = " ".join(f"{k}={v}" for k, v in scalars.items() if v is not None)
             stream.write(
                 f'{shape[0]}\nProperties={properties} {values} pbc="F F F" '
                 f"name={_xyz_text(header.name)}\n"

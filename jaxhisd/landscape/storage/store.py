@@ -24,6 +24,7 @@ from jaxhisd.landscape.storage.store_file import (
     require_writable,
 )
 from jaxhisd.landscape.storage.store_layout import Invalid, require
+from jaxhisd.landscape.storage.store_migration import TABLES_BY_VERSION, current_columns, migrate
 from jaxhisd.landscape.storage.store_schema import Row
 
 _PATIENCE = 60.0  # seconds that a reader waits for a commit, or a commit for readers
@@ -102,7 +103,8 @@ class Writer:
     def commit(self, contents: Contents, changed: Iterable[int]) -> None:
         """Store new records and those in `changed`, the edges and the progress: all or nothing.
 
-        If a commit fails or is interrupted, the next one makes up for it.
+        If a commit fails or is interrupted, the next one makes up for it. An older format becomes
+        the current one.
         """
         if self._closed:
             raise ValueError(f"The writer of {self._path} is closed; open a new one.")
@@ -116,6 +118,7 @@ class Writer:
         with explained(self._path):
             try:
                 self._relock()
+                migrate(self._db)
                 with _storing(self._path):
                     _put(self._db, contents, self._size, ids, kept, self._token)
                 self._db.execute("COMMIT")
@@ -204,19 +207,21 @@ def _load(db: sqlite3.Connection, path: Path) -> Contents | None:
             f"{path} has store format {version}, newer than format {schema.VERSION}, which this "
             "jaxhisd reads. Upgrade with `pip install -U jaxhisd`."
         )
-    require(version == schema.VERSION, f"there is no store format {version}")
+    require(version in TABLES_BY_VERSION, f"there is no store format {version}")
+    tables = TABLES_BY_VERSION[version]
     budget = path.stat().st_size
     require(budget % db.execute("PRAGMA page_size").fetchone()[0] == 0, "it ends inside a page")
-    found = db.execute("SELECT sql FROM sqlite_master LIMIT ?", [len(schema.TABLES) + 1]).fetchall()
+    found = db.execute("SELECT sql FROM sqlite_master LIMIT ?", [len(tables) + 1]).fetchall()
     require(
-        len(found) == len(schema.TABLES) and {sql for [sql] in found} == {*schema.TABLES.values()},
+        len(found) == len(tables) and {sql for [sql] in found} == {*tables.values()},
         "its tables are not those of a store",
     )
 
     def decoded(table: str, decode: Callable[[Row], Any] = tuple) -> list[Any]:
         nonlocal budget
         items: list[Any] = []
-        for cells in db.execute(f"SELECT * FROM {table} ORDER BY id"):
+        columns = current_columns(table, version)
+        for cells in db.execute(f"SELECT {columns} FROM {table} ORDER BY id"):
             row, where = cells[:-1], f"row {len(items)} of {table}"
             require(row[0] == len(items), f"{where} is missing")
             # Damaged pages can be shared between rows, and so yield more than the file holds.

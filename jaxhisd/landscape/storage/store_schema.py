@@ -1,8 +1,9 @@
-"""Format version 1: the tables, and the way between their rows and a landscape's records.
+"""The format: its tables, and the way between their rows and a landscape's records.
 
 Each `*_row` runs the matching `*_of` on its result, so nothing unreadable is ever written.
 """
 
+import dataclasses
 import json
 import math
 import struct
@@ -12,10 +13,17 @@ from typing import Any
 import numpy as np
 
 from jaxhisd.landscape.storage.records import Edge, Header, Progress, Record
-from jaxhisd.landscape.storage.store_layout import MAX_DEPTH, Invalid, describe, rebuild, require
+from jaxhisd.landscape.storage.store_layout import (
+    MAX_DEPTH,
+    MAX_SIZE,
+    Invalid,
+    describe,
+    rebuild,
+    require,
+)
 
 APPLICATION_ID = int.from_bytes(b"HiSD", "big")
-VERSION = 1
+VERSION = 2
 MAX_JSON = 2**22  # characters
 
 # These statements are compared letter by letter with a file's own: they are part of the format.
@@ -28,7 +36,7 @@ TABLES = {
         "points": (
             "morse_index INTEGER, nullity INTEGER, family INTEGER, parent INTEGER, hits INTEGER, "
             "sweeps INTEGER, energy, residual, uncertainty, radius, "
-            "x_type TEXT, x BLOB, eigenvalue_type TEXT, eigenvalues BLOB"
+            "x_type TEXT, x BLOB, eigenvalue_type TEXT, eigenvalues BLOB, copies INTEGER"
         ),
         "edges": "source INTEGER, target INTEGER, kind TEXT, branch INTEGER",
         "progress": "writer TEXT, points INTEGER, edges INTEGER, json TEXT",
@@ -60,6 +68,7 @@ def header_rows(header: Header) -> tuple[Row, list[Row]]:
         "name": header.name,
         "kind": header.kind,
         "layout": describe(header.layout),
+        "complex": header.layout.complex_leaves,
         "dtype": str(header.dtype),
         "space": header.space,
         "symmetry": header.symmetry,
@@ -84,6 +93,10 @@ def header_of(row: Row, probe_rows: list[Row]) -> Header:
         return fields[key]
 
     layout = rebuild(take("layout", lambda value: value is not None))
+    if "complex" in fields:  # a header that was written in format 1 has only real leaves
+        flags = take("complex", lambda value: _is_flags(value, len(layout.shapes)))
+        layout = dataclasses.replace(layout, complex_leaves=tuple(flags))
+        require(layout.size <= MAX_SIZE, f"a state has more than {MAX_SIZE} numbers")
     size, count = layout.size, len(probe_rows)
     shape = take("probe_shape", lambda value: value in ([count, size], [0, 0]))
     require(shape[0] == count, "the number of probes is wrong")
@@ -119,6 +132,7 @@ def point_row(r: Record, size: int, count: int) -> Row:
             for value in (r.energy, r.residual, r.uncertainty, r.radius)
         ),
         *(_NAMES[x.dtype], _blob(x), _NAMES[eigenvalues.dtype], _blob(eigenvalues)),
+        None if r.copies is None else int(r.copies),
     )
     point_of(row, size, count)
     return row
@@ -135,6 +149,8 @@ def point_of(row: Row, size: int, count: int) -> Record:
     require(_is_int(parent, -1, count), f"{what} has a parent that does not exist")
     require(_is_int(family, 0, 2) and _is_int(hits) and _is_int(sweeps), f"{what} has a bad count")
     require(all(v is None or type(v) is float for v in row[7:11]), f"{what} has a bad number")
+    copies = row[15]
+    require(copies is None or _is_int(copies, 1), f"{what} has an impossible number of copies")
     energy, residual, uncertainty, radius = (math.nan if v is None else v for v in row[7:11])
     x, eigenvalues = _array(row[12], row[11], what), _array(row[14], row[13], what)
     require(x.size == size, f"{what} has {x.size} coordinates where the layout has {size}")
@@ -153,6 +169,7 @@ def point_of(row: Row, size: int, count: int) -> Record:
         parent=parent,
         hits=hits,
         sweeps=sweeps,
+        copies=copies,
     )
 
 
@@ -201,6 +218,10 @@ def progress_of(row: Row) -> tuple[Progress, int, int]:
 
 def _is_int(value: Any, start: int = 0, stop: int = 2**63) -> bool:
     return type(value) is int and start <= value < stop
+
+
+def _is_flags(value: Any, count: int) -> bool:
+    return type(value) is list and [type(item) for item in value] == [bool] * count
 
 
 def _is_text(value: Any) -> bool:
