@@ -154,7 +154,11 @@ class Rotations(GridMotion):
             return []
         u, v = self._offsets(x.shape)
         vortex = (u + 1j * v) / np.sqrt(u**2 + v**2 + _CORE**2)
-        return [(x * vortex**winding).astype(x.dtype) for winding in _WINDINGS]
+        wound = [x * vortex**winding for winding in _WINDINGS]
+        # The length is kept, since it is often a fixed mass.
+        return [
+            (w * np.linalg.norm(x) / np.linalg.norm(w)).astype(x.dtype) for w in wound if w.any()
+        ]
 
     @property
     def approximate(self) -> bool:

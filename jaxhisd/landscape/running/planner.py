@@ -142,7 +142,12 @@ class Planner:
             for group in problem.system.symmetry
             for start in group.special_starts(layout.unflatten(site.record.x))
         ]
-        return [Departure(Goal(x, 0, site.basis[:0], site.radius), site.record.id) for x in starts]
+        aims, kernels = [(x, 0) for x in starts], self.ledger.kernels
+        if starts and kernels.jacobian.tracked:
+            # Inexact modes let a search slip out of the subspace, unless it keeps its index.
+            indices = kernels.examine(kernels.at(starts))[0].index.tolist()
+            aims += [(x, k) for x, k in zip(starts, indices, strict=True) if 0 < k <= self.top]
+        return [Departure(Goal(x, k, site.basis[:0], site.radius), site.record.id) for x, k in aims]
 
     def _exhausted(self) -> bool:
         """Wait as long again as the last discovery took, and longer while some point is rare."""
