@@ -1,6 +1,6 @@
 """Testing that a start fits the declared space, and a system its declared symmetry."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -38,16 +38,16 @@ def audit(problem: Problem, x: Any, name: str = "x0", measured: Measured | None 
                 "no zero vector, and give constraints whose gradients are independent."
             )
         if system.symmetry:
-            _audit_symmetry(
-                problem.using(measured.scales).with_scales(totals=None), np.asarray(measured.x)
-            )
+            problem = problem.using(measured.scales)
+            if fault := fault_of_symmetry(problem, system.symmetry, np.asarray(measured.x)):
+                raise ValueError(fault)
 
 
-def _audit_symmetry(problem: Problem, x0: np.ndarray) -> None:
-    """Raise unless the force commutes with sample transformations, at a generic point near x0."""
+def fault_of_symmetry(problem: Problem, groups: Sequence[Group], x0: np.ndarray) -> str:
+    """Empty if the force commutes with sample transformations, at a generic point near x0."""
     layout, rng = problem.layout, np.random.default_rng(0)
     length, noise = float(problem.scales.length), float(problem.scales.noise)
-    problem = problem.using(on_host(problem.scales))
+    problem = problem.using(on_host(problem.scales)).with_scales(totals=None)
 
     def force_at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points, _, forces = sample(problem, x[None].astype(x0.dtype))
@@ -60,14 +60,14 @@ def _audit_symmetry(problem: Problem, x0: np.ndarray) -> None:
     x, force = force_at(x0 + length / len(x0) ** 0.5 * rng.normal(size=x0.shape))
     size = float(np.linalg.norm(force))
     if not 0 < size < np.inf:
-        return  # the search itself reports a bad start
+        return ""  # the search itself reports a bad start
     allowed = max(
         _LEAST_MISFIT[problem.system.on_host], _SLACK * eps(x0) ** 0.75, _SLACK * noise / size
     )
     # The maps keep distances in the user's units, where they turn a force as they do a step.
     push = problem.from_user(problem.force_to_user(force))
     nudge = 1e-5 * max(float(np.linalg.norm(x)), length) / np.linalg.norm(push)
-    for group in problem.system.symmetry:
+    for group in groups:
         for name, transform in group.samples(layout.state(problem.to_user(x)), rng):
             image, ahead, behind = (
                 moved(transform, x + s * nudge * push, name) for s in (0, 1, -1)
@@ -75,23 +75,24 @@ def _audit_symmetry(problem: Problem, x0: np.ndarray) -> None:
             turned = problem.force_from_user(problem.to_user(ahead - behind)) / (2 * nudge)
             misfit = float(np.linalg.norm(force_at(image)[1] - turned)) / size
             if not misfit <= allowed + (not has_float64()) * _SINGLE_MISFIT:
-                raise _lacking(group, name, misfit)
+                return _lacking(group, name, misfit)
         for smooth in group.smooth_samples(layout.state(problem.to_user(x0)), rng):
             if (misfit := _smooth_misfit(problem, smooth, x0.dtype)) > max(allowed, SLIGHT):
-                raise _lacking(group, smooth.name, misfit)
+                return _lacking(group, smooth.name, misfit)
         if isinstance(group, Symmetry) and group.zero_modes:
             misfit = misfit_of_motions(problem, (group,), x.astype(x0.dtype))
             if not misfit <= max(allowed, SLIGHT * group.approximate):
                 slight = not group.approximate and misfit <= SLIGHT and problem.system.is_gradient
-                raise ValueError(
+                return (
                     "The system does not have the symmetry Symmetry(zero_modes=...): moving along "
                     f"a mode changes the force by {misfit:.2g} of its scale. Correct or remove the "
                     f"mode{', or pass approximate=True if a grid is the cause' * slight}."
                 )
+    return ""
 
 
-def _lacking(group: Group, name: str, misfit: float) -> ValueError:
-    return ValueError(
+def _lacking(group: Group, name: str, misfit: float) -> str:
+    return (
         f"The system does not have the symmetry {group}: {name} changes the force by "
         f"{misfit:.2g} of its size. Remove the symmetry, or correct the system."
     )

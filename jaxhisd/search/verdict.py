@@ -7,7 +7,8 @@
 3. An eigenvalue is zero if its axis is not linear, or if it could change its sign within the
    point's uncertainty. The index counts the other unstable ones.
 4. A declared symmetry holds: no force is left along it. Where a grid may break it, an energy's
-   force and curvature along it need only be slight beside those of the softest modes.
+   force along it need only be slight beside that of the softest modes, and no steep
+   descent may hide there.
 """
 
 from typing import Any, NamedTuple
@@ -216,4 +217,4 @@ def _is_pinned(split: Split, noise: Array, shown: Array, tol: Array) -> tuple[Ar
         return pushed, 0
     slight = (norm(leftover) <= _GRID_PINNED * softest * problem.scales.length) & (tol == 0)
     curvatures = probes.along_motions(split)
-    return pushed & ~slight | jnp.any(jnp.abs(curvatures) > softest), len(curvatures)
+    return pushed & ~slight | jnp.any(curvatures < -softest), len(curvatures)

@@ -44,6 +44,13 @@ def slope(x: Array, axis: int) -> Array:
     return jnp.moveaxis(jnp.fft.irfft(spectrum, n), -1, axis)
 
 
+def shifted(x: np.ndarray, axis: int, cells: float | np.ndarray) -> np.ndarray:
+    """x moved along an axis, by a number of cells that may differ from row to row."""
+    delays = np.exp(-1j * angles(x.shape, axis) * cells)
+    image = np.fft.ifft(delays * np.fft.fft(x, axis=axis), axis=axis)
+    return (image if np.iscomplexobj(x) else image.real).astype(np.result_type(x, 1.0))
+
+
 def contrast(x: np.ndarray, axes: tuple[int, ...]) -> float:
     """The length of the pattern in x, without its background."""
     return float(np.linalg.norm(x - x.mean(axes, keepdims=True)))

@@ -20,6 +20,7 @@ from jaxhisd.systems.grid_motion import (
     contrast,
     moving_error,
     reaches,
+    shifted,
     slope,
 )
 from jaxhisd.systems.layout import Layout
@@ -68,6 +69,16 @@ class Translations(GridMotion):
             )
             for axis in resolved(self.axes, x.ndim)
         ]
+
+    def special_starts(self, x: np.ndarray) -> list[np.ndarray]:
+        """x half a cell further on, where a lattice has the barriers that pin it."""
+        axes = resolved(self.axes, x.ndim) if self.lattice else ()
+        faint = eps(x) ** 0.5 * np.linalg.norm(x)
+        patterned = [axis for axis in axes if contrast(x, (axis,)) > faint]
+        starts = [x]
+        for axis in patterned:
+            starts += [shifted(start, axis, 0.5) for start in starts]
+        return starts[1:]
 
     @property
     def countable(self) -> bool:

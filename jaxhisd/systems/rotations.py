@@ -19,6 +19,7 @@ from jaxhisd.systems.grid_motion import (
     contrast,
     moving_error,
     reaches,
+    shifted,
     slope,
 )
 from jaxhisd.systems.layout import Layout
@@ -121,8 +122,7 @@ class Rotations(GridMotion):
         u, v = self._offsets(x.shape)
         outer, inner = (plane[0], -np.tan(rest / 2) * v), (plane[1], np.sin(rest) * u)
         for axis, shifts in outer, inner, outer:
-            delays = np.exp(-1j * angles(x.shape, axis) * shifts)
-            image = np.fft.ifft(delays * np.fft.fft(image, axis=axis), axis=axis)
+            image = shifted(image, axis, shifts)
         if self.spin is not None:
             image = image @ self._component_turns(np.array(angle)).T
         return image if np.iscomplexobj(x) else image.real

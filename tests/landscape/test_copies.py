@@ -78,7 +78,7 @@ def test_on_a_torus_the_sum_over_copies_is_the_euler_characteristic():
 
 def test_a_false_mirror_is_refused():
     with pytest.raises(ValueError, match=r"does not have the symmetry Mirror.*components="):
-        hs.explore(hs.Energy(ring, symmetry=hs.Mirror(diagonal=True)), np.ones((2, 2)))
+        hs.classify(hs.Energy(ring, symmetry=hs.Mirror(diagonal=True)), np.ones((2, 2)))
 
 
 def test_two_tests_of_sameness_are_refused():

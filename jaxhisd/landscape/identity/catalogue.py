@@ -15,6 +15,7 @@ from jaxhisd.systems.symmetry import SLIGHT, Symmetry
 
 _LARGEST_GROUP = 2000
 _AGREEMENT = 1000  # times its noise, a number may differ between two copies of a point
+_STRAIN = 4  # times force over curvature, a grid's leftover force may deform a state
 
 Item = TypeVar("Item")
 
@@ -98,10 +99,18 @@ class Catalogue:
 
     def images(self, record: Record) -> list[Place]:
         """The distinct images of a point under the finite maps, itself first."""
-        return [place for _, place, _ in self._orbit(record, self._sameness.slack(record.x))]
+        return [place for _, place, _ in self._orbit(record, self._slack(record))]
 
-    def _candidates(self, place: Place) -> Iterator[_Image]:
-        key, width = self._sameness.key(place.x), self._sameness.width(place.spread)
+    def _slack(self, record: Record) -> float:
+        """How far a grid may have deformed a point: more where it left a force on it."""
+        slack = self._sameness.slack(record.x)
+        stable = record.eigenvalues[record.index + record.nullity :]
+        if not (slack and len(stable)):
+            return slack
+        return slack + _STRAIN * min(slack, record.residual / float(abs(stable[0])))
+
+    def _candidates(self, place: Place, slack: float = 0.0) -> Iterator[_Image]:
+        key, width = self._sameness.key(place.x), self._sameness.width(place.spread) + slack
         for power, shelf in self._shelves.items():
             yield from shelf.near(key, width + 10.0**power + _AGREEMENT * math.ulp(key))
 
@@ -115,17 +124,17 @@ class Catalogue:
 
     def find_copy(self, candidate: Record) -> Record | None:
         """The same for a point that has been judged, which a grid may also have deformed."""
-        place = Place(candidate.x, candidate.spread)
-        for image in self._candidates(place):
+        place, own = Place(candidate.x, candidate.spread), self._slack(candidate)
+        for image in self._candidates(place, own):
             # Near a bifurcation, two states are closer than that; but their indices differ.
-            slack = image.slack * (image.record.index == candidate.index)
+            slack = max(image.slack, own) * (image.record.index == candidate.index)
             if self._sameness.same(self._place(image), place, slack):
                 return image.record
         return None
 
     def add(self, record: Record) -> int | None:
         """Enter a point, and return its number of copies if that can be told."""
-        sameness, slack = self._sameness, self._sameness.slack(record.x)
+        sameness, slack = self._sameness, self._slack(record)
         orbit = self._orbit(record, slack)
         for key, place, maps in orbit:
             power = int(np.ceil(np.log10(max(sameness.width(place.spread) + slack, 1e-300))))
@@ -144,7 +153,7 @@ class Catalogue:
         shortest = record.radius / self._units.max() * self._units.min()
         depth = np.abs(record.eigenvalues).max(initial=0) * shortest**2
         rounding = _AGREEMENT * eps(record.x) * abs(record.energy)
-        pinning = self._rough_families * SLIGHT**2 * softness(record) * shortest**2
+        pinning = self._rough_families * SLIGHT**2 * _softness(record) * shortest**2
         return record.energy, rounding + pinning + self._blur**0.6 * depth
 
     def same_level(self, a: Record, b: Record) -> bool:
@@ -155,7 +164,7 @@ class Catalogue:
         count = min(len(a.eigenvalues), len(b.eigenvalues))
         tol = 10 * self._resolution**0.5 * np.abs(a.eigenvalues).max(initial=0)
         if self._rough_families:  # a grid distorts the short waves, so only the soft modes count
-            count, tol = min(count, a.index + a.nullity + 1), tol + SLIGHT * softness(a)
+            count, tol = min(count, a.index + a.nullity + 1), tol + SLIGHT * _softness(a)
         return all(
             np.allclose(
                 np.sort(part(a.eigenvalues[:count])), np.sort(part(b.eigenvalues[:count])), 0, tol
@@ -175,6 +184,6 @@ class Catalogue:
         return None
 
 
-def softness(record: Record) -> float:
+def _softness(record: Record) -> float:
     """The largest curvature among the modes up to the first stable one."""
     return float(np.abs(record.eigenvalues[: record.index + record.nullity + 1]).max(initial=0))

@@ -146,9 +146,6 @@ class Ledger:
                     ends[i] = self._admit(site)
             if np.any(statuses == Status.SPECTRUM):
                 self.contents.progress.note("left_out")
-            # In a field such a state is a travelling wave, and so rightly left out.
-            if np.any(statuses == Status.NOT_SYMMETRIC) and self.problem.system.is_gradient:
-                self._note_pinned()
         for search, end in zip(searches, ends, strict=True):
             if end is not None and end.id != search.parent:
                 end.hits += 1
@@ -159,14 +156,20 @@ class Ledger:
                     self.connect(Edge(search.parent, end.id, "search", search.branch))
         return ends, arrivals
 
-    def _note_pinned(self) -> None:
-        if not self.contents.progress.noted("pinned"):
+    def _note_pinned(self, verdicts: Verdict) -> None:
+        system, limits = self.problem.system, self.limits
+        # In a field such a state is a travelling wave, and so rightly left out.
+        gridded = system.is_gradient and any(group.approximate for group in system.symmetry)
+        wanted = (verdicts.index <= limits.max_index) & (verdicts.energy <= limits.max_energy)
+        pinned = gridded and np.any(wanted & (verdicts.status == Status.NOT_SYMMETRIC))
+        if pinned and not self.contents.progress.noted("pinned"):
             self.contents.progress.note("pinned")
             warn(_PINNED)
 
     def _examined(self, ends: End) -> tuple[np.ndarray, list[Site | None]]:
         """Each end's status, and the new point for each that is stationary."""
         verdicts, radii = self.kernels.examine(ends)
+        self._note_pinned(verdicts)
         return verdicts.status, [
             self._site(np.array(ends.x[i]), rows(verdicts, i), float(radii[i]))
             if status == Status.SUCCESS
