@@ -16,6 +16,8 @@ from jaxhisd.linalg.vectors import dot, eps, norm
 from jaxhisd.systems.layout import Layout, is_traced, require_real
 from jaxhisd.systems.settings import call
 
+_TOO_MANY_POINTS = 2**63  # for any list to be compared with, and for a store's integers
+
 
 class Space(eqx.Module):
     """Flat space, and the interface of the others. All vectors are flat.
@@ -226,7 +228,8 @@ class Spheres(Space):
         return sum(count for _, count in self._dimensions(layout))
 
     def euler_characteristic(self, layout: Layout) -> int | None:
-        return math.prod((2 * (size % 2)) ** count for size, count in self._dimensions(layout))
+        total = math.prod((2 * (size % 2)) ** count for size, count in self._dimensions(layout))
+        return total if total < _TOO_MANY_POINTS else None
 
     @property
     def _axis(self) -> Any:

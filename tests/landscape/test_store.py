@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxhisd as hs
 from jaxhisd.landscape.storage import store
 from jaxhisd.landscape.storage.records import Contents, Edge, Header, Progress
 from jaxhisd.landscape.storage.store import Writer, read, write
@@ -55,6 +56,15 @@ def test_plain_pytrees_keep_their_structure(file):
     x = {"z": [np.zeros((2, 3)), None, ()], "a": ({10: np.zeros(()), 2: np.zeros((0, 2))}, {})}
     write(sample(x=x), file)
     assert read(file).header.layout == Layout.of(x)
+
+
+@pytest.mark.parametrize(("spins", "euler"), [(62, 2**62), (63, None), (200**2, None)])
+def test_any_number_of_spins_can_be_stored(file, spins, euler):
+    contents = sample(x=np.zeros((spins, 3)))
+    known = hs.Spheres().euler_characteristic(contents.header.layout)
+    contents.header = dataclasses.replace(contents.header, euler=known)
+    write(contents, file)
+    assert read(file).header.euler == euler
 
 
 def test_complex_leaves_stay_complex(file):
