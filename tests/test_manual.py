@@ -22,15 +22,24 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PRINTS = {
     "ase_adatom": "requested index. Barrier 0.3",
     "basins": "Eckhardt: index-1 saddle at [0.       1.464405]",
+    "carrier": "16 solutions",
     "cluster": "index 4  E = -3.065136",
+    "condensate": "index 2  E = 3.41673\nindex 4  E = 4.17870",
     "constraint": "requested index",
     "design_barrier": "coupling 1.41421",
     "gene_network": "index 2",
     "many_hosts": "81 points",
+    "nematic": "index 5  E = 27.998646  copies: 1\nindex 4  E = 27.866563  copies: 2",
     "overview": "9 points",
     "own_energy": "3 points",
     "paper": "2.19e-02",
+    "skyrmion": "skyrmion 10.5741 meV, barrier 38.792 meV",
 }
+SLOW = "carrier", "condensate", "nematic", "skyrmion"
+EXAMPLES = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
+    for path in sorted(ROOT.glob("examples/*.py"))
+]
 
 
 @pytest.fixture(autouse=True)
@@ -40,7 +49,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", EXAMPLES)
 def test_example(script, capsys):
     runpy.run_path(str(script))
     assert PRINTS[script.stem] in capsys.readouterr().out

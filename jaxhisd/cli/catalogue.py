@@ -10,19 +10,25 @@ import numpy as np
 
 from jaxhisd import models
 from jaxhisd.cli.reading import MAX_NUMBERS
+from jaxhisd.models.magnet import ZEEMAN
 from jaxhisd.systems.grids import Fourier
+from jaxhisd.systems.rotations import FEWEST_CELLS
 from jaxhisd.systems.system import System
 
 
 @dataclass(frozen=True)
 class Model:
-    """`system` takes `parameters`; `start` a generator and `sizes` (default, least, most)."""
+    """`system` takes `parameters`; `start` a generator and `sizes` (default, least, most).
+
+    A `meshed` system takes the sizes too, so no start can change them.
+    """
 
     about: str
     system: Callable[..., System]
     start: Callable[..., np.ndarray]
     sizes: Mapping[str, tuple[int, int, int]] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)
+    meshed: bool = False
 
     @property
     def defaults(self) -> dict[str, float]:
@@ -36,8 +42,10 @@ class Model:
         for name, (_, least, most) in self.sizes.items():
             if values[name] % 1 or not least <= values[name] <= most:
                 raise ValueError(f"--param {name} must be a whole number from {least} to {most}.")
-        start = self.start(np.random.default_rng(seed), **{n: int(values[n]) for n in self.sizes})
-        return self.system(**{name: values[name] for name in self.parameters}), start
+        sizes = {name: int(values[name]) for name in self.sizes}
+        numbers = {name: values[name] for name in self.parameters}
+        start = self.start(np.random.default_rng(seed), **sizes)
+        return self.system(**numbers, **(sizes if self.meshed else {})), start
 
 
 def _at(*x: float) -> Callable[..., np.ndarray]:
@@ -65,6 +73,19 @@ def _zero_field(rng: np.random.Generator, n: int, dim: int) -> np.ndarray:
     if n**dim > MAX_NUMBERS:
         raise ValueError(f"The grid may have {MAX_NUMBERS:,} cells; lower n or dim.")
     return np.zeros((n,) * dim)
+
+
+def _cloud(rng: np.random.Generator, n: int) -> np.ndarray:
+    """Round and blunt, as the ground state is at the default parameters."""
+    x, y = (np.mgrid[:n, :n] - (n - 1) / 2) / n
+    return np.exp(-((np.hypot(x, y) / 0.22) ** 3)).astype(complex)
+
+
+def _skyrmion(rng: np.random.Generator, n: int) -> np.ndarray:
+    """One that is about to collapse: from there the way down leads to both stable states."""
+    x, y = np.mgrid[:n, :n] - (n // 2 + 0.5)
+    tilt, around = np.pi * np.exp(-np.hypot(x, y)), np.arctan2(y, x)
+    return np.dstack([np.sin(tilt) * np.cos(around), np.sin(tilt) * np.sin(around), np.cos(tilt)])
 
 
 MODELS = {
@@ -102,5 +123,34 @@ MODELS = {
         _zero_field,
         {"n": (64, 4, MAX_NUMBERS), "dim": (2, 1, 3)},
         {"kappa": 0.02, "shear": 0.0},
+    ),
+    "landau-de-gennes": Model(
+        "a nematic in a square well, on n^2 nodes",
+        models.landau_de_gennes,
+        lambda rng, n: np.zeros((n, n, 2)),
+        {"n": (16, 4, 1000)},
+        {"lambda2": 30.0},
+    ),
+    "gross-pitaevskii": Model(
+        "a condensate in a round trap, on n^2 cells",
+        models.gross_pitaevskii,
+        _cloud,
+        {"n": (40, FEWEST_CELLS, 1000)},
+        {"beta": 50.0, "half_width": 6.0},
+    ),
+    "chiral-magnet": Model(
+        "a skyrmion among n^2 spins",
+        models.chiral_magnet,
+        _skyrmion,
+        {"n": (21, 4, 800)},
+        {"exchange": 10.0, "dmi": 6.0, "zeeman": ZEEMAN},
+    ),
+    "carrier": Model(
+        "a boundary value problem, on n nodes",
+        lambda eps, n: models.carrier(eps, mesh=n),
+        lambda rng, n: np.zeros(n),
+        {"n": (400, 1, 100_000)},
+        {"eps": 0.0025},
+        meshed=True,
     ),
 }

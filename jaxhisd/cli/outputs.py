@@ -41,8 +41,14 @@ def write_landscape(options: Namespace, land: hs.Landscape, subject: Subject | N
         hs.plot.report(land, options.report)
     if not options.plot:
         return
-    if subject and land.points and getattr(subject.x0, "shape", None) in ((1,), (2,)):
+    from jaxhisd.plot.chart import MOST_NODES  # loads matplotlib
+
+    header = land._contents.header
+    few = header.layout.size <= 2 and header.layout.is_array and len(header.layout.shapes[0]) == 1
+    if subject and land.points and few:
         _draw(options.plot, hs.plot.surface, subject.system, land, args=subject.args)
+    elif header.state == "grid" and 0 < len(land.points) <= MOST_NODES:
+        _draw(options.plot, hs.plot.pathways, land)
     else:
         _draw(options.plot, hs.plot.graph, land)
 

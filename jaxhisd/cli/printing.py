@@ -71,6 +71,9 @@ def _table(columns: dict[str, Sequence[Any]], states: Sequence[Any], everything:
 
 def _tidy(values: Any) -> np.ndarray:
     """Zero in place of rounding errors, judged against the largest value."""
+    if np.iscomplexobj(values):
+        real, imag = _tidy([np.real(values), np.imag(values)])
+        return real + 1j * imag
     values = np.array(values, float)
     scale = np.abs(values[np.isfinite(values)]).max(initial=0)
     return np.where(np.abs(values) < 1e-13 * min(scale, 1e3), 0.0, values)
@@ -112,6 +115,13 @@ def _state(found: Saddle, i: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[i], found.x)
 
 
+def _parts(x: Any) -> dict[str, Any]:
+    """JSON has no complex numbers, so the two parts are apart, as in an export."""
+    if not any(map(np.iscomplexobj, jax.tree.leaves(x))):
+        return {"x": x}
+    return {"x": jax.tree.map(np.real, x), "x_imag": jax.tree.map(np.imag, x)}
+
+
 def searches(found: Saddle, everything: bool) -> str:
     codes = np.asarray(found.status)
     count = len(codes) if everything else min(len(codes), _MOST_ROWS)
@@ -143,7 +153,7 @@ def search_records(found: Saddle, is_gradient: bool) -> list[dict[str, Any]]:
                 "status": _outcome(code),
                 "message": messages[i],
                 **{name: getattr(found, name)[i] for name in names},
-                "x": _state(found, i),
+                **_parts(_state(found, i)),
                 "eigenvalues": spectrum.real,
                 **({} if is_gradient else {"eigenvalues_imag": spectrum.imag}),
             }

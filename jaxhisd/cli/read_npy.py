@@ -19,9 +19,9 @@ def read_npy(raw: bytes) -> Data:
             shape, fortran, dtype = read(stream)
     except Exception:  # NumPy lets through whatever Python's tokenizer and parser raise
         raise ValueError("its NPY header is damaged; save it again with numpy.save") from None
-    if dtype.kind not in "fiu":
+    if dtype.kind not in "fiuc":
         what = "pickled objects, which are never loaded" if dtype.hasobject else str(dtype)[:60]
-        raise ValueError(f"it holds {what}; save a plain array of real numbers")
+        raise ValueError(f"it holds {what}; save a plain array of numbers")
     count, body = math.prod(shape), raw[stream.tell() :]
     if min(shape, default=1) < 1:
         raise ValueError("its array is empty")
@@ -32,7 +32,7 @@ def read_npy(raw: bytes) -> Data:
         )
     require_few(count)
     with np.errstate(all="ignore"):
-        values = np.frombuffer(body, dtype).astype(float)
+        values = np.frombuffer(body, dtype).astype(complex if dtype.kind == "c" else float)
     values = np.atleast_1d(values.reshape(tuple(map(int, shape)), order="F" if fortran else "C"))
     if not np.isfinite(values).all():
         raise ValueError(f"entry {np.argwhere(~np.isfinite(values))[0].tolist()} is not finite")

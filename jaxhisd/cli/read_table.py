@@ -18,6 +18,7 @@ _NUMBER_LIKE = re.compile(
 )
 _SUMMARY = re.compile(r"(grand |sub)?totals?|sum|mean|average", re.IGNORECASE)
 _COORDINATE = re.compile(r"([xyz])|x_?([0-9]{1,7})|x((?:\[[0-9]{1,7}\]){1,8})")
+_PARTS = ".real", ".imag"  # as exported, after the name of a complex coordinate
 _SPECIES = {"species", "element", "symbol"}
 _LABELS = {
     *("", "#", "id", "index", "idx", "no", "nr", "number", "row", "unnamed: 0", "start", "point"),
@@ -62,8 +63,9 @@ def read_table(lines: list[str], width: int | None) -> Data:
         )
     _require_one_decimal_mark(body, columns, any(";" in line for line in lines))
     values = np.array([[number(row.cells[i], row.line) for i in columns] for row in body])
-    if shape:
-        return Data(values.reshape(len(body), *shape), stacked=True)
+    if header and shape:
+        states = values.reshape(len(body), *shape)
+        return Data(_joined(states, header, columns), stacked=True)
     kinds = [i for i, name in enumerate(header.cells if header else []) if _key(name) in _SPECIES]
     return Data(values, species=tuple(row.cells[kinds[0]] for row in body) if kinds else ())
 
@@ -154,7 +156,10 @@ def _is_label(name: str) -> bool:
 
 
 def _place(name: str) -> tuple[int, ...] | None:
-    """Where a column called y, x2 or x[1][0] belongs."""
+    """Where a column called y, x2, x[1][0] or x[1].imag belongs."""
+    stem, dot, part = _key(name).rpartition(".")
+    if dot + part in _PARTS and "." not in stem and (place := _place(stem)):
+        return *place, _PARTS.index(dot + part)
     match = _COORDINATE.fullmatch(_key(name))
     if not match:
         return None
@@ -202,6 +207,19 @@ def _columns(header: _Row, body: list[_Row]) -> tuple[list[int], tuple[int, ...]
             "x1, x2, ..."
         )
     return order, shape if len(shape) > 1 else ()
+
+
+def _joined(states: np.ndarray, header: _Row, columns: list[int]) -> np.ndarray:
+    """Complex states if the columns are real and imaginary parts, which lie along the last axis."""
+    parts = [_key(header.cells[i]).endswith(_PARTS) for i in columns]
+    if not any(parts):
+        return states
+    if not all(parts) or states.shape[-1] != 2:
+        raise ValueError(
+            f"line {header.line}: give every complex coordinate two columns, such as x[0].real "
+            "and x[0].imag"
+        )
+    return states[..., 0] + 1j * states[..., 1]
 
 
 def _require_one_decimal_mark(body: list[_Row], columns: list[int], semicolons: bool) -> None:

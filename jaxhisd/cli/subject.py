@@ -83,7 +83,7 @@ def subject_of(options: Namespace) -> Subject:
     elif key in MODELS:
         model = MODELS[key]
         system, x0 = model.build(parameters, options.seed)
-        fixed = "n" in parameters or not model.sizes
+        fixed = "n" in parameters or not model.sizes or model.meshed
         subject = Subject(key, system, x0, x0.shape if fixed else None)
     else:
         system, own = load_script(text)
@@ -164,6 +164,17 @@ def _from_formulas(
     return Subject(", ".join(texts), system, x0, shape)
 
 
+def _typed_like(starts: np.ndarray, subject: Subject) -> np.ndarray:
+    """A system's own start says whether its states are complex."""
+    if np.iscomplexobj(subject.x0):
+        return starts.astype(complex)
+    if np.iscomplexobj(starts) and subject.x0 is not None:
+        raise ValueError(
+            f"--start is complex, but {subject.name[:60]} has real states; give real numbers."
+        )
+    return starts
+
+
 def _add_starts(subject: Subject, sources: list[str], shape: Shape | None) -> None:
     if not sources:
         if subject.x0 is None:
@@ -176,7 +187,8 @@ def _add_starts(subject: Subject, sources: list[str], shape: Shape | None) -> No
     particles = any(isinstance(group, Particles) for group in groups)
     shape = shape or subject.shape
     axes = getattr(subject.x0, "ndim", 2 if particles else 1)
-    subject.starts, _, species = read_starts(sources, shape, axes)
+    starts, _, species = read_starts(sources, shape, axes)
+    subject.starts = _typed_like(starts, subject)
     subject.x0 = subject.starts[0]
     if particles and shape is None and subject.x0.shape[-1] > 3:
         raise ValueError(

@@ -4,8 +4,12 @@
 True
 """
 
+from jaxhisd.models.boundary_layers import carrier
 from jaxhisd.models.clusters import lennard_jones, morse, thomson
+from jaxhisd.models.condensate import gross_pitaevskii
 from jaxhisd.models.fields import allen_cahn, three_gene
+from jaxhisd.models.magnet import chiral_magnet
+from jaxhisd.models.nematic import landau_de_gennes
 from jaxhisd.models.surfaces import (
     butterfly,
     eckhardt,
@@ -18,8 +22,12 @@ from jaxhisd.models.surfaces import (
 __all__ = [
     "allen_cahn",
     "butterfly",
+    "carrier",
+    "chiral_magnet",
     "eckhardt",
+    "gross_pitaevskii",
     "hypercube",
+    "landau_de_gennes",
     "lennard_jones",
     "minyaev_quapp",
     "morse",

@@ -9,6 +9,7 @@ import numpy as np
 from jaxhisd.landscape.storage.records import Header
 from jaxhisd.plot import fields
 from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.mirrors import Turn
 
 Draw = str | Callable[[Any, Any], Any] | None
 NAMES = (*fields.LOOKS, "image", "lines", "particles", "bars")
@@ -33,6 +34,7 @@ class Subject(NamedTuple):
     layout: Layout
     state: str  # "vector", "particles" or "grid"
     species: tuple[str, ...]
+    symmetry: str
 
 
 class Depiction:
@@ -150,8 +152,9 @@ def _usual_form(subject: Subject | Header, x: np.ndarray) -> str:
         return "particles"
     if subject.state != "grid" and subject.layout.size <= _MOST_BARS:
         return "bars"
-    # Nothing in the numbers tells (Q11, Q12) from a vector.
-    nematic = any(word in subject.name.lower() for word in ("nematic", "gennes"))
+    # Nothing in the numbers tells (Q11, Q12) from a vector, but a quarter turn negates only those.
+    named = any(word in subject.name.lower() for word in ("nematic", "gennes"))
+    nematic = named or str(Turn(components=-1)) in subject.symmetry
     preferred = ["lines", "complex", "spins", "director" if nematic else "vectors", "image"]
     return next(form for form in preferred if _suits(form, x))
 

@@ -58,7 +58,8 @@ def animate(
                 "bounds applies only to the surface of one or two unknowns; leave it out."
             )
         species = next((g.species for g in system.symmetry if hasattr(g, "species")), ())
-        subject = Subject(system.name, layout, state_kind(system), species)
+        symmetry = ", ".join(map(str, system.symmetry))
+        subject = Subject(system.name, layout, state_kind(system), species, symmetry)
         depiction = Depiction(subject, track[frames], draw)
         ax = canvas.prepare(ax, (6.0, 5.0))
         show_state = panel(ax, depiction, style.INK)

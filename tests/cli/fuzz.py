@@ -43,7 +43,7 @@ def formula(sample):
 def file(sample, name):
     Path(name).write_bytes(sample)
     values = read_starts([name]).values
-    assert values.size and values.dtype == float and np.isfinite(values).all()
+    assert values.size and values.dtype in (float, complex) and np.isfinite(values).all()
 
 
 def main():
@@ -56,6 +56,7 @@ def main():
         ("a.csv", b'Title\nid,x,y\n1,0.5,"1.5"\n2,-1e-3,2\n'),
         ("b.csv", "0,5;1,5\r\n3;4\r\n".encode("utf-16")),
         ("a.txt", b"# x[0][0] x[0][1]\n0.5 1.0D-3\n3\t4\n"),
+        ("c.csv", b"id,x[0].real,x[0].imag\n0,0.5,1.5\n"),
         ("a.xyz", b"2\nProperties=species:S:1:pos:R:3\nAr 0 0 0\nNe 1 0 0\n" * 2),
         ("b.xyz", b"2\n\nAr 0 0 0\nNe 1 0 0\n"),
         ("a.npy", stream.getvalue()),

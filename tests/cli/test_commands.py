@@ -1,3 +1,5 @@
+import dataclasses
+import json
 import re
 import shlex
 from pathlib import Path
@@ -11,6 +13,7 @@ from jaxhisd.cli import printing
 from jaxhisd.cli.arguments import _FLAGS, _SWITCHES
 from jaxhisd.cli.starts import read_starts
 from jaxhisd.landscape.running.planner import Planner
+from tests.plot import samples
 from tests.truth import positions, reference
 
 MANUAL = Path(__file__).parents[2] / "docs" / "command-line.md"
@@ -35,6 +38,32 @@ def test_muller_brown_from_table_to_export(run):
 
     Path("a.db").rename("b.png")
     assert "it is a store" in run("explore", "muller-brown", "--plot", "b.png").err
+
+
+def test_complex_states_from_table_to_export_and_back(run):
+    store = str(Path(__file__).parents[1] / "landscape" / "roots-v2.db")
+    shown = run("show", store)
+    assert [row.split()[-1] for row in shown.out.split("\n\n")[1].splitlines()[1:]] == [
+        "2+1j",
+        "0+0j",
+    ]
+    assert run("export", store, "a.csv").code == 0 and not shown.err
+    np.testing.assert_allclose(read_starts(["a.csv"]).values, [[0], [2 + 1j]], atol=1e-9)
+
+    found = samples.searches([[0.0]], energy=[1.0])
+    found = dataclasses.replace(
+        found, x=np.array([[2 + 1j]]), eigenvalues=np.ones((1, 2)), conserved=np.zeros(1)
+    )
+    [record] = json.loads(printing.strict_json(printing.search_records(found, True)))
+    assert (record["x"], record["x_imag"]) == ([2], [1])
+
+
+def test_the_states_of_a_grid_are_plotted_as_a_pathway_map(run):
+    samples.waves(16, 16).save("a.db")
+    samples.butterfly().save("b.db")
+    for name, images in ("a", True), ("b", False):
+        assert run("show", f"{name}.db", "--plot", f"{name}.svg").code == 0
+        assert ('id="edge-1-0"' in Path(f"{name}.svg").read_text("utf-8")) == images
 
 
 def test_bounds_for_each_coordinate(run):

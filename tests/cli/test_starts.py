@@ -80,7 +80,10 @@ def test_forms_of_one_table(content):
         (b"PK\x03\x04", "ZIP"),
         (pickle.dumps(ROWS), "pickle"),
         (npy(np.array([{}])), "pickled objects"),
-        (npy(np.array([1j])), "complex"),
+        (npy(np.array(["a"])), "array of numbers"),
+        (npy(np.array([1j, complex(0, np.inf)])), r"entry \[1\]"),
+        ("x[0].real,x[1].real\n1,5\n", "line 1: .* two columns"),
+        ("x[0].real,x[0][1]\n1,5\n", "line 1: .* two columns"),
         (npy(np.array([1, np.nan])), r"entry \[1\]"),
         (npy(np.zeros((0, 2))), "empty"),
         (npy(np.zeros(2))[:-1], "cut short"),
@@ -92,6 +95,13 @@ def test_forms_of_one_table(content):
 def test_refusals_name_the_cause(content, cause):
     with pytest.raises(ValueError, match=f"Cannot read starts.csv: .*{cause}"):
         read(content)
+
+
+def test_complex_starts():
+    states = [[[1 + 2j, 3 - 4j]]]
+    assert read(npy(np.array(states, np.complex64)), axes=2).values.tolist() == states
+    table = "id,x[0][1].imag,x[0][0].real,x[0][0].imag,x[0][1].real\n0,-4,1,2,3\n"
+    assert read(table).values.tolist() == states
 
 
 def test_limits_on_size():

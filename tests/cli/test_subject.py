@@ -35,6 +35,21 @@ def test_clusters_start_compact_and_seeded(n):
     assert np.array_equal(a, b) and not np.array_equal(a, c)
 
 
+def test_a_start_takes_the_type_of_the_systems_own():
+    np.save("real.npy", np.eye(12))
+    np.save("complex.npy", 1j * np.eye(12))
+    assert subject("gross-pitaevskii", "--start", "real.npy").starts.dtype == complex
+    with pytest.raises(ValueError, match="allen-cahn has real states"):
+        subject("allen-cahn", "--start", "complex.npy")
+
+
+def test_only_n_sets_the_size_of_a_mesh():
+    made = subject("carrier", "--param", "n=1", "--param", "eps=1", "--start", "3")
+    assert made.system.fn(made.x0) == -6
+    with pytest.raises(ValueError, match=r"a start has shape \(400,\)"):
+        subject("carrier", "--start", "1,2,3")
+
+
 def test_leading_minus_signs():
     made = subject("-y", "--start", "-2,1", "-a*x", "--param", "a=3")
     assert isinstance(made.system, hs.Field)

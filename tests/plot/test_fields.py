@@ -54,6 +54,12 @@ def test_two_components_are_a_vector_unless_the_name_says_nematic():
     np.testing.assert_allclose(np.arctan2(lines.V, lines.U), 1)
 
 
+def test_the_turn_of_a_nematic_makes_it_a_director_under_any_name():
+    symmetry = ", ".join(map(str, hs.models.landau_de_gennes().symmetry))
+    [ax] = plot.gallery(build([planar(2.0)], [0], [0], name="well", symmetry=symmetry))
+    np.testing.assert_allclose(np.arctan2(marks(ax).V, marks(ax).U), 1)
+
+
 def test_spins():
     spins = np.random.default_rng(0).normal(size=(6, 5, 7, 3))
     spins /= np.linalg.norm(spins, axis=-1, keepdims=True)
