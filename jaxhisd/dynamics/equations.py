@@ -3,9 +3,11 @@
     x'   = β (I - 2 Σ_j v_j v_jᵀ) F
     v_i' = γ (J v_i - C_ii v_i - Σ_{j<i} (C_ji + C_ij) v_j),    C_ij = v_iᵀ J v_j
 
-This is GHiSD, and for a symmetric J it is k-SD.
+This is GHiSD, and for a symmetric J it is k-SD. With an energy's metric M, the frame is orthonormal
+in M, and the F and J v_i that stand alone are multiplied by M⁻¹.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -84,17 +86,22 @@ class Dynamics(eqx.Module):
         return self.problem.system.space.curved or bool(self.problem.generators(x))
 
     def _project(self, x: Array, v: Array) -> Array:
-        return jax.vmap(self.problem.projector(x, self.problem.zero_modes(x)))(v)
+        problem, mass, motions = self.problem, self.problem.mass, self.problem.zero_modes(x)
+        if mass is None:
+            return jax.vmap(problem.projector(x, motions))(v)
+        return jax.vmap(lambda u: mass.beside(motions, problem.velocity(x, mass.times(u))))(v)
 
     def rate(self, t: Array, state: State) -> State:
         x, v = state
         force, products = self._force_and_products(t, x, v)
+        velocity = functools.partial(self.problem.velocity, x)
         if len(v) == 0:
-            return State(self.beta * force, v)
-        dx = self.beta * (force - dot(2 * dot(v, force), v))
+            return State(self.beta * velocity(force), v)
+        dx = self.beta * (velocity(force) - dot(2 * dot(v, force), v))
         c = overlaps(v, products)
         lower = np.tri(len(v), dtype=x.dtype)
-        dv = self.gamma * (products - dot(c * lower + c.T * np.tril(lower, -1), v))
+        mixing = dot(c * lower + c.T * np.tril(lower, -1), v)
+        dv = self.gamma * (jax.vmap(velocity)(products) - mixing)
         if self._restricted(x):
             # The frame must turn with the tangent space as x moves.
             turning = jax.jvp(lambda y: self._project(y, v), (x,), (dx,))[1]
@@ -103,10 +110,11 @@ class Dynamics(eqx.Module):
 
     def restore(self, state: State) -> State:
         """Put x back on its space, and make the frame tangent and orthonormal."""
-        x, v = self.problem.retract(state.x), state.v
+        x, v, mass = self.problem.retract(state.x), state.v, self.problem.mass
         if len(v) == 0:
             return State(x, v)
-        return State(x, gram_schmidt(self._project(x, v) if self._restricted(x) else v))
+        v = self._project(x, v) if self._restricted(x) else v
+        return State(x, gram_schmidt(v) if mass is None else _by_cholesky(v, mass.times(v)))
 
 
 def gram_schmidt(v: Array) -> Array:
@@ -118,7 +126,11 @@ def gram_schmidt(v: Array) -> Array:
                 row = row - jnp.sum(row * done) * done
             rows.append(row * (1 / jnp.sqrt(jnp.sum(row * row))))
         return jnp.stack(rows)
-    # The same frame from two matrix products: Gram-Schmidt is the Cholesky factor of v vᵀ.
-    factor = jnp.linalg.cholesky(overlaps(v, v), symmetrize_input=False)
+    return _by_cholesky(v, v)
+
+
+def _by_cholesky(v: Array, weighted: Array) -> Array:
+    """The same frame from two matrix products: Gram-Schmidt is the Cholesky factor of v M vᵀ."""
+    factor = jnp.linalg.cholesky(overlaps(v, weighted), symmetrize_input=False)
     identity = jnp.eye(len(v), dtype=v.dtype)
     return dot(jax.scipy.linalg.solve_triangular(factor, identity, lower=True), v)

@@ -18,7 +18,12 @@ from jaxhisd.systems.settings import own_settings
 
 def unstable_frame(problem: Problem, x: Array, index: int) -> Array:
     """The `index` most unstable directions at x, each with a reproducible sign."""
-    frame = holding(problem, index + GUARDS).frame(Local(problem, x), index)
+    problem = problem.with_scales(pattern=None)  # the frame may be differentiated
+    here = Local(problem, x)
+    if problem.mass is None:
+        frame = holding(problem, index + GUARDS).frame(here, index)
+    else:
+        frame = holding(problem, index + 2 * GUARDS).frame_in_metric(here, index)
     side = jnp.sum(frame * (2 + scatter(x.shape, x.dtype)), axis=1, keepdims=True)
     return jnp.where(side < 0, -frame, frame)
 
@@ -32,7 +37,8 @@ def first_state(problem: Problem, x0: Array, v0: Array | None, index: int) -> St
     project = problem.projector(x, problem.zero_modes(x))
     size = jax.lax.stop_gradient(jnp.max(jnp.abs(v0), axis=1, keepdims=True))
     v = orthonormalise(jax.vmap(project)(v0 / size), eps(x) ** 0.75)
-    return State(x, jnp.where(jnp.any(v != 0, axis=1, keepdims=True), v, jnp.nan))
+    state = State(x, jnp.where(jnp.any(v != 0, axis=1, keepdims=True), v, jnp.nan))
+    return state if problem.mass is None else Dynamics.of(problem, x).restore(state)
 
 
 @eqx.filter_custom_jvp
@@ -55,7 +61,7 @@ def _default_frame_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return dynamics.rate(jnp.zeros((), x.dtype), state).v + scale * (state.v - v)
 
     here = Local(problem, x)
-    scale = jnp.linalg.norm(here.curvature(unit(here.project(scatter(x.shape, x.dtype)))))
+    scale = jnp.linalg.norm(here.relaxation(unit(here.project(scatter(x.shape, x.dtype)))))
     change = jax.jvp(lambda a: defect(a, v), (arrays,), (changes,))[1]
     apply = jax.linearize(lambda flat: defect(arrays, flat.reshape(v.shape)).ravel(), v.ravel())[1]
     return v, -solve_linear(apply, change.ravel(), singular=True).reshape(v.shape)

@@ -1,5 +1,6 @@
 """A scheme for stiff systems."""
 
+import functools
 from typing import ClassVar
 
 import jax
@@ -12,6 +13,7 @@ from jaxhisd.linalg.backend import mapped, only_if
 from jaxhisd.linalg.operator import Map
 from jaxhisd.linalg.solve import solve_linear
 from jaxhisd.linalg.vectors import norm, scatter, unit
+from jaxhisd.systems.metric import Metric
 from jaxhisd.systems.problem import Local
 
 _DIRECT_SIZE = 200  # a matrix for each direction and step soon outweighs the iterations
@@ -41,6 +43,8 @@ class SemiImplicit(Scheme):
 def _damped(here: Local, rate: Array, h: Array) -> Array:
     """(I - h J)⁻¹ rate."""
     system = here.problem.system
+    if (mass := here.problem.mass) is not None:
+        return _damped_in_metric(here, mass, rate, h)
     return solve_linear(
         lambda u: u + h * here.curvature(here.project(u)),
         rate,
@@ -48,6 +52,21 @@ def _damped(here: Local, rate: Array, h: Array) -> Array:
         precondition=None if system.preconditioner is None else _preconditioner(here, h),
         most_direct=_DIRECT_SIZE,
     )
+
+
+def _damped_in_metric(here: Local, mass: Metric, rate: Array, h: Array) -> Array:
+    """(M - h J)⁻¹ M rate, balanced so that M has a unit diagonal."""
+    root, tangent = jnp.sqrt(mass.diagonal), functools.partial(here.problem.tangent, here.x)
+
+    def weigh(u: Array) -> Array:
+        across = mass.diagonal * (u - tangent(u))
+        return tangent(mass.times(tangent(u))) + across - tangent(across)
+
+    def apply(y: Array) -> Array:
+        return (weigh(y / root) + h * here.curvature(here.project(y / root))) / root
+
+    # On a graded mesh M is no guide to the stiffness, so the matrix is formed where it can be.
+    return solve_linear(apply, weigh(rate) / root, symmetric=True) / root
 
 
 def _preconditioner(here: Local, h: Array) -> Map:

@@ -20,7 +20,7 @@ def spectral_range(here: Local, iterations: int = 20) -> tuple[Array, Array]:
     def farthest(centre: Array, _: None) -> tuple[Array, Array]:
         def power(_: Array, carry: tuple) -> tuple:
             v, _, growth = carry
-            image = here.curvature(v) - centre * v
+            image = here.relaxation(v) - centre * v
             # Averaging evens out the swings that a complex pair causes.
             mean = jnp.where(growth > 0, growth**0.75 * norm(image) ** 0.25, norm(image))
             return unit(here.project(image)), inner(v, image), mean

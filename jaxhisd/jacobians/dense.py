@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.jacobians.protocol import Jacobian, Newton
-from jaxhisd.linalg.eigen import Modes, decompose_graded, orthogonalised
+from jaxhisd.linalg.eigen import Modes, decompose_graded
 from jaxhisd.linalg.operator import products
+from jaxhisd.linalg.pencil import Ruler
 from jaxhisd.linalg.vectors import dot, eps
 from jaxhisd.systems.problem import Local, Problem
 
@@ -95,10 +96,9 @@ class Dense(Jacobian):
         endless = jnp.copysign(jnp.inf, values.real).astype(values.dtype)
         return jnp.where(infinite, endless, values), rows
 
-    def _in_metric(self, here: Local, modes: Modes, user: Callable) -> tuple[Array, Array]:
-        units = here.problem.scales.units
-        rows = jax.vmap(user)(modes.basis * units)
-        return orthogonalised(modes.values, rows, modes.valid, jnp.any(units != 1))
+    def _in_metric(self, here: Local, modes: Modes, ruler: Ruler) -> tuple[Array, Array]:
+        values, rows = ruler.eigenpairs(modes.values, modes.basis, modes.valid)
+        return values, here.problem.to_user(rows / ruler.weights)
 
 
 def _finite(matrix: Array, stiff: Array) -> Array:

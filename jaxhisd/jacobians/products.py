@@ -10,9 +10,10 @@ from jaxhisd.jacobians.dense import Dense
 from jaxhisd.jacobians.protocol import Jacobian, Newton
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.krylov import truncated_cg, truncated_gmres
-from jaxhisd.linalg.pencil import lowest_in_metric
+from jaxhisd.linalg.pencil import Ruler, lowest_in_metric
 from jaxhisd.linalg.tracking import Memory, track
 from jaxhisd.linalg.vectors import dot, eps, norm, scatter, without
+from jaxhisd.linalg.witness import witnessed
 from jaxhisd.systems.problem import Local, Problem
 
 FIELD_SPARES = 2  # stable modes beyond the first that must converge, to show that none was skipped
@@ -52,12 +53,16 @@ class Products(Jacobian):
         if not exact:
             tol, sweeps, _ = _CHEAP if a.cheap else _DEAR
             return track(a, last, wanted, tol, jnp.where(last.scale == 0, _COLD * sweeps, sweeps))
-        if not a.symmetric:
-            # Warm modes would converge before an overlooked oscillation could emerge.
-            last = self.blank(here.problem, here.x, last.basis[:0])
         # An eigenvalue errs by the square of this, and need not be better than a product.
         fine = jnp.maximum(eps(here.x) ** (1 / 3), 3 * jnp.sqrt(here.problem.scales.resolution))
-        return track(a, last, wanted, jnp.minimum(fine, _DEAR[0]), _EXACT_SWEEPS)
+
+        def refine(modes: Modes) -> tuple[Modes, Array]:
+            return track(a, modes, wanted, jnp.minimum(fine, _DEAR[0]), _EXACT_SWEEPS)
+
+        if a.symmetric:
+            return refine(last)
+        # From a cold start, most oscillations emerge by themselves.
+        return witnessed(a, self.blank(here.problem, here.x, last.basis[:0]), refine)
 
     def frame(self, here: Local, count: int) -> Array:
         blank, tol = self.blank(here.problem, here.x, here.x[None][:0]), eps(here.x) ** 0.5
@@ -94,6 +99,6 @@ class Products(Jacobian):
     def wider(self, size: int) -> Jacobian:
         return Dense() if DENSE_SHARE * self.block >= size else Products(2 * self.block)
 
-    def _in_metric(self, here: Local, modes: Modes, user: Callable) -> tuple[Array, Array]:
-        units = here.problem.scales.units
-        return lowest_in_metric(here.operator, modes, units, user, jnp.any(units != 1))
+    def _in_metric(self, here: Local, modes: Modes, ruler: Ruler) -> tuple[Array, Array]:
+        values, rows = lowest_in_metric(here.operator, modes, ruler)
+        return values, here.problem.to_user(rows / ruler.weights)

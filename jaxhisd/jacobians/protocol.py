@@ -2,13 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.linalg.eigen import Modes
+from jaxhisd.linalg.pencil import Ruler
 from jaxhisd.linalg.vectors import orthonormalise
 from jaxhisd.systems.problem import Local, Problem
 
@@ -23,6 +24,9 @@ class Newton(NamedTuple):
 
 class Jacobian(eqx.Module):
     """One way of knowing A. It holds no arrays: what it has learnt travels in `Modes.memory`."""
+
+    # The part of a step that its rough modes may send astray, out of a symmetric subspace.
+    impurity: ClassVar[float] = 0.0
 
     @property
     @abc.abstractmethod
@@ -65,25 +69,49 @@ class Jacobian(eqx.Module):
         """A way that holds more modes of `size` unknowns; None if this one holds all."""
 
     @abc.abstractmethod
-    def _in_metric(self, here: Local, modes: Modes, user: Callable) -> tuple[Array, Array]:
-        """An energy's eigenpairs in the user's units; `user` projects in those."""
+    def _in_metric(self, here: Local, modes: Modes, ruler: Ruler) -> tuple[Array, Array]:
+        """An energy's eigenpairs in the ruler's metric, and in the user's units."""
+
+    def fallback(self) -> "Jacobian | None":
+        """A slower way to try where this one's modes did not converge."""
+        return None
 
     def frame(self, here: Local, count: int) -> Array:
         """Just the lowest `count` modes, as exactly as they can be had."""
         blank = self.blank(here.problem, here.x, here.x[None][:0])
         return self.lowest_modes(here, blank, jnp.int32(count), True)[0].basis[:count]
 
+    def frame_in_metric(self, here: Local, count: int) -> Array:
+        """The same for a system with a mass matrix."""
+        blank = self.blank(here.problem, here.x, here.x[None][:0])
+        modes = self.lowest_modes(here, blank, jnp.int32(count), True)[0]
+        return here.problem.from_user(self.in_user_units(here, modes)[1][:count])
+
     def unstable(self, modes: Modes, doubt: Array | float = 0.0) -> Array:
         """The number of modes that grow by more than `doubt`."""
         return jnp.sum(modes.valid & (modes.values.real < -doubt), dtype=jnp.int32)
 
     def in_user_units(self, here: Local, modes: Modes) -> tuple[Array, Array]:
-        """The eigenvalues and orthonormal directions that the user's own coordinates would give."""
+        """The eigenvalues and orthonormal directions in the user's own coordinates and metric."""
         problem, units = here.problem, here.problem.scales.units
-        if units is None:
+        if units is None and problem.mass is None:
             return modes.values, modes.basis
         if not problem.system.is_gradient:  # a change of units is a similarity
             rows = modes.basis * units
             return modes.values, orthonormalise(rows / jnp.max(jnp.abs(rows), 1, keepdims=True), 0)
-        user, x = problem.in_user_units(), problem.to_user(here.x)
-        return self._in_metric(here, modes, user.projector(x, here.zero_modes_in(user)))
+        return self._in_metric(here, modes, _ruler(here))
+
+
+def _ruler(here: Local) -> Ruler:
+    problem, units = here.problem, here.problem.scales.units
+    user, x = problem.in_user_units(), problem.to_user(here.x)
+    motions, mass = here.zero_modes_in(user), user.mass
+    if mass is None:
+        return Ruler(units, user.projector(x, motions), None, jnp.any(units != 1))
+    root = jnp.sqrt(mass.diagonal)
+    return Ruler(
+        weights=problem.to_user(root),
+        clean=lambda y: root * mass.beside(motions, user.tangent(x, y / root)),
+        couple=None if mass.is_diagonal else lambda y: mass.times(y / root) / root,
+        differs=jnp.array(True),
+    )

@@ -84,7 +84,12 @@ def eigenvalue_rates(bound: Bound, at: tuple, changes: tuple, values: Array, mod
 
     def quotients(at: tuple) -> Array:
         moved = local(at)
-        return jax.vmap(lambda v: dot(v, moved.curvature(v)))(jax.vmap(moved.project)(modes))
+        bends = jax.vmap(lambda v: dot(v, moved.curvature(v)))(jax.vmap(moved.project)(modes))
+        if moved.problem.mass is None:
+            return bends
+        rows = jax.vmap(lambda v: moved.problem.tangent(moved.x, v))(modes)
+        squares = jnp.sum(rows * moved.problem.mass.times(rows), axis=1)
+        return bends / jnp.where(squares > 0, squares, 1)
 
     def matrix(at: tuple) -> Array:
         moved, identity = local(at), jnp.eye(len(x), dtype=x.dtype)

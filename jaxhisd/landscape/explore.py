@@ -3,17 +3,18 @@
 import contextlib
 import dataclasses
 import os
-import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxhisd.jacobians.choice import is_small
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.identity.fingerprint import (
     PROBES,
     header_for,
+    metric_mark,
     require_same_system,
     sample_for_user,
 )
@@ -25,8 +26,10 @@ from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.landscape.storage.store import Writer, read
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.measure.audit import audit
+from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import measure_before
 from jaxhisd.parallel import hosts
+from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.systems.arguments import positive, whole_number
 from jaxhisd.systems.blackbox import own_exceptions, raise_if_failed
@@ -37,6 +40,7 @@ from jaxhisd.systems.sweeps import bind_starts
 from jaxhisd.systems.warning import warn
 
 _MAX_POINTS = 100_000
+_GRACE = 2.0  # seconds that the last round has to finish
 _INWARD = 0.05  # the least cosine that counts: beside an open valley the force is nearly sideways
 _FAR = 10  # times the size of the landscape: where the force is seen to point inward or not
 _FAR_SAMPLES = 1000
@@ -72,7 +76,7 @@ def explore(
         max_index: Keep and seek no point of a higher index.
         upward: With False, only descend from the point that x0 leads to.
         seed: For the random directions.
-        max_seconds: Stop after the batch during which this time runs out.
+        max_seconds: Stop after this time. Compiling counts, but is not interrupted.
         max_points: Stop at this many points; 100,000 by default.
         store: A file that is written as the run goes. If it exists, the run continues from it.
         args: Parameters, passed on as `fn(x, args)`.
@@ -85,7 +89,7 @@ def explore(
     >>> hs.explore(hs.models.butterfly(), [0.1, 0.1]).counts()
     {0: 4, 1: 4, 2: 1}
     """
-    began = time.monotonic()
+    began = now()
     seconds = (
         np.inf
         if max_seconds is None
@@ -94,8 +98,9 @@ def explore(
     problem, xs = bind_starts(system, x0, starts, args)
     limits = _limits(problem, max_index, max_points, bounds, max_energy)
     seed = whole_number(seed, "seed", 0)
+    problem = problem if is_small(problem) else with_pattern(problem, xs[0])
     measured = measure_before(
-        problem, xs[0], lambda m: Kernels(problem.using(m.scales), xs.dtype).preparations()
+        problem, xs[0], lambda m: Kernels(problem.using(m.scales), xs.dtype, seconds).preparations()
     )
     audit(problem, xs[0], measured=measured)
     problem = problem.using(measured.scales)
@@ -104,7 +109,8 @@ def explore(
         contents = _contents(problem, xs[0], name, stored, store)
         _note_settings(contents, limits, bool(upward), seed)
         contents.progress.note("conserved", problem.totals)
-        ledger = Ledger(problem, contents, limits)
+        deadline = max(began + seconds, now()) + _GRACE
+        ledger = Ledger(problem, contents, dataclasses.replace(limits, deadline=deadline))
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
         contents.progress.stopped = "running"
         try:
@@ -116,7 +122,7 @@ def explore(
                     _commit(writer, ledger)
                     bar.set_postfix_str(f"{len(contents.records)} points", refresh=False)
                     bar.update(contents.progress.searches - bar.n)
-                    if ledger.full or hosts.anywhere(time.monotonic() - began >= seconds):
+                    if ledger.full or hosts.anywhere(now() - began >= seconds):
                         contents.progress.stopped = "max_points" if ledger.full else "max_seconds"
                         break
                 else:
@@ -189,7 +195,10 @@ def _contents(
     problem: Problem, x0: np.ndarray, name: str | None, stored: Contents | None, file: Any
 ) -> Contents:
     if stored is None:
-        return Contents(header_for(problem, x0, name))
+        contents = Contents(header_for(problem, x0, name))
+        if mark := metric_mark(problem):
+            contents.progress.settings["metric"] = mark
+        return contents
     if stored.header.dtype != x0.dtype.name:
         raise ValueError(
             f"{file} holds {stored.header.dtype} points but x0 is {x0.dtype.name}. Use the same "

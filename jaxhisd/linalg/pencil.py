@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxhisd.linalg.eigen import Modes, decompose, orthogonalised
 from jaxhisd.linalg.operator import Map, Operator, on_rows
@@ -23,18 +24,42 @@ class _Iterate(NamedTuple):
     sweeps: Array
 
 
-def lowest_in_metric(
-    a: Operator, modes: Modes, weights: Array, clean: Map, wanted: Array
-) -> tuple[Array, Array]:
-    """The eigenpairs of `a` where v has the length |clean(weights · v)|, from its own `modes`.
+class Ruler(NamedTuple):
+    """A metric in which v has the squared length y · couple(y), for y = clean(weights · v)."""
+
+    weights: Array
+    clean: Map
+    couple: Map | None  # symmetric, with a unit diagonal; None for the identity
+    differs: Array  # from the plain length
+
+    def stretched(self, v: Array) -> Array:
+        return self.clean(self.weights * v)
+
+    def times(self, v: Array) -> Array:
+        y = self.stretched(v)
+        return self.weights * (y if self.couple is None else self.couple(y))
+
+    def eigenpairs(self, values: Array, vectors: Array, valid: Array) -> tuple[Array, Array]:
+        """Those within the span of orthonormal eigenvectors; the rows come back stretched."""
+        rows = jax.vmap(self.stretched)(vectors)
+        values, rows = orthogonalised(values, rows, valid, self.differs)
+        if self.couple is None:
+            return values, rows
+        # The bad scaling is now gone, so the rows' overlaps can be formed without loss.
+        gram = dot(rows, jax.vmap(self.couple)(rows).T)
+        identity = jnp.eye(len(rows), dtype=rows.dtype)
+        factor = jnp.linalg.cholesky(jnp.where(valid[:, None] & valid, gram, identity))
+        values, turned = orthogonalised(values, factor, valid, self.differs)
+        return values, dot(turned, solve_triangular(factor, rows, lower=True))
+
+
+def lowest_in_metric(a: Operator, modes: Modes, ruler: Ruler) -> tuple[Array, Array]:
+    """The eigenpairs of `a` in the ruler's metric, from its own `modes`. The rows are stretched.
 
     All products and sums stay in the well-scaled coordinates; the metric enters only through
-    `orthogonalised`. An eigenvalue that did not converge is NaN. Unless `wanted`, nothing changes.
+    `orthogonalised`. An eigenvalue that did not converge is NaN.
     """
-    m, tol = len(modes.values), eps(weights) ** (1 / 3)
-
-    def stretched(v: Array) -> Array:
-        return clean(weights * v)
+    m, weights, tol = len(modes.values), ruler.weights, eps(ruler.weights) ** (1 / 3)
 
     def sweep(it: _Iterate) -> _Iterate:
         # Noise lets lower modes emerge that the given ones do not overlap.
@@ -46,11 +71,10 @@ def lowest_in_metric(
         images = on_rows(a.apply, basis, used, a.cheap)
         values, mix = decompose(dot(basis, images.T), True, jnp.diag(~used).astype(basis.dtype))
         real = jnp.arange(len(basis)) < jnp.sum(used)
-        rows = jax.vmap(stretched)(dot(mix, basis))
-        values, rows = (part[:m] for part in orthogonalised(values, rows, real, jnp.array(True)))
+        values, rows = (part[:m] for part in ruler.eigenpairs(values, dot(mix, basis), real))
         vectors = unit(jax.vmap(a.project)(rows / weights))
         images = on_rows(a.apply, vectors, jnp.isfinite(values), a.cheap)
-        pull = jax.vmap(lambda v: a.project(weights * stretched(v)))(vectors)
+        pull = jax.vmap(lambda v: a.project(ruler.times(v)))(vectors)
         # Davidson's correction: where the metric outweighs the matrix, it sets the size.
         sizes = modes.scale + jnp.abs(values[:, None]) * weights**2
         corrections = jnp.nan_to_num((images - values[:, None] * pull) / sizes)
@@ -59,10 +83,13 @@ def lowest_in_metric(
         return _Iterate(values, vectors, it.vectors, corrections, loose, it.sweeps + 1)
 
     def going(it: _Iterate) -> Array:
-        return wanted & ((it.sweeps < 3) | it.open.any() & (it.sweeps < _MOST_SWEEPS))
+        return ruler.differs & ((it.sweeps < 3) | it.open.any() & (it.sweeps < _MOST_SWEEPS))
 
     none = jnp.zeros_like(modes.basis)
     start = _Iterate(modes.values, modes.basis, none, none, jnp.zeros(m, bool), jnp.int32(0))
     it = jax.lax.while_loop(going, sweep, start)
     values = jnp.where(jnp.cumsum(it.open) > 0, jnp.nan, it.values)
-    return values, unit(jax.vmap(stretched)(it.vectors))
+    rows = unit(jax.vmap(ruler.stretched)(it.vectors))
+    if ruler.couple is not None:
+        rows /= jnp.sqrt(jnp.sum(rows * jax.vmap(ruler.couple)(rows), axis=1, keepdims=True))
+    return values, rows

@@ -1,7 +1,6 @@
 """One kernel over many inputs, in chunks, on every core, device and host."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,19 +13,13 @@ from jaxtyping import PyTree
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.devices import chunk_bytes, cores, mesh_of, placed, used_devices
+from jaxhisd.parallel.lapack import one_blas_thread
 from jaxhisd.parallel.launch import Effort, Job
 from jaxhisd.parallel.progress import progress_bar
+from jaxhisd.systems.callbacks import own_interrupts
 from jaxhisd.systems.settings import carrying_settings
 
 Span = tuple[int, int]
-
-
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def _spread(
@@ -133,11 +126,14 @@ class Batch:
         """The results for each span, in order."""
 
         def part(span: Span) -> PyTree:
-            return self._fetch(self._start(job, inputs, span), span)
+            with own_interrupts():
+                return self._fetch(self._start(job, inputs, span), span)
 
-        if self._threads > 1 and len(spans) > 1:
-            # LAPACK's own threads would fight ours for the cores.
-            with _blas().limit(limits=1, user_api="blas"), contextlib.ExitStack() as stack:
+        if self._threads > 1 and len(spans) == 1:
+            with one_blas_thread():
+                yield part(spans[0])
+        elif self._threads > 1:
+            with one_blas_thread(), contextlib.ExitStack() as stack:
                 pool = ThreadPoolExecutor(self._threads)
                 stack.callback(pool.shutdown, cancel_futures=True)
                 yield from pool.map(carrying_settings(part), spans)

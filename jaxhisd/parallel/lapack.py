@@ -1,10 +1,12 @@
-"""Keeping clear of a deadlock in JAX's CPU backend.
+"""Keeping LAPACK's threads out of the way, and clear of a deadlock in JAX's CPU backend.
 
 jaxlib splits a large stack of matrices over XLA's threads, and waits for them. The kernels run on
 those same threads, so if each holds a chunk that does this, they all wait for ever.
 """
 
+import functools
 import math
+from contextlib import AbstractContextManager
 from typing import Any
 
 from jax.extend.core import subjaxprs
@@ -17,6 +19,19 @@ _COSTS = {
     **dict.fromkeys(["cholesky", "lu", "triangular_solve", "tridiagonal_solve"], _TRIANGULAR),
     **dict.fromkeys(["geqp3", "geqrf", "householder_product", "ormqr", "qr"], _TRIANGULAR),
 }
+
+
+@functools.cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  (loads the LAPACK that JAX calls)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """On small blocks its own threads only wait, and fight ours for the cores."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 def unsplit_stack(size: int) -> int:

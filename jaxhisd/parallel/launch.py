@@ -10,8 +10,9 @@ import jax
 from jaxtyping import PyTree
 
 from jaxhisd.linalg.backend import on_cpu
-from jaxhisd.parallel.lapack import splits_a_stack
+from jaxhisd.parallel.lapack import one_blas_thread, splits_a_stack
 from jaxhisd.systems.blackbox import own_exceptions
+from jaxhisd.systems.callbacks import own_interrupts
 from jaxhisd.systems.layout import in_transformation
 from jaxhisd.systems.outline import Outline, outlined
 from jaxhisd.systems.problem import Problem
@@ -112,8 +113,12 @@ class Job(NamedTuple):
 def launch(kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | None = None) -> Any:
     """`kernel(problem, *inputs)`, compiled. A black box's exception comes through as itself."""
     job = prepare(kernel, problem, *inputs, effort=effort)
-    if not problem.system.on_host or in_transformation():
+    factors = problem.scales.pattern is not None
+    if not (problem.system.on_host or factors) or in_transformation():
         return job.run()
+    if factors:
+        with one_blas_thread(), own_interrupts():
+            return jax.block_until_ready(job.run())
     with own_exceptions(problem.system):
         return jax.block_until_ready(job.run())
 

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_one_more_verdict, holding
+from jaxhisd.jacobians.choice import for_one_more_verdict, holding, is_small
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.measure.audit import audit
+from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import measure
 from jaxhisd.parallel.launch import launch
 from jaxhisd.search.derivative import attach
@@ -27,7 +28,7 @@ _MODES, _TRACED_MODES = 8, 24  # to begin with; under jit there is no second try
 def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     """Measure the index, nullity and leading spectrum at x. Works under `jit` and `vmap`.
 
-    A large system is examined with products alone. Under `jit` it then resolves up to 22 unstable
+    Under `jit`, a large system is examined with products alone, which resolve up to 22 unstable
     and zero modes; otherwise as many as there are.
 
     >>> int(hs.classify(hs.models.eckhardt(), [0.0, 0.0]).index)
@@ -36,6 +37,8 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     given, place = bind(system, x, args, "x")
     problem, flat = without_gradient((given, place))
     traced = in_transformation() or is_traced((problem, flat))
+    if not (traced or is_small(problem)):
+        problem = with_pattern(problem, flat)
     measured = launch(measure, problem, flat)
     audit(problem, flat, "x", measured)
     problem, flat, tol = problem.using(measured.scales), measured.x, np.zeros((), flat.dtype)
@@ -52,9 +55,13 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
 def enlarged(
     problem: Problem, last: Jacobian, verdict: Verdict, end: End, tol: Any, lenient: bool = False
 ) -> Verdict:
-    """Judge again with ever more modes, until they reach the first stable one."""
-    while verdict.too_few and (wider := for_one_more_verdict(last, end.x.size, end.x.itemsize)):
-        guess = problem.from_user(verdict.directions[: wider.tracked])
+    """Judge again with ever more modes, until they converge up to the first stable one."""
+    sizes = end.x.size, end.x.itemsize
+    while not verdict.converged and verdict.index >= 0:
+        wider = for_one_more_verdict(last, bool(verdict.too_few), *sizes)
+        if wider is None:
+            break
+        guess = np.nan_to_num(problem.from_user(verdict.directions[: wider.tracked]))
         last, end = wider, end._replace(guess=guess)
         verdict = jax.device_get(launch(judge, problem, last, end, np.int32(0), tol, lenient))
     return verdict

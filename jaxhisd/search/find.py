@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_search
+from jaxhisd.jacobians.choice import for_search, is_small
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.families import describe, null_directions
+from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, measure, measure_before, measure_on_host
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.hosts import together
@@ -21,6 +23,7 @@ from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Method
 from jaxhisd.search.optimiser import Optimiser
 from jaxhisd.search.results import Saddle
+from jaxhisd.search.slowness import warn_if_slow
 from jaxhisd.search.solve import Outcome, Request, final_status, solve_many, solve_one, trimmed
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
@@ -82,6 +85,7 @@ def find_saddle(
     """
     problem, x = bind(system, x0, args)
     traced = in_transformation() or is_traced((problem, x, v0, tol, max_steps))
+    problem = problem if traced else _knowing_pattern(problem, x, method)
     request = _request(problem, x, index, method, tol, max_steps, record, traced)
     v = None if v0 is None else checked_frame(problem, v0, request.index, x.dtype)
     fixed, request, start, v = without_gradient((problem, request, x, v))
@@ -94,10 +98,15 @@ def find_saddle(
         )
     audit(problem, x, measured=measured)
     outcome = launch(solve_one, fixed, request, measured, v, **run)
+    if _misled(request, outcome):
+        products = eqx.tree_at(lambda r: r.jacobian, request, request.jacobian.fallback())
+        request = eqx.tree_at(lambda r: r.loop.jacobian, products, request.loop.jacobian.fallback())
+        outcome = launch(solve_one, fixed, request, measured, v, **run)
     problem = problem.using(measured.scales)
     if not traced:
         outcome = _with_enough_modes(problem, request, jax.device_get(outcome))
         _warn_of_family(problem, request, outcome)
+        warn_if_slow(problem, request.loop, outcome.counts)
     end, verdict = outcome.end.x, outcome.verdict
     if is_traced((problem.system, problem.args, x if problem.system.conserved else ())):
         end, verdict = attach(problem, x, end, verdict, follows=True)
@@ -132,6 +141,7 @@ def find_saddles(
     [True, True]
     """
     problem, xs, sweep = bind_batch(system, x0s, args, args_per_start)
+    problem = _knowing_pattern(problem, xs[0], method)
     request = _request(problem, xs[0], index, method, tol, max_steps, record, False, len(xs))
     vs = None if v0 is None else checked_frame(problem, v0, request.index, xs.dtype, len(xs))
     audit(problem, xs[0], "x0s[0]")
@@ -146,7 +156,7 @@ def find_saddles(
         own = with_own(problem, Own(own))
         return own.using(measure_on_host(own, xs[i]).scales), row
 
-    for i in np.flatnonzero(outcome.verdict.too_few & (outcome.status == Status.SPECTRUM)):
+    for i in np.flatnonzero(outcome.status == Status.SPECTRUM):
         own, row = single(int(i))
         row = _with_enough_modes(own, request, row)
         outcome = jax.tree.map(lambda a, b, i=i: _with_row(a, i, b), outcome, row)
@@ -154,8 +164,14 @@ def find_saddles(
     if degenerate.any() and not problem.system.is_gradient:
         own, row = single(int(degenerate.argmax()))
         _warn_of_family(own, request, row)
+    warn_if_slow(problem, request.loop, outcome.counts)
     traits = Traits.of(problem.system, xs.dtype, tol is not None)
     return _saddle(problem, outcome, outcome.end.x * (1 if units is None else units), traits)
+
+
+def _knowing_pattern(problem: Problem, x: Any, method: Any) -> Problem:
+    chosen = getattr(method, "dense", None) is not None
+    return problem if chosen or is_small(problem) else with_pattern(problem, x)
 
 
 def _as_method(problem: Problem, method: Any, x: Any, index: int) -> Method:
@@ -190,7 +206,8 @@ def _request(
         limit = min(whole_number(limit, "max_steps", 0), 2**31 - 2)
     affordable = _RECORD_BYTES // (size * x.dtype.itemsize * (starts or 1))
     kept = (limit if max_steps is not None else min(limit, affordable)) + 1 if record else 0
-    stepping, judging = for_search(problem, index, getattr(method, "dense", None), traced)
+    dense, solves = getattr(method, "dense", None), isinstance(method, TrustRegion)
+    stepping, judging = for_search(problem, index, dense, traced, solves)
     restarts = index and method.max_restarts and method.uses_modes
     opening = min(index + _MORE_MODES, problem.dimension) if restarts else 0
     loop = Loop(method, stepping, kept, opening)
@@ -198,8 +215,16 @@ def _request(
     return Request(loop, judging, tol, steps, index, index + _MORE_DIRECTIONS if starts else size)
 
 
+def _misled(request: Request, outcome: Outcome) -> bool:
+    """Whether the steps failed where the factored matrix is not the Hessian."""
+    if request.loop.jacobian.fallback() is None:
+        return False
+    verdict, unfinished = outcome.verdict, int(outcome.status) in (Status.MAX_STEPS, Status.STALLED)
+    return unfinished and not (verdict.converged or verdict.too_few)
+
+
 def _with_enough_modes(problem: Problem, request: Request, outcome: Outcome) -> Outcome:
-    if not outcome.verdict.too_few or outcome.status != Status.SPECTRUM:
+    if outcome.status != Status.SPECTRUM:
         return outcome
     verdict = enlarged(problem, request.jacobian, outcome.verdict, outcome.end, request.tol)
     counts = outcome.counts._replace(products=outcome.counts.products + verdict.products)

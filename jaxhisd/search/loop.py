@@ -12,6 +12,7 @@ from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.jacobians.split import Split, precision
 from jaxhisd.linalg.backend import choose
 from jaxhisd.linalg.vectors import eps, norm, tiny
+from jaxhisd.parallel.deadline import is_past
 from jaxhisd.search.method import Goal, Here, Method, Start, Trial
 from jaxhisd.search.status import Status, first_of
 from jaxhisd.search.verdict import End
@@ -67,6 +68,7 @@ class Loop(eqx.Module):
     jacobian: Jacobian
     record: int = eqx.field(static=True, default=0)
     opening: int = eqx.field(static=True, default=0)  # modes at the start to keep, for restarts
+    deadline: Any = None  # on the clock of `parallel.deadline`
 
     def row_bytes(self, x: Any) -> int:
         """Roughly the working memory of one search."""
@@ -198,7 +200,7 @@ class Loop(eqx.Module):
         )
 
     def done(self, carry: _Carry) -> Array:
-        return carry.status != _RUNNING
+        return (carry.status != _RUNNING) | is_past(self.deadline, carry.counts.gradients)
 
     def result(self, problem: Problem, goal: Goal, carry: _Carry) -> Arrival:
         x = problem.retract(carry.base + jnp.where(carry.fraction > 0, carry.dx, 0))
@@ -206,7 +208,8 @@ class Loop(eqx.Module):
         path = _with_step(carry.path, carry.counts.steps, x)
         reach = jnp.where(carry.reach > _ARRIVED * goal.radius, carry.reach, goal.radius)
         end = End(problem.wrap(x), x - goal.x0, guess)
-        return Arrival(end, carry.status, carry.counts, reach, carry.opening, path)
+        status = jnp.where(carry.status == _RUNNING, jnp.int32(Status.MAX_STEPS), carry.status)
+        return Arrival(end, status, carry.counts, reach, carry.opening, path)
 
 
 def _with_step(path: Array | None, step: Array, x: Array) -> Array | None:

@@ -67,6 +67,8 @@ def _job(
     frame = jnp.zeros((k, len(x)), x.dtype)
     if v0 is not None:
         frame = first_state(problem, x, problem.from_user(v0), k).v
+        if problem.mass is not None and request.loop.method.uses_modes:
+            frame = orthonormalise(unit(frame), 0)
         # A v0 that lies along constraints or zero modes leaves no direction to follow.
         frame = jnp.where(jnp.isfinite(frame).all(), frame, 0)
     limits = request.tol, request.max_steps, jnp.int32(_PATIENCE)

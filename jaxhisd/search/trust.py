@@ -78,6 +78,14 @@ class TrustRegion(Method):
         doubt = newton.floor + modes.errors + 4 * force / radius
         wrong = modes.valid & (-signs * modes.values.real > doubt)
 
+        if newton.jacobian.impurity:
+            # Such a mode with next to no force is held by a symmetry, so return to its top.
+            offsets = jnp.abs(newton.parts) / stiffness
+            stray = newton.jacobian.impurity * jnp.maximum(jnp.max(offsets), state.length)
+            curving = modes.valid & (signs * modes.values.real < 0)
+            held = curving & (offsets < stray) & ~here.leave
+            signs, wrong = jnp.where(held, -signs, signs), wrong & ~held
+
         def steps(parts: Array) -> Array:
             d = _hasten(newton.solve(parts, signs, stiffness), wrong, radius, here.leave)
             return d * jnp.minimum(1, radius / jnp.maximum(jnp.max(jnp.abs(d)), tiny(d)))

@@ -110,6 +110,8 @@ def _require_finite(flat: np.ndarray, name: str, batch: bool) -> None:
 
 def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> Problem:
     system = system.within(system.space.fitted(layout))
+    if system.metric is not None:
+        system = system.weighed_by(system.metric.fitted(layout, x.dtype))
     for group in system.symmetry:
         group.fit(layout)
     for name in "scale", "noise":

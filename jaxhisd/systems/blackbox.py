@@ -89,7 +89,7 @@ class BlackBox(System):
         dimer_length: Jacobian products are (F(x + lv) - F(x - lv)) / 2l with this l. By default
             it follows from the measured scales and noise.
         space, symmetry, preconditioner: As for `Energy`, and still written in JAX.
-        scale, noise, conserved: As for `Energy` and `Field`.
+        scale, noise, conserved, metric: As for `Energy` and `Field`.
 
     >>> box = hs.BlackBox(lambda x: np.array([x[0] ** 3 - x[0], x[1]]))
     >>> bool(hs.find_saddle(box, [0.3, 0.2], 1).success), box.calls > 0
@@ -113,9 +113,10 @@ class BlackBox(System):
         scale: PyTree = None,
         noise: PyTree = None,
         conserved: bool = True,
+        metric: Any = None,
     ):
         conserved = conserved and field is not None
-        super().__init__(space, symmetry, preconditioner, scale, noise, conserved)
+        super().__init__(space, symmetry, preconditioner, scale, noise, metric, conserved)
         self._forgive = False
         if (gradient is None) == (field is None) or not (field is None or energy is None):
             raise TypeError("Give BlackBox either a gradient (and its energy) or field=, not both.")

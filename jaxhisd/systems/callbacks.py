@@ -4,13 +4,15 @@ XLA does so from a thread of its own, where JAX sees only the global settings. I
 `with jax.enable_x64()` it would round every number there, so wide ones travel as pairs of words.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import PyTree
 
 from jaxhisd.systems.settings import carrying_settings
@@ -32,6 +34,31 @@ def call_back(fn: Callable, result: jax.ShapeDtypeStruct, *inputs: PyTree) -> Ar
     words = jax.ShapeDtypeStruct((*result.shape, 2), np.uint32)
     value = jax.pure_callback(on_host, words if wide else result, *sent, vmap_method="sequential")
     return jax.lax.bitcast_convert_type(value, result.dtype) if wide else value
+
+
+def call_in_place(fn: Callable, results: PyTree, *inputs: Array) -> PyTree:
+    """`fn(*inputs)` on the CPU's own buffers, which it must not keep. It may not use JAX.
+
+    `call_back` copies large inputs on XLA's threads, so it hangs once each of them is in a call.
+    """
+
+    def on_host(_: Any, outputs: PyTree, *buffers: Any) -> None:
+        values = fn(*map(np.asarray, buffers))
+        for output, value in zip(*map(jax.tree.leaves, (outputs, values)), strict=True):
+            np.asarray(output)[...] = value
+
+    return buffer_callback(on_host, results, vmap_method="sequential")(*inputs)
+
+
+@contextlib.contextmanager
+def own_interrupts() -> Iterator[None]:
+    """Ctrl-C during `call_in_place` comes through as itself."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def _packed(leaf: Any) -> tuple[Any, Callable]:

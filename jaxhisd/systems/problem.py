@@ -16,6 +16,7 @@ from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.operator import Operator
 from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, unit, without
 from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.metric import Metric
 from jaxhisd.systems.scales import Scales
 from jaxhisd.systems.settings import call
 from jaxhisd.systems.system import System, flat_like
@@ -87,14 +88,44 @@ class Problem(eqx.Module):
         energy.defjvps(lambda dx, _, x: -dot(self.force(self.retract(x)), dx))
         return energy(x)
 
+    def unconstrained(self, x: Array) -> tuple[Array, Array]:
+        """The force as the user's function gives it, and the energy where that comes for free."""
+        spacing = self.scales.spacing
+        energy, force = self.system.evaluate(self.layout, self.to_user(x), self.args, spacing)
+        return self.force_from_user(force), energy
+
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """The tangent force, and the energy where that comes for free."""
+        """The same, with the force made tangent. A field's has been divided by its mass."""
         system, state = self.system, self.to_user(x)
-        energy, force = system.evaluate(self.layout, state, self.args, self.scales.spacing)
         if system.is_gradient:
-            return self.tangent(x, self.force_from_user(force)), energy
+            force, energy = self.unconstrained(x)
+            return self.tangent(x, force), energy
         # A field on a space is by definition its projection in the user's own units.
-        return self.force_from_user(system.space.project(self.layout, state, force)), energy
+        energy, force = system.evaluate(self.layout, state, self.args, self.scales.spacing)
+        tangent = functools.partial(system.space.project, self.layout, state)
+        rate = tangent(force)
+        if system.metric is not None:
+            rate = system.metric.solve(rate, tangent if system.space.curved else None)
+        return self.force_from_user(rate), energy
+
+    @property
+    def mass(self) -> Metric | None:
+        """An energy's metric, in these units."""
+        metric = self.system.metric if self.system.is_gradient else None
+        return metric if metric is None else metric.in_units(self.scales.units)
+
+    def user_mass(self, v: Array) -> Array:
+        """M v for the M in which the user measures lengths: the metric, or else their units."""
+        mass = self.mass
+        return self.to_user(self.to_user(v)) if mass is None else mass.times(v)
+
+    def velocity(self, x: Array, force: Array) -> Array:
+        """The tangent motion that a force brings about."""
+        mass = self.mass
+        if mass is None:
+            return force
+        curved = self.system.space.curved
+        return mass.solve(force, functools.partial(self.tangent, x) if curved else None)
 
     def force(self, x: Array) -> Array:
         return self.evaluate(x)[0]
@@ -191,25 +222,25 @@ class Local:
     def __init__(self, problem: Problem, x: Array):
         self.problem, self.x = problem, x
         self.whole_force, self.jvp, self.energy = jax.linearize(problem.evaluate, x, has_aux=True)
-        self._zero_modes = problem.zero_modes(x)
-        frozen = problem.frozen(x, self._zero_modes)
+        self.zero_modes = problem.zero_modes(x)
+        self.frozen = frozen = problem.frozen(x, self.zero_modes)
         self.project = problem.projector(x, frozen)
         self.restricted = problem.system.space.curved or frozen is not None
         self.force = self.whole_force if frozen is None else self.project(self.whole_force)
         self.freedom = problem.dimension - _count(frozen)
-        self.totals = _count(frozen) - _count(self._zero_modes)
+        self.totals = _count(frozen) - _count(self.zero_modes)
 
     def zero_modes_in(self, other: Problem) -> Array | None:
         """The same zero modes, orthonormal in the units of `other`."""
-        if self._zero_modes is None:
+        if self.zero_modes is None:
             return None
-        return orthonormalise(unit(other.from_user(self.problem.to_user(self._zero_modes))), 0)
+        return orthonormalise(unit(other.from_user(self.problem.to_user(self.zero_modes))), 0)
 
     def vanishing_motions(self, distance: Array) -> Array | int:
         """How many motions of the symmetry may cease within `distance`, as a chain straightens."""
-        if self._zero_modes is None:
+        if self.zero_modes is None:
             return 0
-        spans = jnp.sum(self._zero_modes * jnp.stack(self.problem.generators(self.x)), axis=1)
+        spans = jnp.sum(self.zero_modes * jnp.stack(self.problem.generators(self.x)), axis=1)
         return jnp.sum((spans > 0) & (spans < jnp.minimum(0.3 * spans.max(), 3 * distance)))
 
     @property
@@ -219,6 +250,12 @@ class Local:
     def curvature(self, v: Array) -> Array:
         """-J v, which is the Hessian's product for an energy. v must be projected already."""
         return -self.project(self.jvp(v))
+
+    def relaxation(self, v: Array) -> Array:
+        """How fast the flow shrinks a small displacement v."""
+        if self.problem.mass is None:
+            return self.curvature(v)
+        return self.project(self.problem.velocity(self.x, self.curvature(v)))
 
     def precondition(self, r: Array) -> Array:
         problem, preconditioner = self.problem, self.problem.system.preconditioner

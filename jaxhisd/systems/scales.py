@@ -13,6 +13,7 @@ class Scales(eqx.Module):
 
     cost: int = eqx.field(static=True)  # calls of the user's function that a product takes
     heavy: bool = eqx.field(static=True, default=True)  # whether it has long arrays or loops
+    pattern: Any = eqx.field(static=True, default=None)  # of a Hessian that is worth factoring
     units: Any = None  # (N,) powers of two, so that dividing by them is exact; None for all 1
     length: Any = None  # how far the force stays nearly linear
     stiffness: Any = None  # how fast it changes over that length

@@ -17,6 +17,7 @@ from jaxhisd.systems.layout import Layout, is_traced, require_real
 from jaxhisd.systems.settings import call
 
 _TOO_MANY_POINTS = 2**63  # for any list to be compared with, and for a store's integers
+_FEW_CONSTRAINTS = 16  # each is a full row beside a sparse matrix
 
 
 class Space(eqx.Module):
@@ -60,6 +61,10 @@ class Space(eqx.Module):
 
     def normals(self, layout: Layout, x: Array) -> Array | None:
         """The gradients of the constraints, if those can tell of the coordinates' units."""
+        return None
+
+    def global_normals(self, layout: Layout, x: Array) -> Array | None:
+        """The gradients of the constraints, if those are few and may each involve all of x."""
         return None
 
     def lifted(self, layout: Layout, x: np.ndarray, lower: np.ndarray) -> np.ndarray:
@@ -210,6 +215,9 @@ class Spheres(Space):
 
         return self._each(layout, normalise, x)
 
+    def global_normals(self, layout: Layout, x: Array) -> Array | None:
+        return x[None] if [count for _, count in self._dimensions(layout)] == [1] else None
+
     def _dimensions(self, layout: Layout) -> list[tuple[int, int]]:
         """For each array, the real components of one vector, and the number of vectors."""
         arrays, spans = self._arrays(layout)
@@ -263,6 +271,10 @@ class LevelSet(Space):
 
     def normals(self, layout: Layout, x: Array) -> Array:
         return jax.jacrev(self._values, 1)(layout, x)
+
+    def global_normals(self, layout: Layout, x: Array) -> Array | None:
+        few = self.codimension(layout, jax.ShapeDtypeStruct(x.shape, x.dtype)) <= _FEW_CONSTRAINTS
+        return self.normals(layout, x) if few else None
 
     def _normal_part(self, layout: Layout, x: Array, units: Any, change: Callable) -> Array:
         """The shortest vector that changes c by `change(gradients of c)`."""

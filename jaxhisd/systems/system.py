@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.systems.layout import Layout, as_arrays, is_traced
+from jaxhisd.systems.metric import Metric
 from jaxhisd.systems.products import MOST_ROWS, Way, with_products
 from jaxhisd.systems.settings import call
 from jaxhisd.systems.spaces import Space
@@ -46,6 +47,7 @@ class System(eqx.Module):
     preconditioner: Callable | None
     scale: PyTree
     noise: PyTree
+    metric: Metric | None
     conserved: bool = eqx.field(static=True)  # whether to look for totals, and hold them
     way: Way = eqx.field(static=True, repr=False)  # of taking Jacobian products
     on_host: ClassVar[bool] = False  # called back from compiled code, one call at a time
@@ -57,9 +59,11 @@ class System(eqx.Module):
         preconditioner: Any,
         scale: Any,
         noise: Any,
+        metric: Any,
         conserved: bool = False,
     ):
         self.scale, self.noise = _sizes(scale, "scale"), _sizes(noise, "noise")
+        self.metric = Metric.of(metric)
         self.conserved = bool(conserved)
         self.way = Way.DIFFERENCES if self.on_host else Way.FORWARD
         self.space = Space() if space is None else space
@@ -117,6 +121,9 @@ class System(eqx.Module):
 
     def within(self, space: Space) -> Self:
         return self._changed(space=space)
+
+    def weighed_by(self, metric: Metric | None) -> Self:
+        return self._changed(metric=metric)
 
     def for_derivatives(self, layout: Layout) -> Self:
         formed = not (self.way.exact or self.on_host) and layout.size <= MOST_ROWS
@@ -186,6 +193,9 @@ class Energy(_Traced):
         scale: A number, or one for each coordinate: the distance over which the force changes
             its slope. By default it is measured at the start.
         noise: The force's error, shaped likewise. It is measured too; this sets its least value.
+        metric: A mass matrix M: a number, its diagonal shaped like x, or a SciPy sparse matrix.
+            The flow is then x' = M⁻¹F, eigenvalues are those of H v = λ M v, and directions have
+            length 1 in M. An energy's points and their indices do not depend on it.
 
     >>> wells = hs.Energy(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2)
     >>> round(float(hs.find_saddle(wells, [0.3, 0.2], 1).energy), 4)
@@ -201,8 +211,9 @@ class Energy(_Traced):
         preconditioner: Callable | None = None,
         scale: PyTree = None,
         noise: PyTree = None,
+        metric: Any = None,
     ):
-        super().__init__(fn, space, symmetry, preconditioner, scale, noise)
+        super().__init__(fn, space, symmetry, preconditioner, scale, noise, metric)
 
     def _energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
         return self._scalar(layout.unflatten(x), layout, args).astype(x.dtype)
@@ -227,7 +238,7 @@ class Energy(_Traced):
 
 
 class Field(_Traced):
-    """The system x' = fn(x), which need not be a gradient. Arguments are as for `Energy`.
+    """The system M x' = fn(x), which need not be a gradient. Arguments are as for `Energy`.
 
     Linear totals that the field conserves are found, and held at the start's values, unless
     `conserved` is False.
@@ -247,8 +258,9 @@ class Field(_Traced):
         scale: PyTree = None,
         noise: PyTree = None,
         conserved: bool = True,
+        metric: Any = None,
     ):
-        super().__init__(fn, space, symmetry, preconditioner, scale, noise, conserved)
+        super().__init__(fn, space, symmetry, preconditioner, scale, noise, metric, conserved)
 
     @property
     def is_gradient(self) -> bool:

@@ -101,6 +101,11 @@ class Catalogue:
         """The distinct images of a point under the finite maps, itself first."""
         return [place for _, place, _ in self._orbit(record, self._slack(record))]
 
+    def are_copies(self, record: Record, x: np.ndarray) -> bool:
+        """Whether x is a copy of a position that need not be in the catalogue."""
+        place = Place(x, self._none)
+        return any(self._sameness.same(image, place) for _, image, _ in self._orbit(record, 0.0))
+
     def _slack(self, record: Record) -> float:
         """How far a grid may have deformed a point: more where it left a force on it."""
         slack = self._sameness.slack(record.x)

@@ -14,6 +14,7 @@ from jaxhisd.systems.scales import Scales
 PROBES = 4
 _GRID = 16  # cells along each axis, from which x is drawn as a grid
 _SLACK = 100  # times its noise, a force may differ from the stored one
+_METRIC_CHANGE = 1e-6
 _BOX_CHANGE = 1e-4  # of a black box's force, as from one machine to another
 
 
@@ -61,6 +62,13 @@ def header_for(problem: Problem, x0: np.ndarray, name: str | None) -> Header:
     )
 
 
+def metric_mark(problem: Problem) -> float | None:
+    """One squared length. The metric leaves the forces alone, but not the stored eigenvalues."""
+    metric = problem.system.metric
+    v = np.random.default_rng(0).uniform(1, 2, problem.layout.size)
+    return None if metric is None else float(v @ np.asarray(metric.times(v), float))
+
+
 def require_same_system(problem: Problem, contents: Contents, owner: str) -> None:
     """Code cannot be compared, so the forces at the stored probes are."""
     header = contents.header
@@ -72,6 +80,9 @@ def require_same_system(problem: Problem, contents: Contents, owner: str) -> Non
         for name in found
         if found[name] != stored[name]
     ]
+    marks = metric_mark(problem) or 0, contents.progress.settings.get("metric", 0)
+    if not np.isclose(*marks, rtol=_METRIC_CHANGE, atol=0):
+        reasons.append("its metric differs")
     if not reasons and len(header.probes):
         tol = max(
             eps(header.forces) ** 0.6,

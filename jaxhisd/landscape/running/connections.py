@@ -162,7 +162,9 @@ def confirm(ledger: Ledger, edge: Edge) -> Connection:
     path = np.concatenate(points)
     padded = np.resize(path, (-(-len(path) // _SAVES) * _SAVES, path.shape[1]))  # few shapes
     energy = sample(ledger.problem, padded)[1][: len(path)]
-    path = ledger.problem.to_user(path)
-    arclength = np.r_[0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))]
+    path, metric = ledger.problem.to_user(path), ledger.problem.system.metric
+    steps = np.diff(path, axis=0)
+    squares = np.sum(steps * np.asarray(steps if metric is None else metric.times(steps)), axis=1)
+    arclength = np.r_[0, np.cumsum(np.sqrt(squares))]
     confirmed = reached and end is not None and end.id == edge.target
     return Connection(new, confirmed, ledger.problem.layout.state(path), energy, arclength)

@@ -1,9 +1,11 @@
 """The searches that leave a point.
 
-The first sweep is systematic: down along each unstable direction, and up along the softest
-stable one. Later sweeps are random, so the cost grows with the index and not with its subsets.
+The first two sweeps are systematic: up along the softest stable direction, and down along each
+unstable one, to the next index, to the direction's own and to a minimum. Later sweeps are random,
+so the cost grows with the index and not with its subsets.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ from jaxhisd.landscape.storage.records import Record
 from jaxhisd.search.method import Goal
 
 NUDGE = 0.02  # the first displacement, as a fraction of the point's radius
+_HEAD_START = 0.7  # the same, along a direction that is steeper than others
 _PER_SWEEP = 8
 _BRIEF = {"max_steps": 120, "patience": 35}  # one of many random tries is not worth a struggle
 _NEAR_JUMP = 8  # radii
@@ -46,6 +49,7 @@ class Scope(NamedTuple):
     upward: bool
     top: int  # the highest index to seek
     extent: float  # the size of the known landscape
+    cheap: bool = True  # whether a search costs so little that the order hardly matters
 
 
 def mixed(values: np.ndarray, basis: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -80,13 +84,37 @@ def first_sweep(site: Site, scope: Scope) -> list[Departure]:
     k, modes, searches = site.record.index, directions(site), []
     stable = k + site.record.nullity
     for sign in (1, -1):
-        for i in range(k if k > 1 else 0):  # the flow itself descends from index 1
-            others = _less_row(modes[:k], i)
-            searches.append(_leaving(site, sign * NUDGE * modes[i], k - 1, others, sign * (i + 1)))
+        searches += [_one_down(site, modes, i, sign) for i in _at_once(k, scope)]
         if scope.upward and k < scope.top and stable < len(modes):
             frame = modes[[*range(k), stable]]
             searches.append(_leaving(site, sign * NUDGE * modes[stable], k + 1, frame, None))
     return searches
+
+
+def second_sweep(site: Site, scope: Scope) -> list[Departure]:
+    """The rest of the pathway map: down each direction to a minimum, and to its own index."""
+    k, modes, searches = site.record.index, directions(site), []
+    for i, sign in itertools.product(range(k), (1, -1)):
+        step, branch = sign * NUDGE * modes[i], sign * (i + 1)
+        searches += [_leaving(site, step, j, modes[:j], branch) for j in {0, i} - {k - 1}]
+        if i not in _at_once(k, scope):
+            searches.append(_one_down(site, modes, i, sign))
+        if i < k - 1:
+            # The flow covers a steep direction before the others respond, unlike Newton's steps.
+            searches.append(_one_down(site, modes, i, sign, _HEAD_START))
+    return searches
+
+
+def _at_once(index: int, scope: Scope) -> range:
+    """The directions of the first sweep. The softest is the likeliest to lead to a new point."""
+    if index <= 1:  # the flow itself descends from index 1
+        return range(0)
+    return range(0 if scope.cheap else index - 1, index)
+
+
+def _one_down(site: Site, modes: np.ndarray, i: int, sign: int, size: float = NUDGE) -> Departure:
+    others = _less_row(modes[: site.record.index], i)
+    return _leaving(site, sign * size * modes[i], len(others), others, sign * (i + 1))
 
 
 def later_sweep(site: Site, scope: Scope, rng: np.random.Generator) -> list[Departure]:
@@ -108,7 +136,7 @@ def later_sweep(site: Site, scope: Scope, rng: np.random.Generator) -> list[Depa
         # A symmetric start keeps its symmetry, which is how symmetric points are reached.
         leave = rng.random() < _LEAVE
         branch = 0 if kind == "down" and len(frame) == k - 1 > 0 and not leave else None
-        step = _size(rng, 1.0) * heading
+        step = log_uniform(rng, NUDGE, 1.0) * heading
         searches.append(_leaving(site, step, len(frame), frame, branch, leave=leave, **_BRIEF))
     return searches
 
@@ -122,7 +150,7 @@ def _less_row(rows: np.ndarray, i: int) -> np.ndarray:
     return np.concatenate([rows[:i], rows[i + 1 :]])
 
 
-def _size(rng: np.random.Generator, most: float, least: float = NUDGE) -> float:
+def log_uniform(rng: np.random.Generator, least: float, most: float) -> float:
     return least * (most / least) ** rng.random()
 
 
@@ -138,20 +166,33 @@ def _turned(modes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np
     return heading, _less_row(modes, i)
 
 
+def jump_heading(site: Site, modes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Along one or two of the modes, or a blend of all."""
+    if len(modes) == 0:
+        return np.zeros_like(site.x)
+    if rng.random() < _ALONG_A_MODE:
+        return _turned(modes, rng)[0]
+    return rng.standard_normal(len(modes)) @ modes / np.sqrt(len(modes))
+
+
 def _jump(site: Site, modes: np.ndarray, scope: Scope, rng: np.random.Generator) -> Departure:
     """Land well away and seek a nearby index: some points lie on no climb from the known ones."""
-    if len(modes) == 0:
-        heading = np.zeros_like(site.x)
-    elif rng.random() < _ALONG_A_MODE:
-        heading = _turned(modes, rng)[0]
-    else:
-        heading = rng.standard_normal(len(modes)) @ modes / np.sqrt(len(modes))
+    heading = jump_heading(site, modes, rng)
     far = rng.random() < _FEW_DIMENSIONS / len(site.x)
-    size = _size(rng, max(_NEAR_JUMP, far * 2 * scope.extent / site.radius), 1)
+    size = log_uniform(rng, 1, max(_NEAR_JUMP, far * 2 * scope.extent / site.radius))
     index = min(max(site.record.index - 1 + _below(rng, 4), 0), scope.top)
     return _leaving(site, size * heading, index, modes[:0], None, **_BRIEF)
 
 
-def count(record: Record, repeats: int) -> int:
+def count(record: Record, repeats: int, cheap: bool) -> int:
     """Roughly how many searches the point's next sweep holds."""
-    return _PER_SWEEP * repeats if record.sweeps else 2 * record.index + 2
+    if record.sweeps == 0:
+        return 2 * record.index + 2 if cheap else 4
+    if owes_edges(record) and not cheap:
+        return 8 * (record.index - 1)
+    return _PER_SWEEP * repeats
+
+
+def owes_edges(record: Record) -> bool:
+    """Whether the point's second sweep is still to come."""
+    return record.sweeps == 1 and record.index > 1

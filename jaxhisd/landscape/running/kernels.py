@@ -1,4 +1,4 @@
-"""The three compiled kernels of an exploration: search, verdict and flow.
+"""The compiled kernels of an exploration: search, verdict, flow and leap.
 
 The index is traced in all of them, so a small system compiles each once. A large one compiles
 again only when an index outgrows the block of modes, which then doubles.
@@ -15,17 +15,22 @@ from jax import Array
 
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.settle import Rest, settle
+from jaxhisd.dynamics.stiff_descent import descend
 from jaxhisd.jacobians.choice import holding
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.measure.lengths import reach_along
+from jaxhisd.parallel import hosts
 from jaxhisd.parallel.batch import Batch
 from jaxhisd.parallel.chunking import search_batch
+from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.devices import placed, used_devices
 from jaxhisd.parallel.lanes import each
 from jaxhisd.parallel.launch import Job
+from jaxhisd.search.leap import Landing, leap
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal
+from jaxhisd.search.slowness import warn_if_slow
 from jaxhisd.search.solve import run_many
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
@@ -36,6 +41,7 @@ from jaxhisd.systems.warning import warn
 
 _FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
 _SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
+_SLOW_SIZE = 64  # unknowns, from which a dense step takes much longer than reading the clock
 _WIDER = 4  # than the start's length, at most, a point's own is taken to be, unless it lies far off
 _RADIUS = 2.5  # times the linear reach: where the slope has changed by about itself
 
@@ -66,16 +72,36 @@ def _radius(problem: Problem, end: End, verdict: Verdict) -> Array:
 
 
 def _settle_many(shared: tuple, rows: tuple, active: Array) -> Rest:
-    problem, saves, width = shared
-    return each(lambda row: settle(problem, saves, *row), rows, active, width)
+    problem, setting, width = shared
+    if problem.mass is not None and problem.scales.pattern and not rows[0].v.shape[1]:
+        return each(lambda row: descend(problem, *setting, *row), rows, active, width)
+    return each(lambda row: settle(problem, *setting, *row), rows, active, width)
+
+
+def _leap_many(shared: tuple, rows: tuple, active: Array) -> Landing:
+    problem, deadline, width = shared
+    return each(lambda row: leap(problem, deadline, *row), rows, active, width)
 
 
 class Kernels:
     """Each result is a kernel's record, holding NumPy arrays with a row for each input."""
 
-    def __init__(self, problem: Problem, dtype: np.dtype):
+    def __init__(self, problem: Problem, dtype: np.dtype, deadline: float = np.inf):
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
         self.jacobian = holding(problem, _FIRST_BLOCK)
+        self._warned = False
+        # Reading the clock would slow a light step, and a round of those is soon over anyway.
+        slow = problem.scales.heavy or problem.scales.cost or self.size >= _SLOW_SIZE
+        self.deadline = deadline if slow and on_cpu() else np.inf
+
+    @property
+    def _deadline(self) -> Any:
+        return self._numbers(self.deadline) if np.isfinite(self.deadline) else None
+
+    @property
+    def is_late(self) -> bool:
+        """Whether searches and flows may have been cut short."""
+        return bool(np.isfinite(self.deadline)) and hosts.anywhere(now() > self.deadline)
 
     @functools.cached_property
     def _placed(self) -> Problem:
@@ -83,7 +109,7 @@ class Kernels:
 
     @property
     def _loop(self) -> Loop:
-        return Loop(TrustRegion(), self.jacobian)
+        return Loop(TrustRegion(), self.jacobian, deadline=self._deadline)
 
     def _batch(self, kernel: Any, setting: Any, count: int = 1) -> Batch:
         row_bytes = self._loop.row_bytes(np.empty(self.size, self.dtype))
@@ -100,11 +126,15 @@ class Kernels:
         x, none = np.zeros((1, self.size), self.dtype), np.empty((0, self.size))
         ends = self._padded(self.at(x))
         goals = self._goals([Goal(x[0], 0, none, 1)]), Own()
-        return [
+        flows = self._flows([(x[0], none, x[0], 1)], 1)
+        jobs = [
             self._batch(_examine_many, self.jacobian).prepare(ends),
             self._batch(run_many, self._loop).prepare(goals),
-            self._batch(_settle_many, 0).prepare(self._flows([(x[0], none, x[0], 1)], 1)),
+            self._batch(_settle_many, (0, self._deadline)).prepare(flows),
         ]
+        if self.problem.scales.pattern is not None:
+            jobs.append(self._batch(_leap_many, self._deadline).prepare((x, x[:, 0])))
+        return jobs
 
     def _grow(self) -> bool:
         wider = self.jacobian.wider(self.size) if self.jacobian.tracked < _LARGEST_BLOCK else None
@@ -125,7 +155,14 @@ class Kernels:
         highest = max(goal.index for goal in goals)
         while highest + _SPARE_MODES > self.jacobian.tracked and self._grow():
             pass
-        return self._batch(run_many, self._loop, len(goals))((self._goals(goals), Own()))
+        arrivals = self._batch(run_many, self._loop, len(goals))((self._goals(goals), Own()))
+        self._warned = self._warned or warn_if_slow(self.problem, self._loop, arrivals.counts)
+        return arrivals
+
+    def leap(self, starts: Any, steps: Any) -> Any:
+        """Newton's method from each start; for a problem with a pattern."""
+        inputs = self._numbers(starts), self._numbers(steps)
+        return self._batch(_leap_many, self._deadline, len(starts))(inputs)
 
     def at(self, xs: Any) -> End:
         """Points that no search has just reached."""
@@ -146,6 +183,13 @@ class Kernels:
             if not (np.any(unresolved & verdicts.too_few) and self._grow()):
                 break
             ends = ends._replace(guess=verdicts.basis)
+        if unresolved.any() and (fallback := self.jacobian.fallback()):
+            again = np.flatnonzero(unresolved)
+            batch = self._batch(_examine_many, fallback, len(again))
+            anew = batch(rows(self._padded(ends), again))
+            for whole, part in zip(*map(jax.tree.leaves, ((verdicts, radii), anew)), strict=True):
+                whole[again] = part
+            unresolved = verdicts.status == Status.SPECTRUM
         if unresolved.any():
             preconditioned = self.problem.system.preconditioner is not None
             warn(
@@ -161,7 +205,8 @@ class Kernels:
 
     def flow(self, starts: list[tuple], stride: int = 1, saves: int = 0) -> Any:
         """Follow the dynamics from each (x, frame, source, length) until it rests."""
-        return self._batch(_settle_many, saves, len(starts))(self._flows(starts, stride))
+        batch = self._batch(_settle_many, (saves, self._deadline), len(starts))
+        return batch(self._flows(starts, stride))
 
 
 def rows(batch: Any, chosen: Any) -> Any:

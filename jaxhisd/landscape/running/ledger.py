@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxhisd.landscape.identity.near_copies import NearCopies
 from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.kernels import Kernels, rows
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
+from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.measure import families
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
@@ -21,6 +23,7 @@ from jaxhisd.systems.warning import warn
 
 _CACHE_BYTES = 2**28  # of eigenvectors; the rest are computed again when needed
 _PROBE_STEPS = 0.2, 0.02, 0.002  # radii along a zero mode: shorter ones, if the searches stray
+_VERDICTS = 4  # at a time, after which the other ends are looked up again
 _PROBED_MODES = 3
 _RETURNED, _STRAYED = 0.4, 2  # of such a step; a search that ends between has found a copy
 _MERGING = (
@@ -34,13 +37,14 @@ _PINNED = (
 
 @dataclass(frozen=True)
 class Limits:
-    """Which points are kept."""
+    """Which points are kept, and until when."""
 
     max_index: float = np.inf
     max_energy: float = np.inf
     max_points: float = np.inf
     lower: np.ndarray | float = -np.inf
     upper: np.ndarray | float = np.inf
+    deadline: float = np.inf  # at which searches are cut short
 
     def admit(self, problem: Problem, record: Record) -> bool:
         lower = np.asarray(self.lower - record.spread)
@@ -63,7 +67,7 @@ class Ledger:
 
     def __init__(self, problem: Problem, contents: Contents, limits: Limits | None = None):
         self.problem, self.contents, self.limits = problem, contents, limits or Limits()
-        self.kernels = Kernels(problem, np.dtype(contents.header.dtype))
+        self.kernels = Kernels(problem, np.dtype(contents.header.dtype), self.limits.deadline)
         self.changed: set[int] = set()
         self._units = problem.to_user(np.ones(problem.layout.size, self.kernels.dtype))
         self._widest = float(self._units.max())  # a stored length is that along this coordinate
@@ -119,9 +123,10 @@ class Ledger:
             for i, record in enumerate(lacking):
                 found[record.id] = _known_modes(rows(verdicts, i))
                 self._keep_modes(record, found[record.id])
-        return [Site(r, *self._place(r), *(found.get(r.id) or self._modes[r.id])) for r in records]
+        return [Site(r, *self.place(r), *(found.get(r.id) or self._modes[r.id])) for r in records]
 
-    def _place(self, record: Record) -> tuple[np.ndarray, float]:
+    def place(self, record: Record) -> tuple[np.ndarray, float]:
+        """A point's position and radius, in the measured units."""
         return record.x / self._units, record.radius / self._widest
 
     def _keep_modes(self, record: Record, modes: tuple[np.ndarray, np.ndarray]) -> None:
@@ -132,29 +137,44 @@ class Ledger:
         """Do the searches, keep what is new, and return the point at which each ended."""
         arrivals = self.kernels.search([search.goal for search in searches])
         self.contents.progress.searches += len(searches)
-        ends: list[Record | None] = [None] * len(searches)
-        stopped = np.flatnonzero(np.isin(arrivals.status, (Status.SUCCESS, Status.STALLED)))
-        xs, catalogue = arrivals.end.x * self._units, self.catalogue
-        for i in stopped.tolist():
-            ends[i] = catalogue.find(xs[i])
-        if unknown := [i for i in stopped.tolist() if ends[i] is None]:
-            statuses, sites = self._examined(rows(arrivals.end, unknown))
-            arrivals.status[unknown] = statuses
-            for i, site in zip(unknown, sites, strict=True):
-                if site is not None:
-                    site.record.parent = searches[i].parent
-                    ends[i] = self._admit(site)
-            if np.any(statuses == Status.SPECTRUM):
-                self.contents.progress.note("left_out")
+        stopped = np.isin(arrivals.status, (Status.SUCCESS, Status.STALLED))
+        ends, statuses = self.receive(arrivals.end, stopped, [one.parent for one in searches])
+        arrivals.status[list(statuses)] = list(statuses.values())
         for search, end in zip(searches, ends, strict=True):
-            if end is not None and end.id != search.parent:
-                end.hits += 1
-                self.changed.add(end.id)
-                if search.branch is not None and _is_below(
-                    end, self.contents.records[search.parent]
-                ):
-                    self.connect(Edge(search.parent, end.id, "search", search.branch))
+            if end is None or search.branch is None:
+                continue
+            if _is_below(end, self.contents.records[search.parent]):
+                self.connect(Edge(search.parent, end.id, "search", search.branch))
         return ends, arrivals
+
+    def receive(
+        self, ends: End, stopped: np.ndarray, parents: Sequence[int]
+    ) -> tuple[list[Record | None], dict[int, int]]:
+        """The point at each end that has stopped, and by row the verdicts on the unknown ends."""
+        points: list[Record | None] = [None] * len(parents)
+        xs, candidates, verdicts = ends.x * self._units, np.flatnonzero(stopped).tolist(), {}
+        while candidates:
+            for i in candidates:
+                points[i] = self.catalogue.find(xs[i])
+            unknown = [i for i in candidates if points[i] is None]
+            # Many ends are often one new point, and a large system's verdict is dear.
+            count = _VERDICTS if self.kernels.jacobian.tracked and on_cpu() else len(unknown)
+            judged, candidates = unknown[:count], unknown[count:]
+            if not judged:
+                break
+            statuses, sites = self._examined(rows(ends, judged))
+            for i, status, site in zip(judged, statuses, sites, strict=True):
+                verdicts[i] = int(status)
+                if site is not None:
+                    site.record.parent = parents[i]
+                    points[i] = self._admit(site)
+        if Status.SPECTRUM in verdicts.values():
+            self.contents.progress.note("left_out")
+        for parent, point in zip(parents, points, strict=True):
+            if point is not None and point.id != parent:
+                point.hits += 1
+                self.changed.add(point.id)
+        return points, verdicts
 
     def _note_pinned(self, verdicts: Verdict) -> None:
         system, limits = self.problem.system, self.limits

@@ -1,6 +1,8 @@
 """Deciding which searches come next, and when to stop."""
 
+import dataclasses
 import heapq
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from jaxhisd.landscape.running import departures
 from jaxhisd.landscape.running.connections import descend
 from jaxhisd.landscape.running.departures import Departure, Site
+from jaxhisd.landscape.running.leaps import Leaps
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.survey import first_radius
@@ -20,6 +23,7 @@ _CHEAP_WORK, _CHEAP_PATIENCE, _DEAR_PATIENCE = 2e6, (100, 3000), 60
 _BATCHES = 4  # into which that many searches are cut, so that a budget is checked in between
 _FILLED = 64  # searches for each point, below which its sweeps are repeated to fill a batch
 _RARE, _DEAR_RARE, _RARE_WAIT = 8, 2, 3  # hits that make a point rare, and how much longer to wait
+_TWIN = 1e-3  # of a step along a mode: more than the error of the mode
 _LOOKS, _LOOK_INDEX, _LOOK_RADII = 16, 4, 100  # around starts that lead to nothing
 
 
@@ -40,12 +44,24 @@ class Planner:
     def rounds(self, starts: np.ndarray) -> Iterator[None]:
         """Explore, pausing after each batch, until nothing new appears."""
         yield from self._begin(starts)
-        while self._queue and not self._exhausted():
-            records = self._next_records()
+        factored = self.ledger.problem.scales.pattern is not None
+        leaps = (
+            Leaps(self.ledger, starts, self.top, self.seed) if factored and self.upward else None
+        )
+        while self._queue:
+            for _ in leaps.rounds() if leaps else ():
+                self._welcome()
+                yield
+            records = self._owing() if self._exhausted() else self._next()
+            if not records and (leaps is None or leaps.exhausted):
+                return
             searches = [one for site in self.ledger.sites(records) for one in self._sweep(site)]
             if searches:
                 self.ledger.run(searches)
             self._welcome()
+            if self.ledger.kernels.is_late:  # a later run repeats this round
+                yield
+                return
             for record in records:
                 record.sweeps += 1
                 self.ledger.changed.add(record.id)
@@ -111,12 +127,21 @@ class Planner:
             if saddles := [record for record in new if record.index == 1 and record.sweeps == 0]:
                 descend(self.ledger, saddles, self._extent)
 
-    def _next_records(self) -> list[Record]:
+    def _next(self) -> list[Record]:
         records, searches = [], 0
         while self._queue and searches < self.patience // _BATCHES:
             record = self.ledger.contents.records[heapq.heappop(self._queue)[2]]
             records.append(record)
-            searches += departures.count(record, self._repeats())
+            searches += departures.count(record, self._repeats(), self._cheap)
+        return records
+
+    def _owing(self) -> list[Record]:
+        """Some of the points whose downward edges are not all known yet."""
+        owing = filter(departures.owes_edges, self.ledger.contents.records)
+        records = list(itertools.islice(owing, self.patience // _BATCHES))
+        taken = {record.id for record in records}
+        self._queue = [entry for entry in self._queue if entry[2] not in taken]
+        heapq.heapify(self._queue)
         return records
 
     def _repeats(self) -> int:
@@ -124,13 +149,33 @@ class Planner:
         return max(1, self.patience // (_FILLED * len(self.ledger.contents.records)))
 
     def _sweep(self, site: Site) -> list[Departure]:
-        scope, record = departures.Scope(self.upward, self.top, self._extent), site.record
+        record = site.record
+        scope = departures.Scope(self.upward, self.top, self._extent, self._cheap)
         if record.sweeps == 0:
-            return departures.first_sweep(site, scope) + self._special(site)
+            return self._distinct(site, departures.first_sweep(site, scope)) + self._special(site)
+        edges = departures.second_sweep(site, scope) if departures.owes_edges(record) else []
+        if edges and not self._cheap:
+            return self._distinct(site, edges)
         rng = np.random.default_rng([self.seed, record.id, record.sweeps])
-        return [
+        return edges + [
             one for _ in range(self._repeats()) for one in departures.later_sweep(site, scope, rng)
         ]
+
+    def _distinct(self, site: Site, searches: list[Departure]) -> list[Departure]:
+        """Leave a mode to one side only, where a symmetry maps that side to the other."""
+        problem, are_copies = self.ledger.problem, self.ledger.catalogue.are_copies
+        kept: list[Departure] = []
+        if self._cheap or not problem.system.symmetry:
+            return searches
+        for search in searches:
+            start, step = search.goal.x0, search.goal.x0 - site.x
+            opposite = [one.goal.x0 for one in kept if one.goal.index == search.goal.index]
+            opposite = [x for x in opposite if (x - site.x) @ step < -(step @ step) / 2]
+            spread = site.record.spread + problem.to_user(0 * step + _TWIN * np.abs(step).max())
+            here = dataclasses.replace(site.record, x=problem.to_user(start), spread=spread)
+            if not any(are_copies(here, problem.to_user(x)) for x in opposite):
+                kept.append(search)
+        return kept
 
     def _special(self, site: Site) -> list[Departure]:
         """Relax within a symmetric subspace, to a point of whatever index."""

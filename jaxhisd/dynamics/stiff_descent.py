@@ -1,0 +1,87 @@
+"""Steepest descent in a metric, where a sparse factor is at hand.
+
+On a graded mesh no explicit scheme would arrive. This is the Rosenbrock scheme ROS2 (Verwer, Spee,
+Blom and Hundsdorfer, 1999), with H the Hessian:
+
+    (M + γhH) k₁ = F(x),    (M + γhH) k₂ = F(x + h k₁) - 2 M k₁,    x ← x + h (3 k₁ + k₂) / 2
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhisd.dynamics.equations import State
+from jaxhisd.dynamics.settle import ESCAPED, Rest
+from jaxhisd.jacobians.sparse import seeds, solve_and_count
+from jaxhisd.linalg.backend import choose
+from jaxhisd.linalg.vectors import dot, eps, norm, tiny
+from jaxhisd.parallel.deadline import is_past
+from jaxhisd.systems.problem import Local, Problem
+from jaxhisd.systems.stencil import Stencil
+
+_GAMMA = 1 + 0.5**0.5
+_ERROR = 1e-3  # of the way so far, for the embedded first-order step; the true one is much less
+_FIRST_STEP = 0.01  # of the time in which the source's unstable mode grows
+_MOST_TRIES = 5000
+
+
+class _Carry(NamedTuple):
+    x: Array
+    h: Array
+    speed: Array
+    peak: Array
+    steps: Array
+    tries: Array
+    path: Array
+
+
+def descend(
+    problem: Problem,
+    saves: int,
+    deadline: Any,
+    start: State,
+    source: Array,
+    far: Array,
+    stride: Array,
+) -> Rest:
+    """As `settle` without a frame; `far` is the size of the landscape."""
+    x0, pattern = start.x, problem.scales.pattern
+    rows = seeds(pattern, x0)
+
+    def length(v: Array) -> Array:
+        return jnp.sqrt(dot(v, problem.user_mass(v)))
+
+    def step(c: _Carry) -> _Carry:
+        here = Local(problem, c.x)
+        stencil = Stencil(here)
+        matrix = jax.vmap(stencil.mass)(rows) + _GAMMA * c.h * stencil.curvature(rows)
+
+        def solve(b: Array) -> tuple[Array, Array]:
+            return solve_and_count(pattern, matrix, stencil.border(None), problem.tangent(c.x, b))
+
+        k1, negatives = solve(here.whole_force)
+        k2, _ = solve(problem.force(problem.retract(c.x + c.h * k1)) - 2 * stencil.mass(k1))
+        x, speed = problem.retract(c.x + c.h * (3 * k1 + k2) / 2), length(k1)
+        ratio = c.h * length(k1 + k2) / (2 * _ERROR * length(c.x - source) + tiny(x))
+        # A step so long that the matrix is indefinite would climb back to a saddle.
+        ratio = jnp.where(jnp.isfinite(ratio) & (negatives == 0), ratio, 1 / _ERROR)
+        path = c.path.at[-(-(c.steps + 1) // stride)].set(x, mode="drop") if saves else c.path
+        moved = _Carry(x, c.h, speed, jnp.maximum(c.peak, speed), c.steps + 1, c.tries, path)
+        h = c.h * jnp.clip(0.8 / jnp.sqrt(ratio), 0.1, 4)
+        return choose(ratio <= 1, moved, c)._replace(h=h, tries=c.tries + 1)
+
+    def at_rest(c: _Carry) -> Array:
+        coarse = jnp.maximum(eps(x0) ** 0.45, jnp.sqrt(problem.scales.blur))
+        return (c.steps > 0) & (c.speed <= coarse * c.peak)
+
+    def going(c: _Carry) -> Array:
+        spent = (c.tries >= _MOST_TRIES) | is_past(deadline, c.tries)
+        return ~at_rest(c) & (norm(c.x - source) < ESCAPED * far) & ~spent
+
+    x, zero, count = problem.retract(x0), jnp.zeros((), x0.dtype), jnp.int32(0)
+    h = _FIRST_STEP * length(x - source) ** 2 / jnp.abs(dot(x - source, problem.force(x)))
+    first = _Carry(x, h, zero, zero, count, count, jnp.broadcast_to(x, (saves, len(x))))
+    end = jax.lax.while_loop(going, step, first)
+    return Rest(end.x, at_rest(end), end.steps, end.path)

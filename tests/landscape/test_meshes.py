@@ -1,0 +1,43 @@
+"""Landscapes of discretised PDEs, with no preconditioner."""
+
+import numpy as np
+import pytest
+
+import jaxhisd as hs
+from jaxhisd.landscape.running import kernels
+from tests import meshes
+
+
+@pytest.mark.slow
+def test_a_descent_on_a_graded_mesh_follows_the_pdes_flow():
+    nodes = meshes.graded(400)
+    system = hs.Energy(meshes.bratu(nodes), metric=meshes.consistent(nodes))
+    land = hs.explore(system, np.zeros(400), max_index=1)
+    low, high = sorted(land.points, key=lambda point: point.index)
+    assert [low.x.max(), high.x.max()] == pytest.approx([0.140539, 4.091467], rel=1e-3)
+    [edge] = land.edges
+    way = land.confirm(edge)
+    assert edge.kind == "flow" and way.confirmed and np.all(np.diff(way.energy) < 1e-9)
+    # In L² the path is a little longer than its chord.
+    chord = np.sqrt(meshes.lumped(nodes) @ (high.x - low.x) ** 2)
+    assert chord < way.arclength[-1] < 1.02 * chord
+
+
+def test_a_deadline_cuts_a_round_short_and_a_later_run_repeats_it(monkeypatch, tmp_path):
+    """The clock is a count of its own readings, so that nothing here is timed."""
+    readings = iter(range(10**9))
+    for module in "parallel.deadline", "landscape.running.kernels", "landscape.explore":
+        monkeypatch.setattr(f"jaxhisd.{module}.now", lambda: next(readings))
+    monkeypatch.setattr(kernels, "_SLOW_SIZE", 1)
+    system, store = hs.models.hypercube(), tmp_path / "cube.db"
+    land = hs.explore(system, np.zeros(3), max_seconds=30, store=store)
+    assert land.evidence.stopped == "max_seconds" and next(readings) < 60
+    whole = hs.explore(system, np.zeros(3), max_seconds=1e9, store=store)
+    assert whole.counts() == {0: 8, 1: 12, 2: 6, 3: 1}
+    # Each face of the cube leads down to its four sides.
+    sides = [
+        e
+        for e in whole.edges
+        if whole.points[e.source].index == 2 and whole.points[e.target].index == 1
+    ]
+    assert len(sides) == 24
