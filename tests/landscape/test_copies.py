@@ -68,11 +68,10 @@ def test_a_store_without_counts_gets_them_from_its_system(land, tmp_path):
 
 
 def test_on_a_torus_the_sum_over_copies_is_the_euler_characteristic():
-    system = hs.Energy(
-        lambda x: jnp.sum(jnp.cos(x)), space=hs.Torus(2 * np.pi), symmetry=hs.Mirror(0)
-    )
-    land = hs.explore(system, [1.0, 2.0])
-    assert sorted((p.index, p.copies) for p in land.points) == [(0, 1), (1, 2), (2, 1)]
+    symmetry = [hs.Translations(lattice=True), hs.Mirror(components=-1)]
+    system = hs.Energy(lambda x: jnp.sum(jnp.cos(x)), space=hs.Torus(2 * np.pi), symmetry=symmetry)
+    land = hs.explore(system, [1.0, 2.0, 3.0])
+    assert sorted((p.index, p.copies) for p in land.points) == [(0, 1), (1, 3), (2, 3), (3, 1)]
     assert (land.evidence.alternating_sum, land.evidence.euler_characteristic) == (0, 0)
 
 

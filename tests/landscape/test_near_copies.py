@@ -51,7 +51,7 @@ def test_a_pinned_soliton_is_listed_once(shifts):
 
 def test_on_the_lattice_it_is_two_states():
     system = hs.Energy(chain, symmetry=[hs.Translations(lattice=True), SIGN])
-    land = hs.explore(system, soliton(12), starts=soliton(11.5)[None], **LOW)
+    land = hs.explore(system, soliton(12), starts=soliton(np.c_[[11.5, 7]]), max_points=3, **LOW)
     found = sorted((point.index, point.energy, point.copies) for point in land.points)
     wanted = [(0, 0, 1), (1, pinned_energy(12), 48), (2, pinned_energy(11.5), 48)]
     np.testing.assert_allclose(found, wanted, 0, 1e-9)

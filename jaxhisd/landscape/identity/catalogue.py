@@ -82,7 +82,8 @@ class Catalogue:
             if len(orbit) > _LARGEST_GROUP:
                 raise ValueError(
                     f"The maps of Symmetry generate over {_LARGEST_GROUP} copies of a point. Use "
-                    "Torus for periodic shifts, or describe the group with Symmetry(same=...)."
+                    "Torus for periodic shifts, or describe the group with Symmetry(same=...). On "
+                    "a Torus, the shifts of a lattice count among the maps."
                 )
         return orbit
 

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhisd.systems.grid_axes import resolved
 from jaxhisd.systems.grid_motion import GridMotion
 from jaxhisd.systems.grids import Translations
+from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.phase import Phase
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.symmetry import Group
+from jaxhisd.systems.spaces import Torus
+from jaxhisd.systems.symmetry import Group, Symmetry
 from jaxhisd.systems.system import flat_like
 
 
@@ -32,6 +35,8 @@ class Sameness:
         self._layout, self._units = problem.layout, units
         self._embed = functools.partial(problem.system.space.embed, problem.layout)
         self.gap = functools.partial(problem.system.space.gap, problem.layout)
+        if isinstance(problem.system.space, Torus):
+            groups = [_by_steps(group, problem.layout) for group in groups]
         self.maps = [fn for group in groups for fn in group.finite_maps]
         self.countable = all(group.countable for group in groups)
         self._matcher, self._test = _composed([group for group in groups if group.matches])
@@ -82,6 +87,14 @@ class Sameness:
         if not isinstance(self._matcher, Translations):
             return 1
         return self._matcher.count(self._layout.unflatten(place.x), 2 * self.width(place.spread))
+
+
+def _by_steps(group: Group, layout: Layout) -> Group:
+    """Shifts of a lattice as plain maps, since their quick test by FFT knows of no period."""
+    if not (isinstance(group, Translations) and group.lattice):
+        return group
+    axes = resolved(group.axes, len(layout.shapes[0]))
+    return Symmetry([functools.partial(np.roll, shift=1, axis=axis) for axis in axes])
 
 
 def _composed(matchers: list[Group]) -> tuple[Group | None, Callable | None]:
