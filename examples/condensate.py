@@ -1,4 +1,4 @@
-"""The vortices of a trapped condensate. Each turn of the phase adds 2 to the index."""
+"""The double vortex of a trapped condensate. Each turn of the phase adds 2 to the index."""
 
 import jax
 import matplotlib.pyplot as plt
@@ -10,16 +10,16 @@ jax.config.update("jax_enable_x64", True)
 
 condensate = hs.models.gross_pitaevskii(50)
 x, y = 0.3 * (np.mgrid[:40, :40] - 19.5)  # the centres of the cells of [-6, 6]²
-cloud = np.exp(-(x**2 + y**2) / 6)
+cloud = np.exp(-((np.hypot(x, y) / 2.6) ** 3)) + 0j
 
-# hs.explore(condensate, cloud + 0j, max_index=4) finds the states in between too, in minutes.
-figure, axes = plt.subplots(2, 2, figsize=(5, 5), layout="constrained")
-for winding, (left, right) in enumerate(axes, 1):
-    found = hs.find_saddle(condensate, (x + 1j * y) ** winding * cloud, 2 * winding)
-    print(f"index {found.index}  E = {found.energy:.5f}")
-    modulus, phase = np.abs(found.x.T), np.angle(found.x.T)
-    left.imshow(modulus**2, origin="lower", cmap="magma")
-    right.imshow(phase, origin="lower", cmap="hsv", alpha=modulus / modulus.max())
-    left.set(title=f"density, index {found.index}", xticks=[], yticks=[])
-    right.set(title="phase", xticks=[], yticks=[])
+# hs.explore(condensate, cloud, max_index=4) looks for all the states up to it, and takes minutes.
+found = hs.find_saddle(condensate, cloud * (x + 1j * y) ** 2 / (x**2 + y**2 + 0.8), 4)
+print(f"index {found.index}  E = {found.energy:.5f}")
+
+modulus, phase = np.abs(found.x.T), np.angle(found.x.T)
+figure, (left, right) = plt.subplots(1, 2, figsize=(6, 3.2), layout="constrained")
+left.imshow(modulus**2, origin="lower", cmap="magma")
+right.imshow(phase, origin="lower", cmap="hsv", alpha=modulus / modulus.max())
+left.set(title="density", xticks=[], yticks=[])
+right.set(title="phase", xticks=[], yticks=[])
 figure.savefig("condensate.png", dpi=120)

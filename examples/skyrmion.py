@@ -12,7 +12,7 @@ x, y = np.mgrid[:21, :21] - 10.5
 tilt, around = np.pi * np.exp(-np.hypot(x, y)), np.arctan2(y, x)
 spins = np.dstack([np.sin(tilt) * np.cos(around), np.sin(tilt) * np.sin(around), np.cos(tilt)])
 
-land = hs.explore(hs.models.chiral_magnet(), spins, upward=False)
+land = hs.explore(hs.models.chiral_magnet(), spins, upward=False, max_points=3)
 ferromagnet, skyrmion, _ = sorted(land.points, key=lambda point: point.energy)
 barrier = land.route(skyrmion, ferromagnet).barrier
 print(f"skyrmion {skyrmion.energy:.4f} meV, barrier {barrier:.3f} meV")

@@ -24,7 +24,7 @@ PRINTS = {
     "basins": "Eckhardt: index-1 saddle at [0.       1.464405]",
     "carrier": "16 solutions",
     "cluster": "index 4  E = -3.065136",
-    "condensate": "index 2  E = 3.41673\nindex 4  E = 4.17870",
+    "condensate": "index 4  E = 4.17870",
     "constraint": "requested index",
     "design_barrier": "coupling 1.41421",
     "gene_network": "index 2",

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import eigvalsh
 from scipy.optimize import minimize
 
 import jaxhisd as hs
@@ -17,14 +18,14 @@ from tests.truth import reference
 def lowest(energy, x0):
     both = jax.jit(jax.value_and_grad(lambda flat: energy(flat.reshape(x0.shape))))
     options = {"ftol": 1e-15, "gtol": 1e-9}
-    return minimize(both, x0.ravel(), jac=True, method="L-BFGS-B", options=options).fun
+    return minimize(both, x0.ravel(), jac=True, method="L-BFGS-B", options=options)
 
 
 @pytest.mark.parametrize(("lambda2", "n"), [(30, 16), (50, 48)])
 def test_the_diagonal_state_of_the_nematic(lambda2, n):
     rows = reference("landau-de-gennes")
     found = lowest(hs.models.landau_de_gennes(lambda2).fn, np.tile([0.0, 1.0], (n, n, 1)))
-    assert found == pytest.approx(rows["energy"][rows["n"] == n].min(), abs=1e-6)
+    assert found.fun == pytest.approx(rows["energy"][rows["n"] == n].min(), abs=1e-6)
 
 
 def test_the_director_is_tangent_to_the_walls():
@@ -46,14 +47,14 @@ def test_the_vortices_of_the_condensate(beta, half_width, n, winding, energy):
     x, y = np.mgrid[-2 : 2 : n * 1j, -2 : 2 : n * 1j]
     phase = np.exp(1j * winding * np.arctan2(y, x))
     found = lowest(lambda a: fn(phase * a / jnp.linalg.norm(a)), np.exp(-(x**2) - y**2))
-    assert found == pytest.approx(energy, abs=1e-5)
+    assert found.fun == pytest.approx(energy, abs=1e-5)
 
 
 def test_the_skyrmion():
     fn, (x, y) = hs.models.chiral_magnet().fn, np.mgrid[:21, :21] - 10.0
     outward = np.dstack([6 * x, 6 * y, x**2 + y**2 - 9]) / (x**2 + y**2 + 9)[..., None]
     found = lowest(lambda m: fn(m / jnp.linalg.norm(m, axis=-1, keepdims=True)), outward)
-    assert found == pytest.approx(10.5741, abs=1e-4)
+    assert found.fun == pytest.approx(10.5741, abs=1e-4)
 
 
 def test_carriers_stable_solution_on_an_even_and_a_graded_mesh():
@@ -62,9 +63,17 @@ def test_carriers_stable_solution_on_an_even_and_a_graded_mesh():
         hs.models.carrier(),
         hs.models.carrier(mesh=2 * np.linspace(0, 1, 402) ** 1.1 - 1),
     )
-    assert lowest(even.fn, np.full(400, -1.0)) == pytest.approx(energy, abs=1e-8)
-    assert lowest(graded.fn, np.full(400, -1.0)) == pytest.approx(energy, abs=1e-4)
+    assert lowest(even.fn, np.full(400, -1.0)).fun == pytest.approx(energy, abs=1e-8)
+    assert lowest(graded.fn, np.full(400, -1.0)).fun == pytest.approx(energy, abs=1e-4)
     assert (len(even.symmetry), len(graded.symmetry)) == (1, 0)
+
+
+def test_carriers_eigenvalues_are_those_of_the_equation_on_a_graded_mesh():
+    system = hs.models.carrier(mesh=2 * np.linspace(0, 1, 402) ** 1.3 - 1)
+    y = lowest(system.fn, np.full(400, -1.0)).x
+    hessian = jax.jit(jax.hessian(lambda y: system.fn(y)))(y)
+    first = eigvalsh(hessian, np.diag(system.metric.diagonal))[0]
+    assert first == pytest.approx(reference("carrier")["lowest_eigenvalue"][0], rel=1e-2)
 
 
 FIELDS = "landau-de-gennes", "gross-pitaevskii", "chiral-magnet", "carrier"
@@ -92,7 +101,7 @@ def test_every_declared_map_keeps_the_energy_and_float32_stays(name):
         (hs.models.gross_pitaevskii, np.ones((12, 12)), "x0 . 0j"),
         (hs.models.gross_pitaevskii, np.ones((12, 12, 2), complex), "shape .n, n"),
         (hs.models.chiral_magnet, np.ones((4, 5, 3)), "square|shape .n, n, 3"),
-        (hs.models.carrier, np.zeros(100), r"shape \(400,\).*mesh="),
+        (hs.models.carrier, np.zeros(100), r"metric.* \(400,\) and \(100,\)"),
         (lambda: hs.models.carrier(0), None, "eps must be positive"),
         (lambda: hs.models.carrier(mesh=0), None, "at least 1"),
         (lambda: hs.models.carrier(mesh=40.5), None, "whole number"),

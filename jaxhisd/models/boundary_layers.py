@@ -49,7 +49,8 @@ def carrier(eps: float = 0.0025, *, mesh: Any = 400) -> Energy:
     """ε y'' + 2(1 - s²) y + y² = 1 with y(±1) = 0, by linear elements with a lumped mass.
 
     x holds y at the inner nodes. There are 16 solutions at ε = 0.01 and 36 at 0.0025, counting
-    both copies of each one that is not even.
+    both copies of each one that is not even. The mass is the metric, so eigenvalues are those of
+    the equation on any mesh.
 
     Args:
         mesh: The number of evenly spaced inner nodes, or all the nodes from -1 to 1. The mirror is
@@ -61,4 +62,4 @@ def carrier(eps: float = 0.0025, *, mesh: Any = 400) -> Energy:
     nodes = _nodes(mesh)
     even = np.allclose(nodes, -nodes[::-1], 0, _ROUNDING)
     energy = eqx.Partial(_carrier, positive(eps, "eps"), nodes)
-    return Energy(energy, symmetry=Mirror(0) if even else None)
+    return Energy(energy, symmetry=Mirror(0) if even else None, metric=_lumped_mass(nodes))

@@ -84,7 +84,12 @@ class Metric(eqx.Module):
             try:
                 return Metric(layout.broadcast(self.diagonal).astype(dtype))
             except (TypeError, ValueError):
-                raise ValueError(f"metric does not fit x0; give {_FORMS}.") from None
+                own = [np.shape(leaf) for leaf in jax.tree.leaves(self.diagonal)]
+                a, b = (", ".join(map(str, shapes)) for shapes in (own, layout.shapes))
+                raise ValueError(
+                    f"metric does not fit x0: their shapes are {a} and {b}. Change x0 or the mesh, "
+                    f"or give {_FORMS}."
+                ) from None
         parts, size = 2 if all(layout.complex_leaves) else 1, len(self.diagonal)
         if parts * size != layout.size:
             raise ValueError(
