@@ -5,7 +5,17 @@ import importlib
 
 from benchmarks.harness import fresh, machine
 
-SECTIONS = ["kernels", "schemes", "searches", "scaling", "lanes", "landscapes", "atoms", "verdicts"]
+SECTIONS = [
+    "kernels",
+    "schemes",
+    "searches",
+    "scaling",
+    "lanes",
+    "landscapes",
+    "pdes",
+    "atoms",
+    "verdicts",
+]
 
 
 def main() -> None:

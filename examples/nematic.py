@@ -1,4 +1,4 @@
-"""The pathway map of a nematic liquid crystal in a square well."""
+"""The pathway map of a nematic liquid crystal in a square well: the picture in the README."""
 
 import jax
 import numpy as np

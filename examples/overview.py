@@ -1,4 +1,4 @@
-"""The butterfly surface with its descents, beside its graph: the picture in the README."""
+"""The butterfly surface with its descents, beside its graph."""
 
 import jax
 import matplotlib.pyplot as plt
