@@ -37,6 +37,7 @@ class Axes(NamedTuple):
     force: Array
     noise: Array
     allowed: Array  # the force that counts as none
+    attainable: Array  # the same, once the force has been seen to follow the size
     null: Array  # whether the size cannot be told from zero
     grain: Array  # the shortest step that the rounding of x leaves alone
     valid: Array
@@ -72,15 +73,20 @@ def axes_of(split: Split, noise: Array) -> Axes:
     rounding = jnp.append(size * grain[:-1], split.rest_rounding)
     noise = dot(jnp.abs(jnp.vstack([feel[:-1], push[-1]])), noise) + rounding
     gross = jnp.append(dot(jnp.abs(left), modes.gross), modes.scale)
-    # A curvature below rounding cannot lead a search any further.
     slope = precision(size) * jnp.append(size, split.rest_size)
-    slope += eps(size) * jnp.minimum(gross, split.ordinary)
+    stop = _SPARE * slope * scales.length
+    # A curvature below rounding cannot lead a search any further.
+    unseen = _SPARE * eps(size) * jnp.minimum(gross, split.ordinary) * scales.length
     size = jnp.append(size, norm(image))
     valid = jnp.append(modes.valid, jnp.any(rest != 0) & (modes.count < here.freedom))
-    allowed = jnp.where(valid, 2 * SIGMAS * noise + _SPARE * slope * scales.length, 0)
+    allowed = jnp.where(valid, 2 * SIGMAS * noise + stop + unseen, 0)
+    # No search tries to lower the force along an idle mode, so that force need not be noise.
+    untried = jnp.append(split.idle, False) & here.operator.symmetric
+    attainable = stop + 2 * SIGMAS * jnp.where(untried, rounding, noise)
     error = jnp.append(modes.errors, 0) + scales.resolution * jnp.fmax(gross, scales.stiffness)
     null = size <= error
-    return Axes(push, feel, size, force * valid, noise, allowed, null, 2 * SIGMAS * grain, valid)
+    force, grain = force * valid, 2 * SIGMAS * grain
+    return Axes(push, feel, size, force, noise, allowed, attainable, null, grain, valid)
 
 
 def _to_both_sides(here: Local, step: Array) -> Array:

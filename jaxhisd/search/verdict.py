@@ -95,6 +95,9 @@ def judge(
 
     force = _weigh_force(split, axes, tol, lenient)
     zero = _show_zero(split, axes, noise, force.near, end.way, lenient)
+    # Along a mode that proves linear, the zero is a whole Newton step away, however soft it is.
+    short = zero.sides.linear & (jnp.abs(axes.force) > axes.attainable)
+    force = force._replace(small=force.small & ((tol > 0) | ~short[:-1].any()))
     signs = _read_signs(split, axes, noise, force, zero, lenient)
 
     first_stable = signs.unstable + signs.nullity

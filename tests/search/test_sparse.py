@@ -20,6 +20,16 @@ def test_bratu_on_a_graded_mesh_has_both_points_and_the_pdes_eigenvalues():
         assert s.eigenvalues[0] == pytest.approx(lowest, rel=1e-4)
 
 
+@pytest.mark.parametrize("index", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_mesh_too_stiff_for_float32_gives_no_false_point(index):
+    nodes = meshes.graded(1000)
+    system, start = hs.Energy(meshes.bratu(nodes)), np.zeros(1000, np.float32)
+    with jax.enable_x64(False):
+        s = hs.find_saddle(system, start, index)
+    stationary = s.status in (hs.Status.SUCCESS, hs.Status.WRONG_INDEX)
+    assert not stationary or s.x.max() == pytest.approx([0.140539, 4.091467][s.index], rel=1e-2)
+
+
 def wells(u):
     return 50 * jnp.sum(jnp.diff(u) ** 2) + 0.02 * jnp.sum((u**2 - 1) ** 2)
 

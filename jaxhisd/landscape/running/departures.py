@@ -18,6 +18,7 @@ NUDGE = 0.02  # the first displacement, as a fraction of the point's radius
 _HEAD_START = 0.7  # the same, along a direction that is steeper than others
 _PER_SWEEP = 8
 _BRIEF = {"max_steps": 120, "patience": 35}  # one of many random tries is not worth a struggle
+_EDGE_STEPS = 200  # a dear descent that takes more is creeping along a nearly flat valley
 _NEAR_JUMP = 8  # radii
 _FEW_DIMENSIONS = 4  # the more there are beyond these, the less a long blind jump can hit
 # The chances that a random search descends by one index only, may break its symmetry, leaves
@@ -102,7 +103,9 @@ def second_sweep(site: Site, scope: Scope) -> list[Departure]:
         if i < k - 1:
             # The flow covers a steep direction before the others respond, unlike Newton's steps.
             searches.append(_one_down(site, modes, i, sign, _HEAD_START))
-    return searches
+    if scope.cheap:
+        return searches
+    return [one._replace(goal=one.goal._replace(max_steps=_EDGE_STEPS)) for one in searches]
 
 
 def _at_once(index: int, scope: Scope) -> range:
