@@ -113,7 +113,7 @@ def for_step(
         pencil = _pencil(pattern, compressed, fixed, earlier, shift)
         pairs = lowest_pairs(pencil, start, wanted, unsettled, _STEP_SWEEPS)
         errors = np.nan_to_num(mixing(pairs) * lengths(pairs.residuals))
-        return _found(pencil, pairs, errors, len(pairs.values), True, len(start))
+        return _found(pencil, pairs, errors, wanted(pairs.values), True, len(start))
 
     return _or_failed(compute, compressed, start)
 

@@ -104,3 +104,8 @@ def test_the_classes_of_a_nematic_in_a_square():
     wanted = sorted(rows[rows["n"] == n][["energy", "index", "copies"]].tolist())
     np.testing.assert_allclose(found, wanted, 0, 1e-6)
     assert land.evidence.alternating_sum == 1
+    # The edges that plain downward saddle dynamics gives, with the states by descending energy.
+    ranks = {point.id: i for i, point in enumerate(sorted(land.points, key=lambda p: -p.energy))}
+    edges = {f"{ranks[edge.source]}{ranks[edge.target]}" for edge in land.edges}
+    assert edges >= {"01", "02", "04", "12", "14", "17", "23", "24", "27", "35", "36"}
+    assert edges >= {"45", "46", "57"}

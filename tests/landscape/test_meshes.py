@@ -6,6 +6,7 @@ import pytest
 import jaxhisd as hs
 from jaxhisd.landscape.running import kernels
 from tests import meshes
+from tests.truth import reference
 
 
 @pytest.mark.slow
@@ -21,6 +22,14 @@ def test_a_descent_on_a_graded_mesh_follows_the_pdes_flow():
     # In L² the path is a little longer than its chord.
     chord = np.sqrt(meshes.lumped(nodes) @ (high.x - low.x) ** 2)
     assert chord < way.arclength[-1] < 1.02 * chord
+
+
+@pytest.mark.slow
+def test_every_solution_of_carriers_problem():
+    model, rows = hs.models.carrier(0.0025), reference("carrier")
+    land = hs.explore(hs.Energy(model.fn, metric=model.metric), np.zeros(400), max_points=36)
+    found = sorted((point.index, point.energy, point.eigenvalues[0]) for point in land.points)
+    np.testing.assert_allclose(found, sorted(rows.tolist()), 0, 1e-6)
 
 
 def test_a_deadline_cuts_a_round_short_and_a_later_run_repeats_it(monkeypatch, tmp_path):

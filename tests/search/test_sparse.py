@@ -81,6 +81,28 @@ def test_a_coupling_that_the_start_hides_cannot_falsify_the_index():
 
 
 @pytest.mark.slow
+def test_steps_converge_quickly_near_a_saddle():
+    waves = np.sin(np.pi * np.arange(1, 25) / 25 * np.arange(1, 4)[:, None])
+    for weights in np.random.default_rng(0).normal(0, 0.3, (3, 3, 3, 2)):
+        start = np.einsum("ai,bj,abc->ijc", waves, waves, weights)
+        s = hs.find_saddle(hs.models.landau_de_gennes(50), start, 2, record=True, max_steps=200)
+        errors = np.abs(s.path - s.x).max(axis=(1, 2, 3))
+        assert s.success and np.sum(errors < 1e-3) <= 12
+
+
+@pytest.mark.slow
+def test_a_slow_search_without_a_factor_asks_for_a_preconditioner():
+    n = 2**13
+    stiffness = 1 + (np.fft.rfftfreq(n) * 1000) ** 2
+
+    def energy(u):
+        return u @ jnp.fft.irfft(stiffness * jnp.fft.rfft(u)) / 2 + jnp.sum(u**4 / 4 - u)
+
+    with pytest.warns(UserWarning, match="preconditioner would help"):
+        hs.find_saddle(energy, np.zeros(n), 0, max_steps=1)
+
+
+@pytest.mark.slow
 def test_a_batch_on_all_cores_finds_each_harmonic():
     """Factors are called back from every thread at once, with inputs too large to pass by value."""
     n = 4000
