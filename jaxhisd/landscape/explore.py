@@ -76,7 +76,8 @@ def explore(
         max_index: Keep and seek no point of a higher index.
         upward: With False, only descend from the point that x0 leads to.
         seed: For the random directions.
-        max_seconds: Stop after this time. Compiling counts, but is not interrupted.
+        max_seconds: Stop after this time. Compiling counts, but is not interrupted. With 0,
+            stop after the first batch.
         max_points: Stop at this many points; 100,000 by default.
         store: A file that is written as the run goes. If it exists, the run continues from it.
         args: Parameters, passed on as `fn(x, args)`.
@@ -95,12 +96,13 @@ def explore(
         if max_seconds is None
         else positive(max_seconds, "max_seconds", np.dtype(float), True)
     )
+    cut = seconds or np.inf  # no time at all asks for one whole batch
     problem, xs = bind_starts(system, x0, starts, args)
     limits = _limits(problem, max_index, max_points, bounds, max_energy)
     seed = whole_number(seed, "seed", 0)
     problem = problem if is_small(problem) else with_pattern(problem, xs[0])
     measured = measure_before(
-        problem, xs[0], lambda m: Kernels(problem.using(m.scales), xs.dtype, seconds).preparations()
+        problem, xs[0], lambda m: Kernels(problem.using(m.scales), xs.dtype, cut).preparations()
     )
     audit(problem, xs[0], measured=measured)
     problem = problem.using(measured.scales)
@@ -109,7 +111,7 @@ def explore(
         contents = _contents(problem, xs[0], name, stored, store)
         _note_settings(contents, limits, bool(upward), seed)
         contents.progress.note("conserved", problem.totals)
-        deadline = max(began + seconds, now()) + _GRACE
+        deadline = max(began + cut, now()) + _GRACE
         ledger = Ledger(problem, contents, dataclasses.replace(limits, deadline=deadline))
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
         contents.progress.stopped = "running"

@@ -110,7 +110,9 @@ def test_each_state_of_a_condensate_once():
     np.testing.assert_allclose(found[:3] + found[4:], wanted, 0, 2e-5)
     stripe = next(point.x for point in land.points if point.energy == found[3][0])
     assert abs(np.sum(stripe**2)) == pytest.approx(1, abs=1e-3)  # real but for its phase
-    assert max(point.hits for point in land.points if point.index == 3) >= len(dipoles)
+    turned = hs.explore(system, dipoles[0], starts=dipoles[1:], max_index=3, max_seconds=0)
+    [dipole] = [point for point in turned.points if point.index == 3]
+    assert dipole.hits >= len(dipoles)
 
 
 @pytest.mark.slow

@@ -82,7 +82,6 @@ class Leaps:
         choices = [records[rng.integers(len(records))].x, problem.to_user(rng.choice(self._starts))]
         x = [*choices, site.record.x][rng.integers(len(choices) + bool(maps))]
         for _ in range(rng.integers(1, _MOST_MAPS + 1) if maps else 0):
-            x = np.asarray(
-                flat_like(layout, maps[rng.integers(len(maps))](layout.state(x)), "A map")
-            )
+            image = maps[rng.integers(len(maps))](layout.state(x))
+            x = np.asarray(flat_like(layout, image, "Each map"))
         return problem.from_user(self.ledger.catalogue.gap(x, site.record.x))

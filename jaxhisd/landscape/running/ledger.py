@@ -168,6 +168,8 @@ class Ledger:
                 if site is not None:
                     site.record.parent = parents[i]
                     points[i] = self._admit(site)
+            if candidates and self.kernels.is_late:
+                break
         if Status.SPECTRUM in verdicts.values():
             self.contents.progress.note("left_out")
         for parent, point in zip(parents, points, strict=True):

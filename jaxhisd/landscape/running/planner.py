@@ -28,7 +28,10 @@ _LOOKS, _LOOK_INDEX, _LOOK_RADII = 16, 4, 100  # around starts that lead to noth
 
 
 class Planner:
-    """Every choice depends on the seed and on counts, never on a clock or the number of cores."""
+    """Every choice depends on the seed and on counts, never on a clock or the number of cores.
+
+    A deadline only ends the run.
+    """
 
     def __init__(self, ledger: Ledger, upward: bool, seed: int):
         self.ledger, self.upward, self.seed = ledger, upward, seed
@@ -44,10 +47,8 @@ class Planner:
     def rounds(self, starts: np.ndarray) -> Iterator[None]:
         """Explore, pausing after each batch, until nothing new appears."""
         yield from self._begin(starts)
-        factored = self.ledger.problem.scales.pattern is not None
-        leaps = (
-            Leaps(self.ledger, starts, self.top, self.seed) if factored and self.upward else None
-        )
+        leaping = self.upward and self.ledger.problem.scales.pattern is not None
+        leaps = Leaps(self.ledger, starts, self.top, self.seed) if leaping else None
         while self._queue:
             for _ in leaps.rounds() if leaps else ():
                 self._welcome()
@@ -124,7 +125,8 @@ class Planner:
                 self._enqueue(record)
                 way = self.ledger.problem.from_user(record.x - records[0].x)
                 self._extent = max(self._extent, float(np.linalg.norm(way)))
-            if saddles := [record for record in new if record.index == 1 and record.sweeps == 0]:
+            saddles = [record for record in new if record.index == 1 and record.sweeps == 0]
+            if saddles and not self.ledger.kernels.is_late:
                 descend(self.ledger, saddles, self._extent)
 
     def _next(self) -> list[Record]:
@@ -171,7 +173,7 @@ class Planner:
             start, step = search.goal.x0, search.goal.x0 - site.x
             opposite = [one.goal.x0 for one in kept if one.goal.index == search.goal.index]
             opposite = [x for x in opposite if (x - site.x) @ step < -(step @ step) / 2]
-            spread = site.record.spread + problem.to_user(0 * step + _TWIN * np.abs(step).max())
+            spread = site.record.spread + problem.to_user(_TWIN * np.abs(step).max())
             here = dataclasses.replace(site.record, x=problem.to_user(start), spread=spread)
             if not any(are_copies(here, problem.to_user(x)) for x in opposite):
                 kept.append(search)
