@@ -1,6 +1,6 @@
 """The searches that leave a point.
 
-The first two sweeps are systematic: up along the softest stable direction, and down along each
+Two sweeps are systematic: up along the softest stable direction, and down along each
 unstable one, to the next index, to the direction's own and to a minimum. Later sweeps are random,
 so the cost grows with the index and not with its subsets.
 """
@@ -92,7 +92,7 @@ def first_sweep(site: Site, scope: Scope) -> list[Departure]:
     return searches
 
 
-def second_sweep(site: Site, scope: Scope) -> list[Departure]:
+def edge_sweep(site: Site, scope: Scope) -> list[Departure]:
     """The rest of the pathway map: down each direction to a minimum, and to its own index."""
     k, modes, searches = site.record.index, directions(site), []
     for i, sign in itertools.product(range(k), (1, -1)):
@@ -191,11 +191,11 @@ def count(record: Record, repeats: int, cheap: bool) -> int:
     """Roughly how many searches the point's next sweep holds."""
     if record.sweeps == 0:
         return 2 * record.index + 2 if cheap else 4
-    if owes_edges(record) and not cheap:
+    if owes_edges(record, cheap):
         return 8 * (record.index - 1)
     return _PER_SWEEP * repeats
 
 
-def owes_edges(record: Record) -> bool:
-    """Whether the point's second sweep is still to come."""
-    return record.sweeps == 1 and record.index > 1
+def owes_edges(record: Record, cheap: bool) -> bool:
+    """Whether the point's next sweep is its edge sweep."""
+    return record.sweeps == 1 and record.index > 1 and not cheap

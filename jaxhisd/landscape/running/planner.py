@@ -23,6 +23,7 @@ _CHEAP_WORK, _CHEAP_PATIENCE, _DEAR_PATIENCE = 2e6, (100, 3000), 60
 _BATCHES = 4  # into which that many searches are cut, so that a budget is checked in between
 _FILLED = 64  # searches for each point, below which its sweeps are repeated to fill a batch
 _RARE, _DEAR_RARE, _RARE_WAIT = 8, 2, 3  # hits that make a point rare, and how much longer to wait
+_MAPPED = 64  # points whose edge sweeps make one batch
 _TWIN = 1e-3  # of a step along a mode: more than the error of the mode
 _LOOKS, _LOOK_INDEX, _LOOK_RADII = 16, 4, 100  # around starts that lead to nothing
 
@@ -53,7 +54,11 @@ class Planner:
             for _ in leaps.rounds() if leaps else ():
                 self._welcome()
                 yield
-            records = self._owing() if self._exhausted() else self._next()
+            exhausted = self._exhausted()
+            if exhausted and self._cheap and self._mapped_more():
+                yield
+                continue
+            records = self._owing() if exhausted else self._next()
             if not records and (leaps is None or leaps.exhausted):
                 return
             searches = [one for site in self.ledger.sites(records) for one in self._sweep(site)]
@@ -137,9 +142,26 @@ class Planner:
             searches += departures.count(record, self._repeats(), self._cheap)
         return records
 
+    def _mapped_more(self) -> bool:
+        """Give some points their edge sweep. Where searches are cheap, discovery comes first."""
+        ledger, progress = self.ledger, self.ledger.contents.progress
+        done = int(progress.noted("mapped") or 0)
+        records = ledger.contents.records[done : done + _MAPPED]
+        sites = ledger.sites([record for record in records if record.index > 1])
+        if searches := [one for s in sites for one in departures.edge_sweep(s, self._scope)]:
+            ledger.run(searches)
+        self._welcome()
+        if not ledger.kernels.is_late:
+            progress.note("mapped", done + len(records))
+        return bool(records)
+
+    @property
+    def _scope(self) -> departures.Scope:
+        return departures.Scope(self.upward, self.top, self._extent, self._cheap)
+
     def _owing(self) -> list[Record]:
-        """Some of the points whose downward edges are not all known yet."""
-        owing = filter(departures.owes_edges, self.ledger.contents.records)
+        """Some of the points whose edge sweep is still to come."""
+        owing = (r for r in self.ledger.contents.records if departures.owes_edges(r, self._cheap))
         records = list(itertools.islice(owing, self.patience // _BATCHES))
         taken = {record.id for record in records}
         self._queue = [entry for entry in self._queue if entry[2] not in taken]
@@ -151,15 +173,13 @@ class Planner:
         return max(1, self.patience // (_FILLED * len(self.ledger.contents.records)))
 
     def _sweep(self, site: Site) -> list[Departure]:
-        record = site.record
-        scope = departures.Scope(self.upward, self.top, self._extent, self._cheap)
+        record, scope = site.record, self._scope
         if record.sweeps == 0:
             return self._distinct(site, departures.first_sweep(site, scope)) + self._special(site)
-        edges = departures.second_sweep(site, scope) if departures.owes_edges(record) else []
-        if edges and not self._cheap:
-            return self._distinct(site, edges)
+        if departures.owes_edges(record, self._cheap):
+            return self._distinct(site, departures.edge_sweep(site, scope))
         rng = np.random.default_rng([self.seed, record.id, record.sweeps])
-        return edges + [
+        return [
             one for _ in range(self._repeats()) for one in departures.later_sweep(site, scope, rng)
         ]
 
