@@ -145,7 +145,7 @@ class Planner:
     def _mapped_more(self) -> bool:
         """Give some points their edge sweep. Where searches are cheap, discovery comes first."""
         ledger, progress = self.ledger, self.ledger.contents.progress
-        done = int(progress.noted("mapped") or 0)
+        done = progress.noted("mapped")
         records = ledger.contents.records[done : done + _MAPPED]
         sites = ledger.sites([record for record in records if record.index > 1])
         if searches := [one for s in sites for one in departures.edge_sweep(s, self._scope)]:
