@@ -112,7 +112,7 @@ def test_a_million_starts_and_a_large_system_fit_in_a_gigabyte():
         ({"dt": -0.1}, ValueError, "dt must be"),
         ({"t_end": np.nan}, ValueError, "t_end must be"),
         ({"x0": [np.nan, 1]}, ValueError, "x0 holds NaN"),
-        ({"x0": [1j, 1]}, TypeError, "x0"),
+        ({"x0": [1j, 1]}, ValueError, "real scalar.*real"),
         ({"x0": [[1, 2], [3]]}, ValueError, "x0 has rows"),
         ({"x0": []}, ValueError, "x0 is empty"),
         ({"x0": np.ones(10**6), "dt": 1e-8}, ValueError, "GB.*save_every"),
