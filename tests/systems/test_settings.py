@@ -49,13 +49,18 @@ MODELS = {
     "stiff_rosenbrock": np.ones(1000),
     "hypercube": np.ones(3),
     "three_gene": np.ones(3),
+    "carrier": np.ones(400),
+    "chiral_magnet": np.ones((4, 4, 3)),
+    "gross_pitaevskii": np.ones((4, 4), complex),
+    "landau_de_gennes": np.ones((4, 4, 2)),
 }
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", sorted(set(hs.models.__all__)))
 def test_the_models_are_strict(name, dtype):
-    x = jnp.asarray(MODELS.get(name, np.ones(2)), dtype)
+    x = MODELS.get(name, np.ones(2))
+    x = jnp.asarray(x, np.result_type(dtype, np.complex64) if np.iscomplexobj(x) else dtype)
     with strictly():
         assert jax.eval_shape(getattr(hs.models, name)().fn, x).dtype == dtype
 
