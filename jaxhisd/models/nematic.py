@@ -20,7 +20,7 @@ def _landau_de_gennes(lambda2: float, q: Array) -> Array:
     energy = lambda2 * cell / 4 * jnp.sum((1 - jnp.sum(q**2, axis=-1)) ** 2)
     # The director lies along each wall: upright at the ends of axis 0, level at those of axis 1.
     for rows, q11 in (q, -1), (q.swapaxes(0, 1), 1):
-        wall = np.array([q11, 0], q.dtype)
+        wall = np.array([[q11, 0]], q.dtype)
         links = rows[0] - wall, rows[1:] - rows[:-1], rows[-1] - wall
         energy += sum(jnp.sum(link**2) for link in links) / 2
     return energy

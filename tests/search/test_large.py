@@ -81,8 +81,12 @@ def test_repeated_eigenvalues_and_an_index_beyond_the_block():
         )
 
 
-def test_converged_modes_leave_no_false_zero_behind():
-    spectrum = hs.classify(hs.models.allen_cahn(0.02), np.zeros((64, 64)))
+def test_converged_modes_leave_no_false_zero_behind(monkeypatch):
+    system = hs.models.allen_cahn(0.02)
+    spectrum = hs.classify(system, np.zeros((64, 64)))
+    assert (spectrum.index, spectrum.nullity) == (5, 0)
+    monkeypatch.setattr("jaxhisd.measure.pattern._MOST_UNKNOWNS", 0)  # so no factor is used
+    spectrum = hs.classify(system, np.zeros((64, 64)))
     assert (spectrum.index, spectrum.nullity) == (5, 0)
     assert len(spectrum.eigenvalues) == 6  # the first block of modes was enough
 
