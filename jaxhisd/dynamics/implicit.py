@@ -57,10 +57,7 @@ def _damped(here: Local, rate: Array, h: Array) -> Array:
 def _damped_in_metric(here: Local, mass: Metric, rate: Array, h: Array) -> Array:
     """(M - h J)⁻¹ M rate, balanced so that M has a unit diagonal."""
     root, tangent = jnp.sqrt(mass.diagonal), functools.partial(here.problem.tangent, here.x)
-
-    def weigh(u: Array) -> Array:
-        across = mass.diagonal * (u - tangent(u))
-        return tangent(mass.times(tangent(u))) + across - tangent(across)
+    weigh = functools.partial(mass.times_along, tangent)
 
     def apply(y: Array) -> Array:
         return (weigh(y / root) + h * here.curvature(here.project(y / root))) / root

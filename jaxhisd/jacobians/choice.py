@@ -7,8 +7,6 @@ from jaxhisd.jacobians.sparse import SPARE_MODES, Sparse
 from jaxhisd.linalg.tracking import GUARDS
 from jaxhisd.systems.problem import Problem
 
-# The unknowns up to which the matrix is formed. A field's spectrum is harder to iterate for.
-_DENSE_ENERGY, _DENSE_DEAR_ENERGY, _DENSE_FIELD = 300, 16, 500
 _TRACED_SPARES = 10  # under jit, a verdict cannot ask for more modes afterwards
 # Room for modes up to here costs less than compiling again for a wider block.
 _FREE_NUMBERS, _MOST_FREE_MODES = 2**15, 32
@@ -17,18 +15,12 @@ _LAST_RESORT = 2048  # unknowns, up to which modes that did not converge are fou
 _AFFORDABLE = 100, 4096  # one point may have its matrix formed at 100 unknowns a mode, to this size
 
 
-def is_small(problem: Problem) -> bool:
-    """Whether the matrix is best formed in full."""
-    energy = _DENSE_DEAR_ENERGY if problem.scales.cost else _DENSE_ENERGY
-    return problem.layout.size <= (energy if problem.system.is_gradient else _DENSE_FIELD)
-
-
 def holding(problem: Problem, modes: int, dense: bool | None = None) -> Jacobian:
     """One that holds at least this many modes; `dense` is the user's own choice."""
     if dense is None and problem.scales.pattern is not None:
         free = min(_FREE_NUMBERS // problem.layout.size, _MOST_FREE_MODES)
         return Sparse(max(modes + SPARE_MODES, free), problem.scales.pattern)
-    return Dense() if (is_small(problem) if dense is None else dense) else Products(modes)
+    return Dense() if (problem.is_small if dense is None else dense) else Products(modes)
 
 
 def for_search(

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.jacobians.block import Block
 from jaxhisd.jacobians.dense import Dense
 from jaxhisd.jacobians.protocol import Jacobian, Newton
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.krylov import truncated_cg, truncated_gmres
 from jaxhisd.linalg.pencil import Ruler, lowest_in_metric
 from jaxhisd.linalg.tracking import Memory, track
-from jaxhisd.linalg.vectors import dot, eps, norm, scatter, without
+from jaxhisd.linalg.vectors import dot, eps, scatter, without
 from jaxhisd.linalg.witness import witnessed
 from jaxhisd.systems.problem import Local, Problem
 
@@ -26,17 +26,11 @@ _CHEAP, _DEAR = (0.1, 30, 0.02), (0.3, 3, 0.1)
 _COLD = 10  # times as many sweeps where there are no earlier modes
 
 
-class Products(Jacobian):
+class Products(Block):
     """A block of the lowest modes is tracked from point to point; Krylov solves do the rest."""
 
-    block: int = eqx.field(static=True)
-
-    @property
-    def tracked(self) -> int:
-        return self.block
-
     def blank(self, problem: Problem, x: Array, guess: Array) -> Modes:
-        basis = jnp.zeros((self.block, len(x)), x.dtype).at[: len(guess)].set(guess[: self.block])
+        basis = self._guessed(x, guess)
         memory = Memory(basis, scatter(x.shape, x.dtype, 1))
         return Modes.blank(basis, problem.system.is_gradient, memory)
 
@@ -69,19 +63,11 @@ class Products(Jacobian):
         modes, _ = track(here.operator, blank, lambda _: jnp.int32(count), tol, _EXACT_SWEEPS)
         return modes.basis[:count]
 
-    def times(self, here: Local, modes: Modes, v: Array) -> tuple[Array, int]:
-        return here.curvature(v), 1
-
-    def outside(self, modes: Modes, v: Array) -> Array:
-        return v - dot(dot(modes.basis, v) * modes.valid, modes.basis)
-
     def solve(
         self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array], radius: Array
     ) -> Newton:
-        a, known, images = here.operator, modes.basis * modes.valid[:, None], modes.memory.images
-        # The solve would take rounding along the modes for a direction without curvature.
-        rest = without(known, a.project(without(known, b - dot(within(b), images))))
-        rest = jnp.where(norm(rest) > eps(b) * norm(b), rest, 0)
+        a, images = here.operator, modes.memory.images
+        known, rest = self._left_over(here, modes, b, within)
         others, products, _ = (truncated_cg if a.symmetric else truncated_gmres)(
             lambda v: without(known, a.apply(v)),
             lambda r: r if a.precondition is None else without(known, a.precondition(r)),

@@ -78,14 +78,16 @@ class Jacobian(eqx.Module):
 
     def frame(self, here: Local, count: int) -> Array:
         """Just the lowest `count` modes, as exactly as they can be had."""
-        blank = self.blank(here.problem, here.x, here.x[None][:0])
-        return self.lowest_modes(here, blank, jnp.int32(count), True)[0].basis[:count]
+        return self._afresh(here, count).basis[:count]
 
     def frame_in_metric(self, here: Local, count: int) -> Array:
         """The same for a system with a mass matrix."""
+        rows = self.in_user_units(here, self._afresh(here, count))[1]
+        return here.problem.from_user(rows[:count])
+
+    def _afresh(self, here: Local, count: int) -> Modes:
         blank = self.blank(here.problem, here.x, here.x[None][:0])
-        modes = self.lowest_modes(here, blank, jnp.int32(count), True)[0]
-        return here.problem.from_user(self.in_user_units(here, modes)[1][:count])
+        return self.lowest_modes(here, blank, jnp.int32(count), True)[0]
 
     def unstable(self, modes: Modes, doubt: Array | float = 0.0) -> Array:
         """The number of modes that grow by more than `doubt`."""

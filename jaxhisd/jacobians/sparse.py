@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.jacobians.block import Block
 from jaxhisd.jacobians.dense import Dense
 from jaxhisd.jacobians.products import DENSE_SHARE, Products
 from jaxhisd.jacobians.protocol import Jacobian, Newton
@@ -16,7 +17,7 @@ from jaxhisd.linalg import spectra
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.pencil import Ruler
 from jaxhisd.linalg.sparsity import Pattern
-from jaxhisd.linalg.vectors import dot, eps, jitter, norm, without
+from jaxhisd.linalg.vectors import dot, jitter
 from jaxhisd.systems.callbacks import call_in_place
 from jaxhisd.systems.problem import Local, Problem
 from jaxhisd.systems.stencil import Stencil
@@ -33,20 +34,15 @@ class _Memory(NamedTuple):
     reported: tuple[Array, Array] | None = None  # a verdict's eigenpairs in the user's units
 
 
-class Sparse(Jacobian):
+class Sparse(Block):
     """One product for each colour gives the matrix. Its pivots confirm a verdict's index."""
 
-    block: int = eqx.field(static=True)
     pattern: Pattern = eqx.field(static=True)
 
     impurity: ClassVar[float] = 0.15
 
-    @property
-    def tracked(self) -> int:
-        return self.block
-
     def blank(self, problem: Problem, x: Array, guess: Array) -> Modes:
-        basis = jnp.zeros((self.block, len(x)), x.dtype).at[: len(guess)].set(guess[: self.block])
+        basis = self._guessed(x, guess)
         none = jnp.zeros((self.pattern.colour_count, len(x)), x.dtype)
         memory = _Memory(none, none, jnp.full((), jnp.nan, x.dtype), 0 * basis, none[0])
         return Modes.blank(basis, True, memory)
@@ -108,19 +104,11 @@ class Sparse(Jacobian):
     def _on_host(self, fn: Callable, results: Any, *inputs: Any) -> Any:
         return call_in_place(functools.partial(fn, self.pattern), results, *inputs)
 
-    def times(self, here: Local, modes: Modes, v: Array) -> tuple[Array, int]:
-        return here.curvature(v), 1
-
-    def outside(self, modes: Modes, v: Array) -> Array:
-        return v - dot(dot(modes.basis, v) * modes.valid, modes.basis)
-
     def solve(
         self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array], radius: Array
     ) -> Newton:
-        known, memory = modes.basis * modes.valid[:, None], modes.memory
-        rest = without(known, here.project(without(known, b - dot(within(b), memory.images))))
-        rest = jnp.where(norm(rest) > eps(b) * norm(b), rest, 0)
-        border = Stencil(here).border(here.frozen)
+        known, rest = self._left_over(here, modes, b, within)
+        memory, border = modes.memory, Stencil(here).border(here.frozen)
         matrices = memory.compressed, border, memory.factored, memory.shift
         shape = jax.ShapeDtypeStruct(b.shape, b.dtype)
         others = here.project(self._on_host(spectra.solve, shape, *matrices, known, rest, radius))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import is_small
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.identity.fingerprint import (
     PROBES,
@@ -100,7 +99,7 @@ def explore(
     problem, xs = bind_starts(system, x0, starts, args)
     limits = _limits(problem, max_index, max_points, bounds, max_energy)
     seed = whole_number(seed, "seed", 0)
-    problem = problem if is_small(problem) else with_pattern(problem, xs[0])
+    problem = with_pattern(problem, xs[0])
     measured = measure_before(
         problem, xs[0], lambda m: Kernels(problem.using(m.scales), xs.dtype, cut).preparations()
     )

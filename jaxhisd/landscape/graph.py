@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import is_small
 from jaxhisd.landscape.identity.fingerprint import require_same_system
 from jaxhisd.landscape.running.connections import Connection, confirm
 from jaxhisd.landscape.running.ledger import Ledger
@@ -149,7 +148,7 @@ class Landscape:
             raise TypeError("args needs its system; pass system= as well.")
         if system is not None:
             problem, x = bind(system, self.points[edge.source].x, args, "The stored x")
-            problem = problem if is_small(problem) else with_pattern(problem, x)
+            problem = with_pattern(problem, x)
             problem = problem.using(measure_on_host(problem, x).scales)
             require_same_system(problem, self._contents, "This landscape")
             self._ledger = Ledger(problem, self._contents)

@@ -1,6 +1,7 @@
 """Loops and branches in the form that suits the hardware."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox.internal as eqxi
 import jax
@@ -25,6 +26,14 @@ def choose(mask: Array, a: PyTree, b: PyTree) -> PyTree:
         return jnp.where(jnp.reshape(mask, mask.shape + (1,) * (jnp.ndim(a) - mask.ndim)), a, b)
 
     return jax.tree.map(leaf, a, b)
+
+
+def first_of(cases: Sequence[tuple[Array, Any]], otherwise: int) -> Array:
+    """The code of the first case whose condition holds."""
+    status = jnp.int32(otherwise)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, code, status).astype(jnp.int32)
+    return status
 
 
 def only_if(wanted: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:

@@ -162,3 +162,12 @@ class Batch:
                 bar.update((stop - start) * jax.process_count())
                 hosts.check()
         return hosts.merge(results, spans)
+
+
+def with_longer_row(whole: np.ndarray, i: int, row: Any) -> np.ndarray:
+    """Set a row that may be longer than the others, which are then padded with NaN."""
+    if np.ndim(row) and len(row) > whole.shape[1]:
+        growth = [(0, 0), (0, len(row) - whole.shape[1])] + [(0, 0)] * (whole.ndim - 2)
+        whole = np.pad(whole, growth, constant_values=np.nan)
+    whole[(i, slice(len(row))) if np.ndim(row) else i] = row
+    return whole

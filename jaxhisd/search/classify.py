@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_one_more_verdict, holding, is_small
+from jaxhisd.jacobians.choice import for_one_more_verdict, holding
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.pattern import with_pattern
@@ -37,8 +37,7 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     given, place = bind(system, x, args, "x")
     problem, flat = without_gradient((given, place))
     traced = in_transformation() or is_traced((problem, flat))
-    if not (traced or is_small(problem)):
-        problem = with_pattern(problem, flat)
+    problem = problem if traced else with_pattern(problem, flat)
     measured = launch(measure, problem, flat)
     audit(problem, flat, "x", measured)
     problem, flat, tol = problem.using(measured.scales), measured.x, np.zeros((), flat.dtype)

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_search, is_small
+from jaxhisd.jacobians.choice import for_search
+from jaxhisd.jacobians.slowness import warn_if_slow
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.families import describe, null_directions
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, measure, measure_before, measure_on_host
+from jaxhisd.parallel.batch import with_longer_row
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, launch, prepare
@@ -23,7 +25,6 @@ from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Method
 from jaxhisd.search.optimiser import Optimiser
 from jaxhisd.search.results import Saddle
-from jaxhisd.search.slowness import warn_if_slow
 from jaxhisd.search.solve import Outcome, Request, final_status, solve_many, solve_one, trimmed
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
@@ -106,7 +107,7 @@ def find_saddle(
     if not traced:
         outcome = _with_enough_modes(problem, request, jax.device_get(outcome))
         _warn_of_family(problem, request, outcome)
-        warn_if_slow(problem, request.loop, outcome.counts)
+        warn_if_slow(problem, request.loop.jacobian, outcome.counts)
     end, verdict = outcome.end.x, outcome.verdict
     if is_traced((problem.system, problem.args, x if problem.system.conserved else ())):
         end, verdict = attach(problem, x, end, verdict, follows=True)
@@ -159,19 +160,19 @@ def find_saddles(
     for i in np.flatnonzero(outcome.status == Status.SPECTRUM):
         own, row = single(int(i))
         row = _with_enough_modes(own, request, row)
-        outcome = jax.tree.map(lambda a, b, i=i: _with_row(a, i, b), outcome, row)
+        outcome = jax.tree.map(lambda a, b, i=i: with_longer_row(a, i, b), outcome, row)
     degenerate = (outcome.verdict.nullity > 0) & (outcome.status <= Status.WRONG_INDEX)
     if degenerate.any() and not problem.system.is_gradient:
         own, row = single(int(degenerate.argmax()))
         _warn_of_family(own, request, row)
-    warn_if_slow(problem, request.loop, outcome.counts)
+    warn_if_slow(problem, request.loop.jacobian, outcome.counts)
     traits = Traits.of(problem.system, xs.dtype, tol is not None)
     return _saddle(problem, outcome, outcome.end.x * (1 if units is None else units), traits)
 
 
 def _knowing_pattern(problem: Problem, x: Any, method: Any) -> Problem:
     chosen = getattr(method, "dense", None) is not None
-    return problem if chosen or is_small(problem) else with_pattern(problem, x)
+    return problem if chosen else with_pattern(problem, x)
 
 
 def _as_method(problem: Problem, method: Any, x: Any, index: int) -> Method:
@@ -227,11 +228,9 @@ def _with_enough_modes(problem: Problem, request: Request, outcome: Outcome) -> 
     if outcome.status != Status.SPECTRUM:
         return outcome
     verdict = enlarged(problem, request.jacobian, outcome.verdict, outcome.end, request.tol)
-    counts = outcome.counts._replace(products=outcome.counts.products + verdict.products)
     status = final_status(verdict, Status.SUCCESS, request.index)
-    return outcome._replace(
-        verdict=trimmed(verdict, request.directions), status=status, counts=counts
-    )
+    counts, kept = outcome.counts.plus(0, verdict.products), trimmed(verdict, request.directions)
+    return outcome._replace(verdict=kept, status=status, counts=counts)
 
 
 def _warn_of_family(problem: Problem, request: Request, outcome: Outcome) -> None:
@@ -247,15 +246,6 @@ def _warn_of_family(problem: Problem, request: Request, outcome: Outcome) -> Non
     other = launch(solve_one, problem, request, aside, None)
     if other.verdict.nullity and np.linalg.norm(other.end.x - x) > step / 2:
         warn(describe(problem, x, null))
-
-
-def _with_row(whole: np.ndarray, i: int, row: Any) -> np.ndarray:
-    """Set a row that may be longer than the others, which are then padded with NaN."""
-    if np.ndim(row) and len(row) > whole.shape[1]:
-        growth = [(0, 0), (0, len(row) - whole.shape[1])] + [(0, 0)] * (whole.ndim - 2)
-        whole = np.pad(whole, growth, constant_values=np.nan)
-    whole[(i, slice(len(row))) if np.ndim(row) else i] = row
-    return whole
 
 
 def _saddle(problem: Problem, outcome: Outcome, x: Any, traits: Traits) -> Saddle:

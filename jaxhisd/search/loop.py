@@ -10,11 +10,11 @@ from jax import Array
 from jaxhisd.dynamics.equations import Dynamics
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.jacobians.split import Split, precision
-from jaxhisd.linalg.backend import choose
+from jaxhisd.linalg.backend import choose, first_of
 from jaxhisd.linalg.vectors import eps, norm, tiny
 from jaxhisd.parallel.deadline import is_past
 from jaxhisd.search.method import Goal, Here, Method, Start, Trial
-from jaxhisd.search.status import Status, first_of
+from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import End
 from jaxhisd.systems.problem import Local, Problem
 
@@ -31,6 +31,9 @@ class Counts(NamedTuple):
     steps: Array
     gradients: Array
     products: Array
+
+    def plus(self, gradients: Any, products: Any) -> "Counts":
+        return Counts(self.steps, self.gradients + gradients, self.products + products)
 
 
 class Arrival(NamedTuple):
@@ -101,7 +104,7 @@ class Loop(eqx.Module):
         dx = carry.fraction * carry.dx
         here = Local(problem, problem.retract(carry.base + dx))
         first = carry.counts.gradients == 0
-        carry = carry._replace(counts=carry.counts._replace(gradients=carry.counts.gradients + 1))
+        carry = carry._replace(counts=carry.counts.plus(1, 0))
         last = carry.modes and Split(here, self.jacobian, carry.modes)
         cut, state = self.method.review_step(Trial(here.force, carry.fraction, last), carry.state)
         unjudged = first | (norm(dx) == 0)

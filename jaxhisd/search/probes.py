@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.jacobians.axes import SPARE, Axes
 from jaxhisd.jacobians.split import SIGMAS, Split, precision
-from jaxhisd.linalg.backend import on_cpu
-from jaxhisd.linalg.eigen import decompose_graded, singular_axes
+from jaxhisd.linalg.backend import first_of, on_cpu
+from jaxhisd.linalg.eigen import decompose_graded
 from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit, with_row
 from jaxhisd.parallel.lanes import each
-from jaxhisd.search.status import Status, first_of
+from jaxhisd.search.status import Status
 from jaxhisd.systems.problem import Local
 
 LOUD = 100  # times the noise: a change in the force that no bad estimate of the noise explains
@@ -21,26 +22,7 @@ PRODUCTS = 3  # one for the last axis, and two for the surroundings
 _BEYOND = 4  # Newton steps: so far out, a simple zero has been passed and a multiple one shows
 _LINEAR = 0.4  # the force's change may miss its prediction by this part; a square root's by half
 _FARTHEST = 16  # lengths, within which the force must grow
-_SPARE = 10  # times the error at which a search stops: what a verdict still accepts
 _RETURN = 1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 0.999  # of the way back to where a force may be
-
-
-class Axes(NamedTuple):
-    """A step along `push` lowers the force along `feel` by `size` times its length.
-
-    The last axis stands for all the modes that are not tracked.
-    """
-
-    push: Array
-    feel: Array
-    size: Array
-    force: Array
-    noise: Array
-    allowed: Array  # the force that counts as none
-    attainable: Array  # the same, once the force has been seen to follow the size
-    null: Array  # whether the size cannot be told from zero
-    grain: Array  # the shortest step that the rounding of x leaves alone
-    valid: Array
 
 
 class Sides(NamedTuple):
@@ -61,34 +43,6 @@ class _Look(NamedTuple):
     tries: Array
 
 
-def axes_of(split: Split, noise: Array) -> Axes:
-    here, modes, scales = split.here, split.modes, split.here.problem.scales
-    left, size, right = singular_axes(modes, here.operator.symmetric)
-    rest = split.jacobian.outside(modes, here.force + (split.rest == 0) * here.project(noise))
-    image = -split.change(unit(rest))[0]
-    push = jnp.vstack([dot(right, modes.basis), unit(rest)])
-    feel = jnp.vstack([dot(left, modes.basis), unit(image)])
-    force = jnp.append(dot(feel[:-1], here.force), split.rest)
-    grain = eps(size) * dot(jnp.abs(push), jnp.abs(here.x))
-    rounding = jnp.append(size * grain[:-1], split.rest_rounding)
-    noise = dot(jnp.abs(jnp.vstack([feel[:-1], push[-1]])), noise) + rounding
-    gross = jnp.append(dot(jnp.abs(left), modes.gross), modes.scale)
-    slope = precision(size) * jnp.append(size, split.rest_size)
-    stop = _SPARE * slope * scales.length
-    # A curvature below rounding cannot lead a search any further.
-    unseen = _SPARE * eps(size) * jnp.minimum(gross, split.ordinary) * scales.length
-    size = jnp.append(size, norm(image))
-    valid = jnp.append(modes.valid, jnp.any(rest != 0) & (modes.count < here.freedom))
-    allowed = jnp.where(valid, 2 * SIGMAS * noise + stop + unseen, 0)
-    # No search tries to lower the force along an idle mode, so that force need not be noise.
-    untried = jnp.append(split.idle, False) & here.operator.symmetric
-    attainable = stop + 2 * SIGMAS * jnp.where(untried, rounding, noise)
-    error = jnp.append(modes.errors, 0) + scales.resolution * jnp.fmax(gross, scales.stiffness)
-    null = size <= error
-    force, grain = force * valid, 2 * SIGMAS * grain
-    return Axes(push, feel, size, force, noise, allowed, attainable, null, grain, valid)
-
-
 def _to_both_sides(here: Local, step: Array) -> Array:
     return here.problem.probing().forces(here.x + jnp.stack([step, -step]))
 
@@ -97,7 +51,7 @@ def look_along(split: Split, axes: Axes, wanted: Array) -> Sides:
     """Try a generous radius. If the force is not linear there, work outward from a tiny one."""
     here, scales, sign = split.here, split.here.problem.scales, jnp.array([-1, 1], axes.size.dtype)
     # An axis that is off by rounding feels this much of the stiffest slope.
-    tilt = _SPARE * eps(sign) * jnp.minimum(split.modes.scale, split.ordinary)
+    tilt = SPARE * eps(sign) * jnp.minimum(split.modes.scale, split.ordinary)
     generous, farthest = jnp.sqrt(scales.blur) * scales.length, _FARTHEST * scales.length
 
     def along(axis: Axes) -> Sides:

@@ -103,12 +103,11 @@ def _conclude(problem: Problem, request: Request, job: _Job, arrival: Arrival) -
     if not request.loop.method.uses_measured_units:
         end = End(*map(problem.from_user, end))
     verdict = judge(problem, request.jacobian, end, job.goal.index, job.goal.tol)
-    steps, gradients, products = arrival.counts
     return Outcome(
         end=end._replace(guess=end.guess[:0]),
         status=final_status(verdict, arrival.status, job.goal.index),
         verdict=trimmed(verdict, request.directions),
-        counts=Counts(steps, gradients + verdict.gradients, products + verdict.products),
+        counts=arrival.counts.plus(verdict.gradients, verdict.products),
         reach=arrival.reach,
         opening=arrival.opening,
         path=None if path is None else stepping.to_user(path),
@@ -152,13 +151,6 @@ def _attempts(
     return jax.lax.while_loop(lambda c: c[1].any() & (c[0] <= restarts), again, start)[2]
 
 
-def _with_survey(outcome: Outcome, gradients: Array, products: Array) -> Outcome:
-    steps, more_gradients, more_products = outcome.counts
-    return outcome._replace(
-        counts=Counts(steps, gradients + more_gradients, products + more_products)
-    )
-
-
 def solve_one(problem: Problem, request: Request, measured: Measured, v0: Array | None) -> Outcome:
     def attempt(job: _Job, _: Array) -> Outcome:
         arrival = iterate(*_stages(problem, request.loop), (job.goal, job.stepping))
@@ -166,7 +158,7 @@ def solve_one(problem: Problem, request: Request, measured: Measured, v0: Array 
 
     job = _job(problem, request, measured, v0, None)
     outcome = _attempts(problem, request, attempt, job, jnp.array(True), lambda fn: fn)
-    return _with_survey(outcome, measured.gradients, measured.products)
+    return outcome._replace(counts=outcome.counts.plus(measured.gradients, measured.products))
 
 
 def _stages(problem: Problem, loop: Loop) -> tuple[Callable, Callable, Callable, Callable]:
@@ -199,4 +191,5 @@ def solve_many(shared: tuple[Problem, Request, int], inputs: tuple, active: Arra
 
     jobs, *spent = each(prepare, inputs, active, width)
     outcomes = _attempts(problem, request, attempt, jobs, active, jax.vmap)
-    return _with_survey(outcomes, *spent)._replace(opening=None), jobs.own.scales.units  # type: ignore
+    outcomes = outcomes._replace(counts=outcomes.counts.plus(*spent), opening=None)  # type: ignore
+    return outcomes, jobs.own.scales.units

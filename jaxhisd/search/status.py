@@ -1,11 +1,6 @@
 """How a search ended."""
 
 import enum
-from collections.abc import Sequence
-from typing import Any
-
-import jax.numpy as jnp
-from jax import Array
 
 from jaxhisd.systems.advice import REASONS
 
@@ -37,11 +32,3 @@ class Status(enum.IntEnum):
 
     def __format__(self, spec: str) -> str:
         return format(int(self) if spec.endswith("d") else str(self), spec)
-
-
-def first_of(cases: Sequence[tuple[Array, Any]], otherwise: int) -> Array:
-    """The code of the first case whose condition holds."""
-    status = jnp.int32(otherwise)
-    for condition, code in reversed(cases):
-        status = jnp.where(condition, code, status).astype(jnp.int32)
-    return status

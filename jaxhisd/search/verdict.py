@@ -17,12 +17,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.jacobians.axes import Axes, axes_of
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.jacobians.split import SIGMAS, Split
+from jaxhisd.linalg.backend import first_of
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.measure.noise import SAMPLES, measure_noise
 from jaxhisd.search import probes
-from jaxhisd.search.status import Status, first_of
+from jaxhisd.search.status import Status
 from jaxhisd.systems.problem import Local, Problem
 
 _DRIFT = 4  # an eigenvalue that the point's uncertainty moves by a quarter of itself may be zero
@@ -91,7 +93,7 @@ def judge(
     here, blank = Local(problem, end.x), jacobian.blank(problem, end.x, end.guess)
     modes, products = jacobian.lowest_modes(here, blank, index, True)
     split, noise = Split(here, jacobian, modes), measure_noise(problem.probing(), end.x)
-    axes = probes.axes_of(split, noise)
+    axes = axes_of(split, noise)
 
     force = _weigh_force(split, axes, tol, lenient)
     zero = _show_zero(split, axes, noise, force.near, end.way, lenient)
@@ -140,7 +142,7 @@ def judge(
     )
 
 
-def _weigh_force(split: Split, axes: probes.Axes, tol: Array, lenient: bool) -> _Force:
+def _weigh_force(split: Split, axes: Axes, tol: Array, lenient: bool) -> _Force:
     """Rule 1."""
     here, modes, problem = split.here, split.modes, split.here.problem
     broken = ~here.finite | jnp.any(modes.valid & ~jnp.isfinite(modes.values))
@@ -153,7 +155,7 @@ def _weigh_force(split: Split, axes: probes.Axes, tol: Array, lenient: bool) -> 
 
 
 def _show_zero(
-    split: Split, axes: probes.Axes, noise: Array, near: Array, way: Array, lenient: bool
+    split: Split, axes: Axes, noise: Array, near: Array, way: Array, lenient: bool
 ) -> _Zero:
     """Rule 2."""
     length, sides = split.here.problem.scales.length, probes.look_along(split, axes, near)
@@ -177,7 +179,7 @@ def _show_zero(
 
 
 def _read_signs(
-    split: Split, axes: probes.Axes, noise: Array, force: _Force, zero: _Zero, lenient: bool
+    split: Split, axes: Axes, noise: Array, force: _Force, zero: _Zero, lenient: bool
 ) -> _Signs:
     """Rule 3."""
     modes, problem, x = split.modes, split.here.problem, split.here.x

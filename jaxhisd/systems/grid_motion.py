@@ -1,5 +1,6 @@
 """Moving a field by less than a cell, and fitting such a motion to another field."""
 
+import abc
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -22,9 +23,9 @@ class GridMotion(Group):
 
     state: ClassVar[str] = "grid"
 
+    @abc.abstractmethod
     def same(self, a: np.ndarray, b: np.ndarray, tol: float, phased: bool = False) -> bool:
         """With `phased`, a may change its phase as well."""
-        raise NotImplementedError
 
 
 def angles(shape: tuple[int, ...], axis: int) -> np.ndarray:

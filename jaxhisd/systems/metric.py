@@ -107,6 +107,12 @@ class Metric(eqx.Module):
             return self.diagonal * v
         return self.diagonal * v + jnp.sum(self.entries * jnp.asarray(v)[..., self.columns], -1)
 
+    def times_along(self, tangent: Map, v: Array) -> Array:
+        """M v within the tangent space. Across it the diagonal stands in, to keep M definite."""
+        along = tangent(v)
+        across = self.diagonal * (v - along)
+        return tangent(self.times(along)) + across - tangent(across)
+
     def in_units(self, units: Any) -> "Metric":
         """The same lengths, for x / units."""
         if units is None:
@@ -123,9 +129,7 @@ class Metric(eqx.Module):
         project, root = tangent or (lambda v: v), jnp.sqrt(self.diagonal)
 
         def balanced(y: Array) -> Array:
-            along = project(y / root)
-            across = self.diagonal * (y / root - along)
-            return (project(self.times(along)) + across - project(across)) / root
+            return self.times_along(project, y / root) / root
 
         return solve_linear(balanced, project(b) / root, symmetric=True, most_direct=0) / root
 

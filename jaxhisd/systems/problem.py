@@ -22,6 +22,8 @@ from jaxhisd.systems.settings import call
 from jaxhisd.systems.system import System, flat_like
 
 _MOST_TURNS = 200  # between a space and a level of the totals that barely cross
+# The unknowns up to which the Jacobian is formed. A field's spectrum is harder to iterate for.
+_SMALL_ENERGY, _SMALL_DEAR_ENERGY, _SMALL_FIELD = 300, 16, 500
 
 
 class Problem(eqx.Module):
@@ -32,6 +34,12 @@ class Problem(eqx.Module):
     layout: Layout = eqx.field(static=True)
     dimension: int = eqx.field(static=True)  # of the space
     scales: Scales
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the Jacobian is best formed in full."""
+        energy = _SMALL_DEAR_ENERGY if self.scales.cost else _SMALL_ENERGY
+        return self.layout.size <= (energy if self.system.is_gradient else _SMALL_FIELD)
 
     def with_scales(self, **changes: Any) -> "Problem":
         return self.using(dataclasses.replace(self.scales, **changes))

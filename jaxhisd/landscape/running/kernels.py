@@ -17,6 +17,8 @@ from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.settle import Rest, settle
 from jaxhisd.dynamics.stiff_descent import descend
 from jaxhisd.jacobians.choice import holding
+from jaxhisd.jacobians.slowness import warn_if_slow
+from jaxhisd.landscape.running.newton import Landing, leap
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.measure.lengths import reach_along
@@ -27,10 +29,8 @@ from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.devices import placed, used_devices
 from jaxhisd.parallel.lanes import each
 from jaxhisd.parallel.launch import Job
-from jaxhisd.search.leap import Landing, leap
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal
-from jaxhisd.search.slowness import warn_if_slow
 from jaxhisd.search.solve import run_many
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
@@ -156,7 +156,7 @@ class Kernels:
         while highest + _SPARE_MODES > self.jacobian.tracked and self._grow():
             pass
         arrivals = self._batch(run_many, self._loop, len(goals))((self._goals(goals), Own()))
-        self._warned = self._warned or warn_if_slow(self.problem, self._loop, arrivals.counts)
+        self._warned = self._warned or warn_if_slow(self.problem, self.jacobian, arrivals.counts)
         return arrivals
 
     def leap(self, starts: Any, steps: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxhisd.jacobians.products import Products
-from jaxhisd.search.loop import Loop
+from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.warning import warn
 
@@ -13,9 +13,9 @@ _STIFF = 500  # products for each step; with a good preconditioner it takes a fe
 _LONG = 1e8  # products times unknowns, which is some seconds of work
 
 
-def warn_if_slow(problem: Problem, loop: Loop, counts: Any) -> bool:
+def warn_if_slow(problem: Problem, jacobian: Jacobian, counts: Any) -> bool:
     """Whether it warned. The counts are those of one search or of several."""
-    if not isinstance(loop.jacobian, Products) or problem.system.preconditioner is not None:
+    if not isinstance(jacobian, Products) or problem.system.preconditioner is not None:
         return False
     products, steps = np.sum(counts.products, dtype=float), np.sum(counts.steps + 1)
     slow = products > _STIFF * steps and products * problem.layout.size > _LONG
