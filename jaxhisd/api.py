@@ -1,6 +1,7 @@
 """The public names, which the package hands out."""
 
 import jaxhisd.models as models
+from jaxhisd.ase.optimizer import SaddleOptimizer
 from jaxhisd.dynamics.adaptive import Adaptive
 from jaxhisd.dynamics.equations import Dimer
 from jaxhisd.dynamics.implicit import SemiImplicit
@@ -16,7 +17,7 @@ from jaxhisd.search.method import Method
 from jaxhisd.search.results import Saddle, Spectrum
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
-from jaxhisd.systems.atoms import Atomistic
+from jaxhisd.systems.atoms.atomistic import Atomistic
 from jaxhisd.systems.blackbox import BlackBox
 from jaxhisd.systems.grids import Fourier, Translations
 from jaxhisd.systems.mirrors import Mirror, Turn
@@ -48,6 +49,7 @@ __all__ = [
     "Phase",
     "Rotations",
     "Saddle",
+    "SaddleOptimizer",
     "Scheme",
     "SemiImplicit",
     "Spectrum",

@@ -15,6 +15,7 @@ RESULTS = hs.Path, hs.Study, hs.Saddle, hs.Spectrum, Point, Route, Connection, E
 METHODS = {
     hs.Landscape: "counts route confirm to_networkx save export",
     hs.Atomistic: "to_atoms",
+    hs.SaddleOptimizer: "run irun attach converged get_number_of_steps close",
     hs.Scheme: "step refined",
     hs.Method: "init step",
 }

@@ -41,6 +41,9 @@ def axes_of(split: Split, noise: Array) -> Axes:
     grain = eps(size) * dot(jnp.abs(push), jnp.abs(here.x))
     rounding = jnp.append(size * grain[:-1], split.rest_rounding)
     noise = dot(jnp.abs(jnp.vstack([feel[:-1], push[-1]])), noise) + rounding
+    if modes.learnt:
+        own = jnp.append(modes.learnt.seen > 0, False)
+        noise = jnp.where(own, rounding, noise) + modes.learnt.scatter
     gross = jnp.append(dot(jnp.abs(left), modes.gross), modes.scale)
     slope = precision(size) * jnp.append(size, split.rest_size)
     stop = SPARE * slope * scales.length

@@ -3,10 +3,12 @@
 from jaxhisd.jacobians.dense import Dense
 from jaxhisd.jacobians.products import DENSE_SHARE, FIELD_SPARES, Products
 from jaxhisd.jacobians.protocol import Jacobian
+from jaxhisd.jacobians.secant import Secant
 from jaxhisd.jacobians.sparse import SPARE_MODES, Sparse
 from jaxhisd.linalg.tracking import GUARDS
 from jaxhisd.systems.problem import Problem
 
+_LARGEST_MODEL = 1000  # unknowns, beyond which the secant model takes seconds for each step
 _TRACED_SPARES = 10  # under jit, a verdict cannot ask for more modes afterwards
 # Room for modes up to here costs less than compiling again for a wider block.
 _FREE_NUMBERS, _MOST_FREE_MODES = 2**15, 32
@@ -23,6 +25,15 @@ def holding(problem: Problem, modes: int, dense: bool | None = None) -> Jacobian
     return Dense() if (problem.is_small if dense is None else dense) else Products(modes)
 
 
+def frugal(problem: Problem, modes: int, dense: bool | None = None) -> Jacobian:
+    """The same for Newton's steps or a verdict, which can do with a model of a black box."""
+    system = problem.system
+    suited = system.on_host and (problem.is_small or system.preconditioner is None)
+    if dense is None and suited and problem.layout.size <= _LARGEST_MODEL:
+        return Secant()
+    return holding(problem, modes, dense)
+
+
 def for_search(
     problem: Problem, index: int, dense: bool | None, traced: bool, solves: bool
 ) -> tuple[Jacobian, Jacobian]:
@@ -30,12 +41,14 @@ def for_search(
 
     A factor is repaid only by steps that solve with it.
     """
-    if dense is None and DENSE_SHARE * index > problem.layout.size:
-        dense = True
     block = index + GUARDS + 2  # the first stable mode, and one that shows where they end
     spares = traced * _TRACED_SPARES + (0 if problem.system.is_gradient else 2 * FIELD_SPARES)
+    if solves and isinstance(model := frugal(problem, block, dense), Secant):
+        return model, model
+    if dense is None and DENSE_SHARE * index > problem.layout.size:
+        dense = True
     stepping = problem if solves else problem.with_scales(pattern=None)
-    return holding(stepping, block, dense), holding(problem, block + spares, dense)
+    return holding(stepping, block, dense), frugal(problem, block + spares, dense)
 
 
 def for_one_more_verdict(

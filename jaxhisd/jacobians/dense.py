@@ -39,10 +39,12 @@ class Dense(Jacobian):
     def lowest_modes(
         self, here: Local, last: Modes, index: Array, exact: bool
     ) -> tuple[Modes, Array]:
-        symmetric = here.problem.system.is_gradient
-        identity = jnp.eye(len(here.x), dtype=here.x.dtype)
-        matrix, excluded = -products(here.jvp, identity).T, None
-        infinite = last.memory.infinite
+        matrix = -products(here.jvp, jnp.eye(len(here.x), dtype=here.x.dtype)).T
+        return self._of_matrix(here, last, matrix, exact), jnp.int32(len(matrix))
+
+    def _of_matrix(self, here: Local, last: Modes, matrix: Array, exact: bool) -> Modes:
+        symmetric, excluded = here.problem.system.is_gradient, None
+        identity, infinite = jnp.eye(len(here.x), dtype=here.x.dtype), last.memory.infinite
         if exact:
             infinite = jnp.isinf(jnp.diagonal(matrix))
             matrix = _finite(matrix, infinite)
@@ -60,7 +62,7 @@ class Dense(Jacobian):
             # Below the rounding of the largest, an eigenvalue counts if its own mode confirms it.
             mismatch = jnp.abs(values - jnp.diagonal(triangle)) * (values.imag == 0)
             errors = _DOUBT * jnp.minimum(mismatch, _DOUBT * eps(scale) * scale)
-        modes = Modes(
+        return Modes(
             values=values,
             basis=basis,
             matrix=triangle,
@@ -71,7 +73,6 @@ class Dense(Jacobian):
             converged=jnp.array(True),
             memory=_Memory(matrix, reach, infinite),
         )
-        return modes, jnp.int32(len(matrix))
 
     def times(self, here: Local, modes: Modes, v: Array) -> tuple[Array, int]:
         return dot(modes.memory.matrix, v), 0

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,6 +20,21 @@ class Newton(NamedTuple):
     coordinates: Array
     others: Array
     products: Array
+
+
+class Learnt(NamedTuple):
+    """`Modes.learnt`, for a way that models A and measures it only when it must."""
+
+    model: Any
+    asked: Array  # set by a search, to have the next point's modes measured
+    checked: Array  # whether these have been, close by
+    seen: Array  # if so, how far the force follows each mode; 0 where that is in doubt
+    scatter: Array  # if so, the error in one component of a force, with the bending over a step
+    noise: Array  # the noise alone, as it was at the start
+    doubt: Array  # the same, or the noise that the system warns of if that is more
+    faint: Array  # for each mode, the force that may prove to be noise
+    reach: Array  # the longest step with which its lowest modes can be trusted to climb
+    calls: Array  # of the force, spent on probes and checks
 
 
 class Jacobian(eqx.Module):
@@ -71,6 +86,10 @@ class Jacobian(eqx.Module):
     @abc.abstractmethod
     def _in_metric(self, here: Local, modes: Modes, ruler: Ruler) -> tuple[Array, Array]:
         """An energy's eigenpairs in the ruler's metric, and in the user's units."""
+
+    def recalling(self, blank: Modes, matrix: Array) -> Modes:
+        """Blank modes, with a matrix that resembles A if this way has a use for it."""
+        return blank
 
     def fallback(self) -> "Jacobian | None":
         """A slower way to try where this one's modes did not converge."""

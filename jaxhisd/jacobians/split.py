@@ -1,6 +1,7 @@
 """The force split into its known modes and the rest, and the Newton step on each part."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +12,7 @@ from jaxhisd.linalg.vectors import dot, eps, norm, tiny
 from jaxhisd.systems.problem import Local
 
 SIGMAS = 4  # standard deviations, within which a force may be noise
+_HUSHED = 3  # the same for one mode, whose force a search then leaves alone
 _SINGULAR = 1e3  # times the stiffness at the start: a curvature that comes from a singularity
 
 
@@ -20,9 +22,12 @@ def precision(x: Array) -> float:
 
 
 class Split:
-    """`parts` are the force's coordinates in the valid modes, and `rest` what those leave."""
+    """`parts` are the force's coordinates in the valid modes, and `rest` what those leave.
 
-    def __init__(self, here: Local, jacobian: Jacobian, modes: Modes):
+    With `hushed`, a force within the noise that a model has learnt of calls for no step.
+    """
+
+    def __init__(self, here: Local, jacobian: Jacobian, modes: Modes, hushed: Any = False):
         self.here, self.jacobian, self.modes = here, jacobian, modes
         x, scales = here.x, here.problem.scales
         # Beside a singularity the curvature is huge, but neither the force nor its noise is.
@@ -39,6 +44,11 @@ class Split:
         # Noise over noise would be a long step along a zero mode.
         null = self.sizes <= jnp.maximum(self.floor, eps(x) ** 0.75 * modes.gross)
         self.idle = null & (jnp.abs(parts) <= self.noise)
+        if learnt := modes.learnt:
+            # Among the new modes of a check, some would exceed the first limit by chance.
+            limit = _HUSHED * learnt.noise * (1 + learnt.checked)
+            self.idle |= hushed & (jnp.abs(parts) <= limit)
+            self.noise = self.noise + learnt.faint + SIGMAS * learnt.scatter * learnt.checked
         self.parts = jnp.where(self.idle, 0, parts)
         # Beside the stiffest mode's noise, a weaker force is too faint to lead anywhere for long.
         faint = jnp.maximum(

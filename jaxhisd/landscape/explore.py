@@ -31,7 +31,7 @@ from jaxhisd.parallel import hosts
 from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.systems.arguments import positive, whole_number
-from jaxhisd.systems.blackbox import own_exceptions, raise_if_failed
+from jaxhisd.systems.blackbox import budgeted, over_budget, own_exceptions, raise_if_failed
 from jaxhisd.systems.layout import as_arrays
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
@@ -47,6 +47,7 @@ _FAR_SAMPLES = 1000
 
 @hosts.together()
 @own_settings()
+@budgeted
 def explore(
     system: Any,
     x0: PyTree,
@@ -63,6 +64,7 @@ def explore(
     max_energy: float | None = None,
     name: str | None = None,
     progress: bool | None = None,
+    max_calls: int | None = None,
 ) -> Landscape:
     """Find the stationary points of every index, and the graph that links them.
 
@@ -85,6 +87,7 @@ def explore(
         max_energy: Points above this energy are not kept.
         name: A title for figures and files; by default the function's name.
         progress: Forces the progress bar on or off.
+        max_calls: The most calls of a black box's functions, on each host.
 
     >>> hs.explore(hs.models.butterfly(), [0.1, 0.1]).counts()
     {0: 4, 1: 4, 2: 1}
@@ -110,6 +113,8 @@ def explore(
         contents = _contents(problem, xs[0], name, stored, store)
         _note_settings(contents, limits, bool(upward), seed)
         contents.progress.note("conserved", problem.totals)
+        if surroundings := problem.system.surroundings:
+            contents.progress.settings["atoms"] = surroundings
         deadline = max(began + cut, now()) + _GRACE
         ledger = Ledger(problem, contents, dataclasses.replace(limits, deadline=deadline))
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
@@ -123,13 +128,18 @@ def explore(
                     _commit(writer, ledger)
                     bar.set_postfix_str(f"{len(contents.records)} points", refresh=False)
                     bar.update(contents.progress.searches - bar.n)
-                    if ledger.full or hosts.anywhere(now() - began >= seconds):
-                        contents.progress.stopped = "max_points" if ledger.full else "max_seconds"
+                    if spent := _spent(ledger, now() - began >= seconds):
+                        contents.progress.stopped = spent
                         break
                 else:
                     contents.progress.stopped = "exhausted"
         except KeyboardInterrupt:
             contents.progress.stopped = "interrupted"
+        except Exception as error:
+            if contents.records:
+                error.landscape = Landscape(contents, problem)  # type: ignore[attr-defined]
+                error.add_note("The points found so far are in this exception's .landscape.")
+            raise
         contents.progress.note("inward", _points_inward(problem, contents))
         _commit(writer, ledger)
     if ledger.full and max_points is None:
@@ -138,6 +148,16 @@ def explore(
             "space=hs.Torus(period); otherwise give bounds or a larger max_points."
         )
     return Landscape(contents, problem)
+
+
+def _spent(ledger: Ledger, late: bool) -> str:
+    """The budget that has run out, if any."""
+    system = ledger.problem.system
+    if ledger.full:
+        return "max_points"
+    if system.on_host and hosts.anywhere(over_budget(system)):
+        return "max_calls"
+    return "max_seconds" if hosts.anywhere(late) else ""
 
 
 def _measured_starts(problem: Problem, first: Any, others: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ class Modes(NamedTuple):
     errors: Array  # (m,): what an iteration has left undone
     converged: Array
     memory: Any  # whatever the way of finding them keeps for the next time
+    learnt: Any = None  # what it can vouch for, if it learns from single calls
 
     @property
     def valid(self) -> Array:

@@ -37,7 +37,7 @@ def audit(problem: Problem, x: Any, name: str = "x0", measured: Measured | None 
                 f"{name} cannot be moved onto the space {system.space}. Start nearer to it, with "
                 "no zero vector, and give constraints whose gradients are independent."
             )
-        if system.symmetry:
+        if system.symmetry and not system.has_model:
             problem = problem.using(measured.scales)
             if fault := fault_of_symmetry(problem, system.symmetry, np.asarray(measured.x)):
                 raise ValueError(fault)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.linalg.vectors import dot, eps, jitter, unit
+from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit
 from jaxhisd.systems.problem import Problem
 
 # Uneven, since the rounding errors at even steps can lie on a straight line.
@@ -41,3 +41,14 @@ def measure_noise(problem: Problem, x: Array) -> Array:
         return noise
     given = jnp.asarray(problem.layout.broadcast(problem.system.noise), x.dtype)
     return jnp.maximum(noise, problem.force_from_user(given))
+
+
+def repeat_error(problem: Problem, x: Array) -> Array:
+    """The length of the force's error, from one more call at all but the same point."""
+    nudge = jnp.maximum(eps(x) ** (2 / 3) * problem.scales.length, 2 * eps(x) * jnp.abs(x))
+    force = problem.force(x)
+    beside = problem.probing().force(x + nudge * jnp.sign(jitter(x.shape, x.dtype, 5)))
+    error = jnp.nan_to_num(norm(beside - force) / 2**0.5, posinf=0)
+    if problem.system.noise is None:
+        return error
+    return jnp.maximum(error, norm(jnp.asarray(problem.layout.broadcast(problem.system.noise))))

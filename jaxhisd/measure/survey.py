@@ -59,6 +59,8 @@ def guessed_length(x: Array) -> Array:
 
 def first_radius(problem: Problem, x: Any) -> Any:
     """A search's first step at most. Within bounds it follows |x|, which is often telling too."""
+    if problem.system.has_model:  # and so knows its scale, wherever the origin is
+        return problem.scales.length / 2
     xp, size = (np, np.linalg.norm(x)) if isinstance(x, np.ndarray) else (jnp, norm(x))
     return xp.clip(_GUESS * size, problem.scales.length / _TIMID, problem.scales.length)
 
@@ -66,6 +68,8 @@ def first_radius(problem: Problem, x: Any) -> Any:
 def measure(problem: Problem, x0: Array) -> Measured:
     """The scales at x0, which is in the user's units."""
     system, probing = problem.system, problem.probing()
+    if system.has_model:
+        return _from_guess(problem, x0)
     if system.given_spacing is not None:
         probing = probing.with_scales(spacing=jnp.asarray(system.given_spacing, x0.dtype))
     rescale = not has_one_unit(problem)
@@ -105,6 +109,18 @@ def measure(problem: Problem, x0: Array) -> Measured:
         probing = probing.with_scales(totals=weights, levels=dot(weights, x))
         gradients += totals.sample_count(problem.layout)
     return Measured(probing.scales, x, gradients, products + line.rounds)
+
+
+def _from_guess(problem: Problem, x0: Array) -> Measured:
+    """A system that knows its scale and roughly its Hessian needs two calls, for the noise."""
+    x, length = problem.retract(x0), jnp.asarray(problem.system.scale, x0.dtype)
+    guess = problem.system.guess_hessian(problem.layout, x)
+    stiffness = jnp.trace(guess) / len(x)
+    problem = problem.with_scales(length=length, stiffness=stiffness)
+    error = noise.repeat_error(problem, x)
+    blur = jnp.clip(error / (stiffness * length), eps(x), 1)
+    problem = problem.with_scales(noise=error, blur=blur, motions=_motion_sizes(problem, x))
+    return Measured(_with_differences(problem, x).scales, x, jnp.int32(1), jnp.int32(0))
 
 
 def measure_on_host(problem: Problem, x0: np.ndarray) -> Measured:
@@ -155,7 +171,10 @@ def _probe_line(problem: Problem, x0: Array, guess: Array, grow: bool = True) ->
         )
 
     start = _Line(x, force, guess, jnp.array(False), Response.blank(x), jnp.int32(0))
-    return along(jnp.int32(0), start) if count == 1 else jax.lax.fori_loop(0, count, along, start)
+    first = count - 2 if problem.system.on_host else 0  # a rough heading and the smooth one
+    return (
+        along(jnp.int32(0), start) if count == 1 else jax.lax.fori_loop(first, count, along, start)
+    )
 
 
 class _Attempt(NamedTuple):
@@ -208,6 +227,7 @@ def _with_differences(problem: Problem, x: Array) -> Problem:
     spacing = (
         problem.to_user(scales.blur ** (1 / 3) * scales.length) if given is None else scales.spacing
     )
+    spacing = jnp.maximum(spacing, problem.system.least_spacing)
     part = jnp.minimum(jnp.max(problem.from_user(spacing)) / scales.length, 1)
     resolution += _THIRD_ORDER * part**2 + 2 * scales.blur / part
     return problem.with_scales(spacing=spacing, resolution=jnp.minimum(resolution, _WORST_BLUR))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_one_more_verdict, holding
+from jaxhisd.jacobians.choice import for_one_more_verdict, frugal
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.pattern import with_pattern
@@ -16,6 +16,7 @@ from jaxhisd.search.derivative import attach
 from jaxhisd.search.results import Spectrum
 from jaxhisd.search.verdict import End, Verdict, judge
 from jaxhisd.systems.binding import bind
+from jaxhisd.systems.blackbox import budgeted
 from jaxhisd.systems.layout import in_transformation, is_traced, without_gradient
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
@@ -25,6 +26,7 @@ _MODES, _TRACED_MODES = 8, 24  # to begin with; under jit there is no second try
 
 
 @own_settings()
+@budgeted
 def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     """Measure the index, nullity and leading spectrum at x. Works under `jit` and `vmap`.
 
@@ -41,7 +43,7 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     measured = launch(measure, problem, flat)
     audit(problem, flat, "x", measured)
     problem, flat, tol = problem.using(measured.scales), measured.x, np.zeros((), flat.dtype)
-    jacobian = holding(problem, _TRACED_MODES if traced else _MODES)
+    jacobian = frugal(problem, _TRACED_MODES if traced else _MODES)
     end = End(flat, np.zeros(flat.size, flat.dtype), np.zeros((0, flat.size), flat.dtype))
     verdict = launch(judge, problem, jacobian, end, np.int32(0), tol, True)
     if not is_traced(verdict):

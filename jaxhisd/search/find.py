@@ -31,7 +31,7 @@ from jaxhisd.search.trust import TrustRegion
 from jaxhisd.systems.advice import Traits
 from jaxhisd.systems.arguments import checked_frame, checked_index, positive, whole_number
 from jaxhisd.systems.binding import bind
-from jaxhisd.systems.blackbox import own_exceptions
+from jaxhisd.systems.blackbox import budgeted, over_budget, own_exceptions, raise_failure
 from jaxhisd.systems.layout import in_transformation, is_traced, without_gradient
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
@@ -48,6 +48,7 @@ _RECORD_BYTES = 2**28  # for all iterates, unless max_steps is given
 
 
 @own_settings()
+@budgeted
 def find_saddle(
     system: Any,
     x0: PyTree,
@@ -59,6 +60,7 @@ def find_saddle(
     max_steps: int | None = None,
     args: PyTree = None,
     record: bool = False,
+    max_calls: int | None = None,
 ) -> Saddle:
     """Search for a stationary point with `index` unstable directions.
 
@@ -79,6 +81,7 @@ def find_saddle(
             Euler and 100,000 for the others.
         args: Parameters, passed on as `fn(x, args)`.
         record: Keep the iterates in `path`: up to `max_steps` if given, or else up to 256 MB.
+        max_calls: The most calls of a black box's functions, those of the verdict included.
 
     >>> saddle = hs.find_saddle(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [0.9, 0.1], 1)
     >>> bool(saddle.success), round(float(saddle.energy), 4)
@@ -106,6 +109,8 @@ def find_saddle(
     problem = problem.using(measured.scales)
     if not traced:
         outcome = _with_enough_modes(problem, request, jax.device_get(outcome))
+        if np.isnan(outcome.verdict.residual) and outcome.counts.steps == 0:
+            raise_failure(problem.system)
         _warn_of_family(problem, request, outcome)
         warn_if_slow(problem, request.loop.jacobian, outcome.counts)
     end, verdict = outcome.end.x, outcome.verdict
@@ -113,11 +118,12 @@ def find_saddle(
         end, verdict = attach(problem, x, end, verdict, follows=True)
     traits = Traits.of(problem.system, x.dtype, tol is not None, traced)
     outcome = outcome._replace(verdict=verdict)
-    return on_device(_saddle(problem, outcome, problem.to_user(end), traits))
+    return on_device(as_saddle(problem, outcome, problem.to_user(end), traits))
 
 
 @together()
 @own_settings()
+@budgeted
 def find_saddles(
     system: Any,
     x0s: PyTree,
@@ -131,6 +137,7 @@ def find_saddles(
     record: bool = False,
     args_per_start: bool = False,
     progress: bool | None = None,
+    max_calls: int | None = None,
 ) -> Saddle:
     """`find_saddle` from each start along the leading axis of `x0s`, on all cores and devices.
 
@@ -167,7 +174,7 @@ def find_saddles(
         _warn_of_family(own, request, row)
     warn_if_slow(problem, request.loop.jacobian, outcome.counts)
     traits = Traits.of(problem.system, xs.dtype, tol is not None)
-    return _saddle(problem, outcome, outcome.end.x * (1 if units is None else units), traits)
+    return as_saddle(problem, outcome, outcome.end.x * (1 if units is None else units), traits)
 
 
 def _knowing_pattern(problem: Problem, x: Any, method: Any) -> Problem:
@@ -248,8 +255,12 @@ def _warn_of_family(problem: Problem, request: Request, outcome: Outcome) -> Non
         warn(describe(problem, x, null))
 
 
-def _saddle(problem: Problem, outcome: Outcome, x: Any, traits: Traits) -> Saddle:
+def as_saddle(problem: Problem, outcome: Outcome, x: Any, traits: Traits) -> Saddle:
     path, state, traced = outcome.path, problem.layout.state, is_traced(outcome.status)
+    if not traced and over_budget(problem.system):  # a refused call spoils all but a full verdict
+        judged = outcome.status <= Status.WRONG_INDEX
+        status: Any = np.where(judged, outcome.status, np.int32(Status.MAX_CALLS))
+        outcome = outcome._replace(status=status)
     if path is not None and not traced:
         used = ~np.isnan(np.asarray(path[..., 0])).reshape(-1, path.shape[-2])
         path = path[..., : used.any(axis=0).sum(), :]

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxhisd.dynamics.equations import Dynamics
 from jaxhisd.jacobians.protocol import Jacobian
-from jaxhisd.jacobians.split import Split, precision
+from jaxhisd.jacobians.split import SIGMAS, Split, precision
 from jaxhisd.linalg.backend import choose, first_of
 from jaxhisd.linalg.vectors import eps, norm, tiny
 from jaxhisd.parallel.deadline import is_past
@@ -24,6 +24,9 @@ _PROGRESS = 0.9  # a measure of the error must fall to this part of its best
 _NEAR = 10  # within this factor, a step is Newton's own and an error is at its tolerance
 _SLOW = 0.25  # Newton steps that shrink by less have not yet reached the linear part
 _ARRIVED = 1e-3  # of the first radius: nearer than this, a point has been reached
+_STRAY = 10  # of a system's longest steps: a climb that leads further is pulling it apart
+_CHECKED = 0.1  # of the length: the longest Newton step with which a model may stop
+_MOST_CHECKS = 4  # of a model, each of which takes a call for every mode
 _OPENING_STEPS = 6  # whose longest sets the size of a restart
 
 
@@ -53,6 +56,7 @@ class _Carry(NamedTuple):
     dx: Array
     fraction: Array  # of dx, to be tried next
     backtracks: Array
+    failures: Array  # trial points, in all, at which the force was undefined
     modes: Any
     state: Any
     status: Array
@@ -61,6 +65,7 @@ class _Carry(NamedTuple):
     best: Array
     idle: Array  # steps since `best` last fell
     astray: Array  # steps taken where the index was wrong
+    checks: Array
     reach: Array
     opening: tuple[Array, Array]
     path: Array | None
@@ -71,6 +76,7 @@ class Loop(eqx.Module):
     jacobian: Jacobian
     record: int = eqx.field(static=True, default=0)
     opening: int = eqx.field(static=True, default=0)  # modes at the start to keep, for restarts
+    checks: bool = eqx.field(static=True, default=True)  # a model's modes, where it converges
     deadline: Any = None  # on the clock of `parallel.deadline`
 
     def row_bytes(self, x: Any) -> int:
@@ -80,6 +86,8 @@ class Loop(eqx.Module):
     def init(self, problem: Problem, goal: Goal) -> _Carry:
         x, count, zero = goal.x0, jnp.int32(0), jnp.zeros_like(goal.radius)
         modes = self.jacobian.blank(problem, x, goal.frame)
+        if goal.known is not None:
+            modes = self.jacobian.recalling(modes, goal.known)
         start = Start(x, goal.frame, goal.radius, len(modes.values), Dynamics.of(problem, x))
         return _Carry(
             base=x,
@@ -87,6 +95,7 @@ class Loop(eqx.Module):
             dx=jnp.zeros_like(x),
             fraction=zero + 1,
             backtracks=count,
+            failures=count,
             modes=modes if self.method.uses_modes else None,
             state=self.method.init_from(start),
             status=jnp.int32(_RUNNING),
@@ -95,6 +104,7 @@ class Loop(eqx.Module):
             best=zero + jnp.inf,
             idle=count,
             astray=count,
+            checks=count,
             reach=zero,
             opening=(jnp.zeros((self.opening, len(x)), x.dtype), jnp.zeros(self.opening, x.dtype)),
             path=jnp.full((self.record, len(x)), jnp.nan, x.dtype) if self.record else None,
@@ -122,10 +132,14 @@ class Loop(eqx.Module):
             lost = jnp.all(jnp.abs(dx) <= _NEAR * eps(dx) * jnp.abs(carry.base))
             collapsed = (idle | lost) & (norm(dx) <= precision(dx) * problem.scales.length)
             over = first | collapsed | (carry.backtracks >= _BACKTRACKS)
+            failures = carry.failures + ~here.finite
+            if problem.system.most_failures is not None:
+                over |= failures >= problem.system.most_failures + carry.counts.steps // 3
             reason = jnp.where(here.finite, Status.STALLED, Status.UNDEFINED)
             return carry._replace(
                 fraction=jnp.where(over, 0, cut * carry.fraction),
                 backtracks=carry.backtracks + 1,
+                failures=failures,
                 status=jnp.where(over, reason, _RUNNING).astype(jnp.int32),
             )
 
@@ -143,7 +157,9 @@ class Loop(eqx.Module):
             error, quiet = distance, (moved == 0) & (steps > 0)
         else:
             modes, products = self.jacobian.lowest_modes(here, carry.modes, goal.index, False)
-            newton, unstable = Split(here, self.jacobian, modes), self.jacobian.unstable(modes)
+            noise = modes.learnt and problem.force_size(jnp.full_like(x, modes.learnt.noise))
+            newton = Split(here, self.jacobian, modes, modes.learnt and goal.tol <= noise)
+            unstable = self.jacobian.unstable(modes)
             # A short step shows nothing by itself, so the force must be small as well.
             distance, error = newton.distance(), newton.distance(newton.ordinary)
             quiet = newton.quiet
@@ -161,35 +177,50 @@ class Loop(eqx.Module):
         length = jnp.where(slow, jnp.clip(_NEAR * moved, shortest, length), length)
         close = precision(x) * length
 
-        measure = jnp.where(goal.tol > 0, norm(problem.force_to_user(here.force)), error)
+        measure = jnp.where(goal.tol > 0, problem.force_size(here.force), error)
         improved = measure < _PROGRESS * carry.best
         quiet |= error <= _NEAR * close
         idle = jnp.where(improved | ~quiet, 0, carry.idle + 1)
         # A long step from a stationary point is the method leaving it on purpose.
         staying = stride <= _NEAR * jnp.maximum(distance, close + eps(x) * norm(x))
+        stalled = idle > 1 + steps // 8
+        if newton and (learnt := newton.modes.learnt):
+            # Below the suspected noise only a checked model leads on, and only while that pays.
+            deaf = (goal.tol == 0) & jnp.all(jnp.abs(newton.parts) <= SIGMAS * learnt.doubt)
+            stalled |= deaf & (~learnt.checked | (moved > 0) & (measure > carry.best / 2))
+            # A check can show only a zero that is close by.
+            staying &= jnp.max(jnp.abs(newton.parts) / newton.sizes) <= _CHECKED * scales.length
         in_sight = eps(x) * norm(x - goal.x0) <= jnp.maximum(scales.length, goal.radius)
+        in_sight &= (goal.index == 0) | (problem.within_reach((x - goal.x0) / _STRAY) == 1)
+        patience = goal.patience + (len(x) if modes and modes.learnt else 0)  # to meet each mode
         endings = [
             (~in_sight, Status.DIVERGED),
             (staying & (measure <= jnp.where(goal.tol > 0, goal.tol, close)), Status.SUCCESS),
-            (staying & (idle > 1 + steps // 8), Status.STALLED),
+            (staying & stalled, Status.STALLED),
             # The ever shorter steps into a pole.
             ((stride <= close) & (eps(x) * force > scales.stiffness * scales.length), Status.POLE),
             (~jnp.isfinite(stride), Status.NAN_GRADIENT),
             (steps >= goal.max_steps, Status.MAX_STEPS),
-            ((astray > goal.patience) & (self.method.max_restarts > 0), Status.MAX_STEPS),
+            ((astray > patience) & (self.method.max_restarts > 0), Status.MAX_STEPS),
         ]
-        status = first_of(endings, _RUNNING)
+        status, asking = first_of(endings, _RUNNING), jnp.array(False)
+        if modes and modes.learnt:  # a model may be wrong, so the point is visited once more
+            asking = (status == Status.STALLED) | (status == Status.SUCCESS) & self.checks
+            asking &= ~modes.learnt.checked & (carry.checks < _MOST_CHECKS)
+            modes = modes._replace(learnt=modes.learnt._replace(asked=asking))
+            status, idle = jnp.where(asking, _RUNNING, status), jnp.where(asking, steps // 8, idle)
         # The last Newton step is free accuracy, unless the user has named the force to stop at.
         polish = (status == Status.SUCCESS) & (goal.tol == 0) & (steps < goal.max_steps) & ~first
-        moves = (status == _RUNNING) | polish
+        moves = (status == _RUNNING) & ~asking | polish
         products += carry.counts.products + self.method.count_products(state)
         return _Carry(
             base=x,
             opening=opening,
             force=here.force,
             dx=jnp.where(moves, dx, 0),
-            fraction=jnp.ones_like(carry.fraction),
+            fraction=problem.within_reach(dx),
             backtracks=jnp.int32(0),
+            failures=carry.failures,
             modes=modes,
             state=state,
             status=status,
@@ -198,6 +229,7 @@ class Loop(eqx.Module):
             best=jnp.where(improved | ~quiet, measure, carry.best),
             idle=idle,
             astray=astray,
+            checks=carry.checks + asking,
             reach=jnp.where(steps < _OPENING_STEPS, jnp.fmax(carry.reach, moved), carry.reach),
             path=_with_step(carry.path, steps, x),
         )
@@ -206,13 +238,16 @@ class Loop(eqx.Module):
         return (carry.status != _RUNNING) | is_past(self.deadline, carry.counts.gradients)
 
     def result(self, problem: Problem, goal: Goal, carry: _Carry) -> Arrival:
-        x = problem.retract(carry.base + jnp.where(carry.fraction > 0, carry.dx, 0))
+        x = problem.retract(carry.base + jnp.where(carry.fraction == 1, carry.dx, 0))
         guess = carry.modes.basis[: self.jacobian.tracked] if carry.modes else x[None][:0]
         path = _with_step(carry.path, carry.counts.steps, x)
         reach = jnp.where(carry.reach > _ARRIVED * goal.radius, carry.reach, goal.radius)
-        end = End(problem.wrap(x), x - goal.x0, guess)
+        end, counts = End(problem.wrap(x), x - goal.x0, guess), carry.counts
+        if carry.modes and (learnt := carry.modes.learnt):
+            known = carry.modes._replace(learnt=learnt._replace(calls=0 * learnt.calls))
+            end, counts = end._replace(known=known), counts.plus(learnt.calls - carry.checks, 0)
         status = jnp.where(carry.status == _RUNNING, jnp.int32(Status.MAX_STEPS), carry.status)
-        return Arrival(end, status, carry.counts, reach, carry.opening, path)
+        return Arrival(end, status, counts, reach, carry.opening, path)
 
 
 def _with_step(path: Array | None, step: Array, x: Array) -> Array | None:

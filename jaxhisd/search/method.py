@@ -25,6 +25,7 @@ class Goal(NamedTuple):
     tol: Any = 0.0  # on |F|; 0 asks for the rule that does not depend on units
     max_steps: Any = 1000
     patience: Any = 50  # steps through the wrong curvature before an attempt is given up
+    known: Any = None  # a matrix from which a model may start; zero if there is none
 
 
 class Start(NamedTuple):

@@ -1,6 +1,7 @@
 """The verdict's looks at the force around a point."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxhisd.jacobians.axes import SPARE, Axes
 from jaxhisd.jacobians.split import SIGMAS, Split, precision
-from jaxhisd.linalg.backend import first_of, on_cpu
+from jaxhisd.linalg.backend import choose, first_of, on_cpu, only_if
 from jaxhisd.linalg.eigen import decompose_graded
 from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit, with_row
@@ -43,19 +44,39 @@ class _Look(NamedTuple):
     tries: Array
 
 
+def unseen_modes(split: Split, lenient: bool) -> Array | None:
+    """The modes that a model's check has not followed past the zero; None without a model."""
+    modes, learnt = split.modes, split.modes.learnt
+    if not learnt:
+        return None
+    force = jnp.maximum(jnp.abs(split.of(split.here.force)[0]) - 2 * learnt.noise, 0)
+    return modes.valid & (jnp.abs(modes.values) * learnt.seen <= force * (not lenient))
+
+
+def if_any(unseen: Array | None, look: Callable[[], Any]) -> Any:
+    """What the look finds; zeros, and no call, if every mode has been seen."""
+    if unseen is None:
+        return look()
+    look = jax.jit(look)  # one trace serves the shapes and the branch
+    nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(look))
+    return only_if(unseen.any(), look, nothing)
+
+
 def _to_both_sides(here: Local, step: Array) -> Array:
+    step = step * here.problem.within_reach(step)
     return here.problem.probing().forces(here.x + jnp.stack([step, -step]))
 
 
-def look_along(split: Split, axes: Axes, wanted: Array) -> Sides:
+def look_along(split: Split, axes: Axes, wanted: Array, unseen: Array | None) -> Sides:
     """Try a generous radius. If the force is not linear there, work outward from a tiny one."""
     here, scales, sign = split.here, split.here.problem.scales, jnp.array([-1, 1], axes.size.dtype)
     # An axis that is off by rounding feels this much of the stiffest slope.
     tilt = SPARE * eps(sign) * jnp.minimum(split.modes.scale, split.ordinary)
-    generous, farthest = jnp.sqrt(scales.blur) * scales.length, _FARTHEST * scales.length
+    generous, distant = jnp.sqrt(scales.blur) * scales.length, _FARTHEST * scales.length
 
     def along(axis: Axes) -> Sides:
         force, small = jnp.abs(axis.force), jnp.abs(axis.force) <= axis.allowed
+        farthest = distant * here.problem.within_reach(distant * axis.push)
         doubt = _BEYOND * (force / 2 + SIGMAS * axis.noise)
         first = jnp.fmin(jnp.fmax(generous, _BEYOND * force / axis.size), farthest)
         least = jnp.fmin(doubt / axis.size, generous)
@@ -65,6 +86,8 @@ def look_along(split: Split, axes: Axes, wanted: Array) -> Sides:
             opening, onward = last.tries == 0, _BEYOND * last.radius
             radius = jnp.where(last.tries > 1, onward, jnp.where(opening, first, least))
             radius = jnp.maximum(radius, axis.grain)
+            capped = here.problem.within_reach(radius * axis.push) < 1
+            radius = jnp.where(capped, farthest, radius)
             forces = _to_both_sides(here, radius * axis.push)
             change, expected = sign * dot(forces - here.force, axis.feel), axis.size * radius
             as_expected = jnp.all(jnp.abs(change - expected) < _LINEAR * expected)
@@ -87,7 +110,13 @@ def look_along(split: Split, axes: Axes, wanted: Array) -> Sides:
         return Sides(seen.linear & growing, growing, level, seen.radius, 2 * seen.tries)
 
     width = 1 if on_cpu() or scales.cost else len(axes.valid)
-    return each(along, axes, axes.valid & wanted, width)
+    if unseen is None:
+        return each(along, axes, axes.valid & wanted, width)
+    unseen = jnp.append(unseen, False)
+    radius = jnp.fmax(generous, (jnp.abs(axes.force) + 2 * axes.noise) / axes.size)
+    seen = axes.valid & wanted & ~unseen
+    sides = each(along, axes, unseen & wanted, width)
+    return choose(seen, sides._replace(linear=seen, growing=seen, radius=radius), sides)
 
 
 def fades(split: Split, axes: Axes, loose: Array, way: Array) -> tuple[Array, Array]:
@@ -135,7 +164,9 @@ def surroundings(split: Split, heading: Array, noise: Array) -> tuple[Array, Arr
     return first_of(kinds, 0), slope, len(beside) + len(around)
 
 
-def drift(split: Split, axes: Axes, sides: Sides, near: Array) -> tuple[Array, Array, Array]:
+def drift(
+    split: Split, axes: Axes, sides: Sides, near: Array, unseen: Array | None
+) -> tuple[Array, Array, Array]:
     """How far each real part moves when x moves to the zero and by its uncertainty.
 
     Also whether each mode behaves as at a multiple root, and the products spent.
@@ -146,8 +177,11 @@ def drift(split: Split, axes: Axes, sides: Sides, near: Array) -> tuple[Array, A
     steps = jnp.where(sides.linear | (sides.looks == 0), axes.force / axes.size + blur, seen)
     rest = split.step(jnp.zeros_like, jnp.where(near, here.problem.scales.length, 0))
     way = dot(jnp.nan_to_num(steps[:-1], posinf=0, neginf=0), axes.push[:-1]) + rest.others
+    way *= here.problem.within_reach(way)
     there = Local(here.problem, here.problem.retract(here.x + way))
-    images = products(lambda v: there.curvature(there.project(v)), modes.basis)
+    asked = modes.valid if unseen is None else unseen & near
+    rows = modes.basis if unseen is None else modes.basis * asked[:, None]  # a zero takes no call
+    images = products(lambda v: there.curvature(there.project(v)), rows)
     if here.operator.symmetric:
         values = jnp.sum(jnp.where(modes.basis == 0, 0, modes.basis * images), axis=1)
     else:
@@ -157,7 +191,8 @@ def drift(split: Split, axes: Axes, sides: Sides, near: Array) -> tuple[Array, A
     slope = values / modes.values.real
     q = split.of(there.force)[0] / split.parts / slope
     multiple = (q > 1 / 3) & (jnp.abs(q ** (q / (1 - q)) - slope) < 1 / LOUD)
-    return jnp.abs(values - modes.values.real) * modes.valid, multiple, rest.products + len(images)
+    spent = len(images) if unseen is None else jnp.sum(asked, dtype=jnp.int32)
+    return jnp.abs(values - modes.values.real) * asked, multiple, rest.products + spent
 
 
 def along_motions(split: Split) -> Array:

@@ -51,7 +51,7 @@ class Saddle(eqx.Module):
         status: A `Status`; `message` spells it out.
         energy, index, nullity, eigenvalues, directions, residual, conserved: As in `Spectrum`.
         steps: Steps taken, over all attempts.
-        gradients: Evaluations of the force, the verdict's included.
+        gradients: Evaluations of the force, those of the verdict and of a model's probes included.
         products: Jacobian-vector products, likewise. A dense Jacobian counts as N.
         path: With `record`, the iterates. Under `jit`, and in a batch, NaN pads the end.
 

@@ -25,7 +25,14 @@ from jaxhisd.systems.sweeps import Own, with_own
 _PATIENCE = 80  # more than `explore` has, since one search cannot count on others
 _FARTHEST, _NUDGE = 20, 0.02  # first radii between the start and that of another attempt
 # After these, another direction would end the same way.
-_FINAL = Status.SUCCESS, Status.STALLED, Status.NAN_GRADIENT, Status.SPECTRUM, Status.NOT_SYMMETRIC
+_FINAL = (
+    Status.SUCCESS,
+    Status.NOISY,
+    Status.STALLED,
+    Status.NAN_GRADIENT,
+    Status.SPECTRUM,
+    Status.NOT_SYMMETRIC,
+)
 
 
 class Request(eqx.Module):
@@ -101,16 +108,21 @@ def _conclude(problem: Problem, request: Request, job: _Job, arrival: Arrival) -
     stepping, problem = with_own(problem, job.stepping), with_own(problem, job.own)
     end, path = arrival.end, arrival.path
     if not request.loop.method.uses_measured_units:
-        end = End(*map(problem.from_user, end))
+        end = End(*map(problem.from_user, end[:3]))
     verdict = judge(problem, request.jacobian, end, job.goal.index, job.goal.tol)
+    arrival = arrival._replace(end=end, path=None if path is None else stepping.to_user(path))
+    return concluded(arrival, verdict, job.goal.index, request.directions)
+
+
+def concluded(arrival: Arrival, verdict: Verdict, index: Array, directions: int) -> Outcome:
     return Outcome(
-        end=end._replace(guess=end.guess[:0]),
-        status=final_status(verdict, arrival.status, job.goal.index),
-        verdict=trimmed(verdict, request.directions),
+        end=arrival.end._replace(guess=arrival.end.guess[:0], known=None),
+        status=final_status(verdict, arrival.status, index),
+        verdict=trimmed(verdict, directions),
         counts=arrival.counts.plus(verdict.gradients, verdict.products),
         reach=arrival.reach,
         opening=arrival.opening,
-        path=None if path is None else stepping.to_user(path),
+        path=arrival.path,
     )
 
 

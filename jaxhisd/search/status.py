@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     NOT_SYMMETRIC = 9
     POLE = 10
     CUSP = 11
+    NOISY = 12
+    MAX_CALLS = 13
 
     def __str__(self) -> str:
         return REASONS[self.name]

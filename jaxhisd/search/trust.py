@@ -4,8 +4,10 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxhisd.jacobians.split import Split
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit
 from jaxhisd.search.method import Here, Method, Start, Trial
@@ -13,6 +15,12 @@ from jaxhisd.search.method import Here, Method, Start, Trial
 _TARGET, _WORST = 0.25, 0.7  # of the linear model's error, as a fraction of the step
 _SHRINK, _GROW, _LEAP = 0.1, 2.5, 8  # bounds on the radius's change; it leaps after...
 _EXACT = 0.005  # ...an error this small, which says that the radius is far too short
+# For a model: the errors below which the radius grows, above which it shrinks, and above which a
+# step is taken back. A radius below a part of the length shrinks slowly, since little comes of it.
+_FAIR, _POOR, _HOPELESS, _SHORT = 0.45, 0.9, 8, 0.15
+_MODEL_GROW, _MODEL_SHRINK, _SLOW_SHRINK, _MODEL_CUT = 1.5, 0.5, 0.9, 0.3
+_SHARED = 1.5  # radii: the longest step of a model, in all modes together
+_DAMPINGS = np.append(2.0 ** -np.arange(0, 24, 0.25), 0)  # of force / radius, to choose from
 _FOLLOW = 30  # steps for which a given direction is followed
 _ESCAPE = 0.7  # of the radius: the least step along modes that curve the wrong way
 _VANISHING = 0.5  # an eigenvalue that one step shrinks to this part may be on its way to zero
@@ -31,6 +39,7 @@ class _State(NamedTuple):
     stiffness: Array  # (m,)
     softness: Array  # step per unit of force outside the modes
     length: Array
+    effort: Array  # its length, weighted by the stiffness
     widest: Array  # its largest coordinate
 
 
@@ -59,15 +68,14 @@ class TrustRegion(Method):
         zero, none, given = 0 * start.radius, jnp.zeros_like(start.x), start.frame[: start.modes]
         climbing = jnp.pad(given, ((0, start.modes - len(given)), (0, 0)))
         follow, stiffness = jnp.int32(_FOLLOW) * given.any(), jnp.ones(start.modes, zero.dtype)
-        no_step = none, none, stiffness, zero, zero, zero
+        no_step = none, none, stiffness, zero, zero, zero, zero
         return _State(start.radius, climbing, follow, jnp.int32(0), zero + jnp.inf, *no_step)
 
     def step(self, here: Here, state: _State) -> tuple[Array, _State]:
-        newton, modes, radius = here.newton, here.modes, state.radius
+        newton, modes, radius = here.newton, here.modes, self._radius(here, state.radius)
         ascend, follow = _choose(modes, here.index, state)
         signs = jnp.where(ascend, -1, 1).astype(radius.dtype)
-        # Each mode takes its rational-function step, which never exceeds the radius.
-        stiffness = (newton.sizes + jnp.hypot(newton.sizes, 2 * newton.parts / radius)) / 2
+        stiffness = self._stiffness(newton, radius)
         force, softest = norm(here.force), jnp.min(jnp.where(modes.valid, newton.sizes, jnp.inf))
         if not here.dynamics.problem.system.is_gradient:
             # Beside a line of equilibria, the force along it and its slope both vanish with the
@@ -104,13 +112,30 @@ class TrustRegion(Method):
             stiffness=stiffness + _SLACK * force / radius,
             softness=jnp.fmin(norm(others) / newton.of(change)[1], 1 / newton.rest_size),
             length=norm(dx),
+            effort=norm(d * stiffness**0.5),
             widest=jnp.maximum(jnp.max(jnp.abs(d)), norm(others)),
         )
+
+    def _radius(self, here: Here, trusted: Array) -> Array:
+        learnt = here.modes.learnt
+        return (
+            jnp.where(here.index > 0, jnp.fmin(trusted, learnt.reach), trusted)
+            if learnt
+            else trusted
+        )
+
+    def _stiffness(self, newton: Split, radius: Array) -> Array:
+        """Each mode takes its rational-function step, which never exceeds the radius."""
+        own = (newton.sizes + jnp.hypot(newton.sizes, 2 * newton.parts / radius)) / 2
+        # A model's soft modes are the least sure, so they wait until the large forces are gone.
+        return jnp.maximum(own, damped(newton, _SHARED * radius)) if newton.modes.learnt else own
 
     def review_step(self, trial: Trial, state: _State) -> tuple[Array, _State]:
         """Weigh the surprise in the force, beyond noise, by the further step that it calls for."""
         newton, fraction = trial.newton, trial.fraction
         parts, rest = newton.of(trial.force - state.force - fraction * state.change)
+        if newton.modes.learnt:
+            return _review_model(trial, jnp.maximum(jnp.abs(parts) - newton.noise, 0), state)
         miss = norm(jnp.maximum(jnp.abs(parts) - newton.noise, 0) / state.stiffness)
         miss += state.softness * jnp.maximum(rest - newton.rest_noise, 0)
         error = miss / jnp.maximum(fraction * state.length, tiny(miss))
@@ -122,6 +147,28 @@ class TrustRegion(Method):
 
     def count_products(self, state: _State) -> Array:
         return state.products
+
+
+def damped(newton: Split, radius: Array) -> Array:
+    """The modes' sizes, plus the least amount that keeps the whole step within the radius."""
+    amounts = norm(newton.parts) / radius * _DAMPINGS.astype(radius.dtype)
+    short = norm(newton.parts / (newton.sizes + amounts[:, None])) <= radius
+    return newton.sizes + jnp.min(jnp.where(short, amounts, amounts[0]))
+
+
+def _review_model(trial: Trial, surprise: Array, state: _State) -> tuple[Array, _State]:
+    """A model errs by the same part however short the step, and learns from a bad one too."""
+    step, radius = trial.fraction * state.widest, state.radius
+    effort = jnp.maximum(trial.fraction * state.effort, tiny(step))
+    error = norm(surprise / jnp.sqrt(state.stiffness)) / effort
+    grown = jnp.fmax(radius, jnp.where(error < _EXACT, _LEAP, _MODEL_GROW) * step)
+    short = radius < _SHORT * trial.newton.here.problem.scales.length
+    least = jnp.where(short, _SLOW_SHRINK, _MODEL_SHRINK) * radius
+    shrunk = jnp.clip(step / _MODEL_GROW, least, radius)
+    new = jnp.where(error < _FAIR, grown, jnp.where(error > _POOR, shrunk, radius))
+    new = jnp.where(trial.fraction < 1, jnp.fmin(new, _MODEL_GROW * step), new)
+    refused = (error > _HOPELESS) & (step > _SHORT * radius)
+    return jnp.where(refused, _MODEL_CUT, jnp.ones_like(step)), state._replace(radius=new)
 
 
 def _choose(modes: Modes, index: Array, state: _State) -> tuple[Array, Array]:

@@ -28,7 +28,9 @@ from jaxhisd.search.status import Status
 from jaxhisd.systems.problem import Local, Problem
 
 _DRIFT = 4  # an eigenvalue that the point's uncertainty moves by a quarter of itself may be zero
+_AUDIBLE = 1e-6  # of the stiffest force over the length: noise that can hide more than a zero mode
 _PINNED = 1e-6  # of the force that the softest modes give over the length: a symmetry's slack
+_ASSUMED = 1e-3  # the same at most, where the symmetry was not tested at the start
 _GRID_PINNED = 1e-2  # the same where a grid may break the symmetry
 
 
@@ -38,6 +40,7 @@ class End(NamedTuple):
     x: Any
     way: Any  # from the start
     guess: Any  # rows that resemble the lowest modes
+    known: Any = None  # the modes of a model, which the verdict takes over
 
 
 class Verdict(NamedTuple):
@@ -77,6 +80,7 @@ class _Zero(NamedTuple):
     obstacle: Array  # the status for what lies right beside x, or 0
     slope: Array  # of the force, a length away
     gradients: Array
+    products: Array
 
 
 class _Signs(NamedTuple):
@@ -91,16 +95,21 @@ def judge(
 ) -> Verdict:
     """At least `index` + 1 modes are resolved. `lenient` takes any x near a zero for that zero."""
     here, blank = Local(problem, end.x), jacobian.blank(problem, end.x, end.guess)
-    modes, products = jacobian.lowest_modes(here, blank, index, True)
-    split, noise = Split(here, jacobian, modes), measure_noise(problem.probing(), end.x)
+    energy = problem.energy(end.x)  # while a calculator still stands at x
+    modes, products = jacobian.lowest_modes(here, end.known or blank, index, True)
+    split = Split(here, jacobian, modes)
+    unseen = probes.unseen_modes(split, lenient)
+    noise = probes.if_any(unseen, lambda: measure_noise(problem.probing(), end.x))
     axes = axes_of(split, noise)
+    noisy = SIGMAS * jnp.mean(noise) > _AUDIBLE * modes.scale * problem.scales.length
+    noise = noise + (modes.learnt.noise if modes.learnt else 0)
 
     force = _weigh_force(split, axes, tol, lenient)
-    zero = _show_zero(split, axes, noise, force.near, end.way, lenient)
+    zero = _show_zero(split, axes, noise, force.near, end.way, lenient, unseen)
     # Along a mode that proves linear, the zero is a whole Newton step away, however soft it is.
     short = zero.sides.linear & (jnp.abs(axes.force) > axes.attainable)
     force = force._replace(small=force.small & ((tol > 0) | ~short[:-1].any()))
-    signs = _read_signs(split, axes, noise, force, zero, lenient)
+    signs = _read_signs(split, axes, noise, force, zero, lenient, unseen)
 
     first_stable = signs.unstable + signs.nullity
     too_few = (modes.count < here.freedom) & (first_stable == modes.count)
@@ -109,9 +118,11 @@ def judge(
     defined = jnp.isfinite(here.energy)
     refused = force.broken | ~force.small | signs.corner | zero.unshown
     refused |= zero.loose.any() & (zero.obstacle == Status.POLE)
+    hidden = (signs.nullity > 0) & ~zero.unshown & (unseen is not None)
     failures: list[tuple[Array, Any]] = [  # the first that holds is the status
         (here.finite & refused & (zero.obstacle > 0), zero.obstacle),
         (force.broken, jnp.where(defined, Status.NAN_GRADIENT, Status.UNDEFINED)),
+        ((force.small | force.settled) & noisy & hidden, Status.NOISY),
         (signs.corner, Status.CUSP),
         (zero.flat | zero.unshown, Status.FLAT),
         (~force.small, jnp.where(force.settled | split.quiet, Status.STALLED, Status.MAX_STEPS)),
@@ -127,7 +138,7 @@ def judge(
         index=jnp.where(force.broken, -1, signs.unstable),
         nullity=signs.nullity,
         totals=jnp.int32(here.totals),
-        energy=problem.energy(end.x),
+        energy=energy,
         distance=force.distance,
         spread=2 * jnp.max(jnp.abs(axes.push) * radii[:, None], axis=0),
         values=jnp.where(known, modes.values, jnp.nan),
@@ -137,8 +148,8 @@ def judge(
         directions=directions,
         converged=modes.converged & ~too_few & ~force.broken,
         too_few=too_few & ~force.broken,
-        gradients=1 + SAMPLES + zero.gradients,
-        products=products + signs.products + pinning_products + probes.PRODUCTS,
+        gradients=1 + zero.gradients + (modes.learnt.calls if modes.learnt else 0),
+        products=products + signs.products + pinning_products + zero.products,
     )
 
 
@@ -147,7 +158,7 @@ def _weigh_force(split: Split, axes: Axes, tol: Array, lenient: bool) -> _Force:
     here, modes, problem = split.here, split.modes, split.here.problem
     broken = ~here.finite | jnp.any(modes.valid & ~jnp.isfinite(modes.values))
     settled = jnp.all(jnp.abs(axes.force) <= axes.allowed)
-    small = jnp.where(tol > 0, norm(problem.force_to_user(here.force)) <= tol, settled)
+    small = jnp.where(tol > 0, problem.force_size(here.force) <= tol, settled)
     distance = norm(split.parts / split.sizes) + split.rest / split.rest_size
     close = distance <= eps(distance) ** 0.25 * problem.scales.length
     near = ~broken & (small | split.quiet | lenient & close)
@@ -155,10 +166,10 @@ def _weigh_force(split: Split, axes: Axes, tol: Array, lenient: bool) -> _Force:
 
 
 def _show_zero(
-    split: Split, axes: Axes, noise: Array, near: Array, way: Array, lenient: bool
+    split: Split, axes: Axes, noise: Array, near: Array, way: Array, lenient: bool, unseen: Any
 ) -> _Zero:
     """Rule 2."""
-    length, sides = split.here.problem.scales.length, probes.look_along(split, axes, near)
+    length, sides = split.here.problem.scales.length, probes.look_along(split, axes, near, unseen)
     loose = axes.valid & near & ~sides.linear
     unshown = loose & ~sides.growing & ~sides.level
     # Rounding mixes the axes that are too soft to give a force, so a tail may need all of them.
@@ -167,7 +178,9 @@ def _show_zero(
     groups = jnp.stack([loose, wider]) & (not lenient)
     fading, looks = jax.lax.map(lambda group: probes.fades(split, axes, group, way), groups)
     heading = jnp.where(unshown.any(), axes.push[jnp.argmax(unshown)], split.here.force)
-    obstacle, slope, more_looks = probes.surroundings(split, heading, noise)
+    obstacle, slope, more_looks = probes.if_any(
+        unseen, lambda: probes.surroundings(split, heading, noise)
+    )
     # Far beyond the start, or under heavy noise, a force can be lost; only a linear zero counts.
     remote = norm(way) * eps(way) ** 0.5 > length
     drowned = probes.LOUD * jnp.max(axes.noise * axes.valid) > slope * length
@@ -175,16 +188,20 @@ def _show_zero(
     plateau = jnp.all(sides.level | ~axes.valid)
     flat = fading.any() | loose.any() & (remote | drowned | plateau)
     gradients = jnp.sum(sides.looks) + jnp.sum(looks) + more_looks
-    return _Zero(sides, loose, unshown.any(), flat, obstacle, slope, gradients)
+    looked = more_looks > 0
+    spent = gradients + looked * SAMPLES, looked * probes.PRODUCTS
+    return _Zero(sides, loose, unshown.any(), flat, obstacle, slope, *spent)
 
 
 def _read_signs(
-    split: Split, axes: Axes, noise: Array, force: _Force, zero: _Zero, lenient: bool
+    split: Split, axes: Axes, noise: Array, force: _Force, zero: _Zero, lenient: bool, unseen: Any
 ) -> _Signs:
     """Rule 3."""
     modes, problem, x = split.modes, split.here.problem, split.here.x
     rates = jnp.abs(modes.values.real) * modes.valid
-    drift, multiple, products = probes.drift(split, axes, zero.sides, force.near | lenient)
+    drift, multiple, products = probes.if_any(
+        unseen, lambda: probes.drift(split, axes, zero.sides, force.near | lenient, unseen)
+    )
     # Beside a multiple root no length can be measured, so the user's own must do.
     size = jnp.fmax(norm(problem.to_user(x)), 1)
     beside = jnp.max(problem.to_user(force.distance)) <= eps(x) ** 0.25 * size
@@ -214,9 +231,12 @@ def _is_pinned(split: Split, noise: Array, shown: Array, tol: Array) -> tuple[Ar
     """Rule 4, which also holds across a conserved total; and the products spent."""
     problem, leftover = split.here.problem, split.here.whole_force - split.here.force
     softest = jnp.max(jnp.abs(split.modes.values) * shown)
-    slack = jnp.sqrt(problem.scales.resolution).clip(_PINNED) * softest * problem.scales.length
+    most = _ASSUMED if problem.system.has_model else None
+    slack = (
+        jnp.sqrt(problem.scales.resolution).clip(_PINNED, most) * softest * problem.scales.length
+    )
     slack += SIGMAS * (SIGMAS * norm(noise) + split.rest_noise)
-    pushed = (norm(leftover) > slack) & (norm(problem.force_to_user(leftover)) > tol)
+    pushed = (norm(leftover) > slack) & (problem.force_size(leftover) > tol)
     # A field that is pushed along may travel for ever, but an energy comes to rest nearby.
     if not (problem.system.is_gradient and any(g.approximate for g in problem.system.symmetry)):
         return pushed, 0

@@ -43,6 +43,14 @@ REASONS = {
         "The search ran into a cusp or kink: the force jumps, or its slope is infinite, so it is "
         "not a stationary point. Try another start or v0, or round the corner off."
     ),
+    "NOISY": (
+        "The force has fallen to its noise, but that noise hides the sign of .nullity eigenvalues, "
+        "so .index is only a lower bound. Tighter settings in your own code may lower it."
+    ),
+    "MAX_CALLS": (
+        "The budget of calls ran out before a point was confirmed. .x is the last point reached; "
+        "start from it with a larger max_calls."
+    ),
 }
 
 
@@ -82,6 +90,7 @@ def remedies(status: str, has: Traits, nullity: int = 0, totals: int = 0) -> lis
     )
     offers = {
         "WRONG_INDEX": [(nullity > 0, zero_modes)],
+        "NOISY": [(True, zero_modes)],
         "STALLED": [
             (has.tol, "Pass a larger tol, or leave it out to stop at the noise."),
             (not has.tol, "Pass a tol above .residual."),

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,37 +12,58 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.systems.arguments import whole_number
 from jaxhisd.systems.callbacks import call_back
-from jaxhisd.systems.layout import Layout, require_real
+from jaxhisd.systems.calls import Calls
+from jaxhisd.systems.layout import Layout, in_transformation, require_real
 from jaxhisd.systems.settings import call
 from jaxhisd.systems.spaces import Space
 from jaxhisd.systems.symmetry import Group
 from jaxhisd.systems.system import System, checked_function, flat_like
+from jaxhisd.systems.transfer import is_key
+
+_Inputs = ParamSpec("_Inputs")
+_Result = TypeVar("_Result")
 
 
 class _Host:
     """Calls the user's functions, in float64, and keeps their exception whole."""
 
-    def __init__(self, force: Callable, energy: Callable | None, sign: int, length: float | None):
+    def __init__(
+        self,
+        force: Callable,
+        energy: Callable | None,
+        sign: int,
+        length: float | None,
+        calls: Calls,
+    ):
         self.fn, self.energy_fn, self.sign, self.length = force, energy, sign, length
-        self.calls = 0
-        self.catching = False
-        self.error: BaseException | None = None
+        self.calls = calls
 
     def force(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
-        self.calls += 1
-        value = call(self.fn, layout.state(x.copy()), args)
-        what = "The gradient" if self.sign < 0 else "The field"
-        return self.sign * np.asarray(flat_like(layout, value, what), dtype=float)
+        def compute() -> np.ndarray:
+            value = call(self.fn, layout.state(x.copy()), args)
+            what = "The gradient" if self.sign < 0 else "The field"
+            return self.sign * np.asarray(flat_like(layout, value, what), dtype=float)
 
-    def energy(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
-        assert self.energy_fn is not None
-        value = call(self.energy_fn, layout.state(x), args)
-        require_real(value, "energy")
-        value = np.asarray(value, dtype=float)
-        if value.shape:
-            raise ValueError(f"energy must return a scalar, not shape {value.shape}; sum it.")
-        return value
+        numbers = [a.tobytes() for a in jax.tree.leaves(args) if isinstance(a, np.ndarray)]
+        keys = [jax.random.key_data(a).tobytes() for a in jax.tree.leaves(args) if is_key(a)]
+        return self.calls.force(compute, (x.tobytes(), *numbers, *keys), len(x))
+
+    def energy(self, layout: Layout, free: bool, args: PyTree, x: np.ndarray) -> np.ndarray:
+        def compute() -> np.ndarray:
+            assert self.energy_fn is not None
+            value = call(self.energy_fn, layout.state(x), args)
+            require_real(value, "energy")
+            value = np.asarray(value, dtype=float)
+            if value.shape:
+                raise ValueError(f"energy must return a scalar, not shape {value.shape}; sum it.")
+            return value
+
+        if not free:
+            return self.calls.energy(compute)
+        defined = np.isfinite(self.force(layout, args, x)).all()
+        return compute() if defined else np.array(np.nan)
 
     def product(
         self, layout: Layout, args: PyTree, x: np.ndarray, v: np.ndarray, spacing: np.ndarray
@@ -62,7 +83,7 @@ class _Host:
 
         def callback(numbers: PyTree, *values: Any) -> np.ndarray:
             arrays = [np.array(value, dtype=float) for value in values]
-            if self.error is None and all(np.isfinite(array).all() for array in arrays):
+            if self.calls.error is None and all(np.isfinite(array).all() for array in arrays):
                 try:
                     given = eqx.combine(numbers, rest)
                     if not forgive:
@@ -70,9 +91,9 @@ class _Host:
                     with contextlib.suppress(Exception), np.errstate(all="ignore"):
                         return job(given, *arrays).astype(dtype)
                 except BaseException as error:
-                    if not self.catching:
+                    if not self.calls.catching:
                         raise
-                    self.error = error  # NaN from here on ends every loop quickly
+                    self.calls.error = error  # NaN from here on ends every loop quickly
             return np.full(shape, np.nan, dtype)
 
         return call_back(callback, jax.ShapeDtypeStruct(shape, dtype), numbers, *vectors)
@@ -90,6 +111,9 @@ class BlackBox(System):
             it follows from the measured scales and noise.
         space, symmetry, preconditioner: As for `Energy`, and still written in JAX.
         scale, noise, conserved, metric: As for `Energy` and `Field`.
+        failures: Exceptions that mean "no force at this point", from which a search steps back.
+            `FloatingPointError`, `LinAlgError` and ASE's `CalculationFailed` always do. Any other
+            is taken for a bug and reaches you, as does a failure at the start.
 
     >>> box = hs.BlackBox(lambda x: np.array([x[0] ** 3 - x[0], x[1]]))
     >>> bool(hs.find_saddle(box, [0.3, 0.2], 1).success), box.calls > 0
@@ -99,6 +123,7 @@ class BlackBox(System):
     _host: _Host = eqx.field(static=True)
     _forgive: bool = eqx.field(static=True)
     on_host: ClassVar[bool] = True
+    energy_is_free: ClassVar[bool] = False  # whether it comes with each force
 
     def __init__(
         self,
@@ -114,6 +139,7 @@ class BlackBox(System):
         noise: PyTree = None,
         conserved: bool = True,
         metric: Any = None,
+        failures: type[Exception] | Sequence[type[Exception]] = (),
     ):
         conserved = conserved and field is not None
         super().__init__(space, symmetry, preconditioner, scale, noise, metric, conserved)
@@ -125,12 +151,13 @@ class BlackBox(System):
         name, fn = ("gradient", gradient) if field is None else ("field", field)
         energy = None if energy is None else checked_function(energy, "energy")
         sign = -1 if field is None else 1
-        self._host = _Host(checked_function(fn, name), energy, sign, dimer_length)
+        calls = Calls((FloatingPointError, np.linalg.LinAlgError, *_exception_types(failures)))
+        self._host = _Host(checked_function(fn, name), energy, sign, dimer_length, calls)
 
     @property
     def calls(self) -> int:
         """How often the gradient or field has been called."""
-        return self._host.calls
+        return self._host.calls.count
 
     @property
     def is_gradient(self) -> bool:
@@ -154,7 +181,7 @@ class BlackBox(System):
     def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
         if self._host.energy_fn is None:
             return super().energy(layout, x, args)
-        job = functools.partial(self._host.energy, layout)
+        job = functools.partial(self._host.energy, layout, self.energy_is_free)
         return self._host.run(job, (), self._forgive, args, x)
 
     def evaluate(
@@ -184,6 +211,46 @@ class BlackBox(System):
         return jnp.zeros((), x.dtype), force(x, numbers, spacing)
 
 
+def _exception_types(given: Any) -> tuple[type[Exception], ...]:
+    kinds = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(f"failures must be exception classes, such as RuntimeError, not {given!r}.")
+    return kinds
+
+
+def budgeted(fn: Callable[_Inputs, _Result]) -> Callable[_Inputs, _Result]:
+    """`fn(system, ...)` calls a black box at most `max_calls` times, and once at any one point."""
+
+    @functools.wraps(fn)
+    def within_budget(*args: _Inputs.args, **keywords: _Inputs.kwargs) -> _Result:
+        with budget(args[0] if args else keywords.get("system"), keywords.get("max_calls")):
+            return fn(*args, **keywords)
+
+    return within_budget
+
+
+def budget(system: Any, max_calls: Any) -> contextlib.AbstractContextManager:
+    boxed = isinstance(system, BlackBox) and not in_transformation()
+    if max_calls is not None and not boxed:
+        raise TypeError(
+            "max_calls counts the calls of a BlackBox or Atomistic, outside jit and vmap. Use "
+            "max_steps to limit a search, and max_seconds to limit explore."
+        )
+    most = np.inf if max_calls is None else whole_number(max_calls, "max_calls", 1)
+    return system._host.calls.task(most) if boxed else contextlib.nullcontext()
+
+
+def raise_failure(system: System) -> None:
+    """For a start at which the force is undefined: there is no step to take back."""
+    if isinstance(system, BlackBox) and system._host.calls.failure is not None:
+        raise system._host.calls.failure
+
+
+def over_budget(system: System) -> bool:
+    """Whether the `budget` in force has refused a call."""
+    return isinstance(system, BlackBox) and system._host.calls.refused
+
+
 @contextlib.contextmanager
 def own_exceptions(system: System) -> Iterator[None]:
     """Let an exception in a black box reach the caller as itself, not wrapped by XLA.
@@ -193,7 +260,7 @@ def own_exceptions(system: System) -> Iterator[None]:
     if not isinstance(system, BlackBox):
         yield
         return
-    host = system._host
+    host = system._host.calls
     outer, host.catching = host.catching, True
     try:
         yield
@@ -207,6 +274,6 @@ def own_exceptions(system: System) -> Iterator[None]:
 
 def raise_if_failed(system: System) -> None:
     """Within `own_exceptions`, raise now what would be raised at its end."""
-    if isinstance(system, BlackBox) and system._host.error is not None:
-        error, system._host.error = system._host.error, None
+    if isinstance(system, BlackBox) and system._host.calls.error is not None:
+        error, system._host.calls.error = system._host.calls.error, None
         raise error from error.__cause__

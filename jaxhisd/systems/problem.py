@@ -21,6 +21,7 @@ from jaxhisd.systems.scales import Scales
 from jaxhisd.systems.settings import call
 from jaxhisd.systems.system import System, flat_like
 
+_STRAIGHT = 10  # shortest steps: a turn that moves the state by less is no motion
 _MOST_TURNS = 200  # between a space and a level of the totals that barely cross
 # The unknowns up to which the Jacobian is formed. A field's spectrum is harder to iterate for.
 _SMALL_ENERGY, _SMALL_DEAR_ENERGY, _SMALL_FIELD = 300, 16, 500
@@ -40,6 +41,17 @@ class Problem(eqx.Module):
         """Whether the Jacobian is best formed in full."""
         energy = _SMALL_DEAR_ENERGY if self.scales.cost else _SMALL_ENERGY
         return self.layout.size <= (energy if self.system.is_gradient else _SMALL_FIELD)
+
+    @property
+    def shortest_step(self) -> Any:
+        return jnp.min(jnp.asarray(self.from_user(self.system.shortest_step)))
+
+    def within_reach(self, step: Array) -> Array:
+        """The part of a step that the system can be trusted with: at most 1."""
+        longest = self.system.longest_step
+        if longest is None:
+            return jnp.ones((), step.dtype)
+        return jnp.fmin(1, longest / jnp.max(jnp.abs(self.to_user(step))))
 
     def with_scales(self, **changes: Any) -> "Problem":
         return self.using(dataclasses.replace(self.scales, **changes))
@@ -83,6 +95,10 @@ class Problem(eqx.Module):
     def force_to_user(self, force: Any) -> Any:
         """A gradient is an energy over a length, and a field a length over a time."""
         return self.from_user(force) if self.system.is_gradient else self.to_user(force)
+
+    def force_size(self, force: Array) -> Array:
+        """As the user measures it against `tol`."""
+        return self.system.size_of(self.force_to_user(force))
 
     def force_from_user(self, force: Any) -> Any:
         return self.to_user(force) if self.system.is_gradient else self.from_user(force)
@@ -205,7 +221,14 @@ class Problem(eqx.Module):
         rows, sizes = jnp.stack(modes), self.scales.motions
         sizes = norm(jax.lax.stop_gradient(x)) if sizes is None else sizes
         dependent = eps(x) ** 0.5 * norm(jax.lax.stop_gradient(rows))
-        return orthonormalise(rows, eps(x) ** 0.3 * sizes + dependent)
+        floors = eps(x) ** 0.3 * sizes + dependent
+        if not self.system.on_host or self.scales.motions is None:
+            return orthonormalise(rows, floors)
+        # A black box leaves a chain bent by its noise. A short motion that came first would
+        # magnify that bend in the others.
+        blurred = jnp.maximum(self.scales.blur**0.3 * sizes, _STRAIGHT * self.shortest_step)
+        order = jnp.argsort(-norm(jax.lax.stop_gradient(rows)))
+        return orthonormalise(rows[order], jnp.maximum(floors, blurred)[order])[jnp.argsort(order)]
 
     def projector(self, x: Array, frozen: Array | None) -> Callable[[Array], Array]:
         """Onto the directions that count: tangent, and along none of the `frozen` rows."""

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.linalg.vectors import norm
 from jaxhisd.systems.layout import Layout, as_arrays, is_traced
 from jaxhisd.systems.metric import Metric
 from jaxhisd.systems.products import MOST_ROWS, Way, with_products
@@ -51,6 +52,11 @@ class System(eqx.Module):
     conserved: bool = eqx.field(static=True)  # whether to look for totals, and hold them
     way: Way = eqx.field(static=True, repr=False)  # of taking Jacobian products
     on_host: ClassVar[bool] = False  # called back from compiled code, one call at a time
+    # Whether it knows its scale, its symmetry and roughly its Hessian without a call.
+    has_model: ClassVar[bool] = False
+    suspected_noise: ClassVar[float] = 0.0  # in a force, though a second call may not show it
+    most_failures: ClassVar[int | None] = None  # undefined points that end a short search
+    longest_step: ClassVar[float | None] = None  # in any coordinate, of a search or a probe
 
     def __init__(
         self,
@@ -132,6 +138,37 @@ class System(eqx.Module):
     @property
     def given_spacing(self) -> float | None:
         return None
+
+    @property
+    def least_spacing(self) -> float:
+        """Of a central difference, whose step is otherwise measured."""
+        return 0.0
+
+    @property
+    def shortest_step(self) -> float:
+        """The same for a one-sided difference."""
+        return self.given_spacing or 0.0
+
+    def guess_hessian(self, layout: Layout, x: Array) -> Array:
+        """With `has_model`: a positive definite matrix that takes no call."""
+        raise NotImplementedError
+
+    @property
+    def stored_symmetries(self) -> tuple[str, ...]:
+        """Lesser symmetries, under which a landscape of this system may have been stored."""
+        return ()
+
+    @property
+    def surroundings(self) -> dict[str, Any] | None:
+        """For atoms, what a file of structures needs beside x, as JSON values."""
+        return None
+
+    def fit(self, layout: Layout) -> None:
+        """Raise if the system cannot take such an x."""
+
+    def size_of(self, force: Array) -> Array:
+        """What `tol` bounds."""
+        return norm(force)
 
     def forgiving(self) -> "System":
         """The system that gives NaN where this one would raise."""

@@ -118,6 +118,7 @@ def test_a_point_on_a_sphere():
     np.testing.assert_allclose(jax.jit(jax.jacrev(results))(0.2), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_constraint_and_a_preconditioner_may_close_over_the_parameter():
     def results(r):
         circle = hs.LevelSet(lambda x: x @ x - r**2)

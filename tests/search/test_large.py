@@ -81,6 +81,7 @@ def test_repeated_eigenvalues_and_an_index_beyond_the_block():
         )
 
 
+@pytest.mark.slow
 def test_converged_modes_leave_no_false_zero_behind(monkeypatch):
     system = hs.models.allen_cahn(0.02)
     spectrum = hs.classify(system, np.zeros((64, 64)))
@@ -101,6 +102,7 @@ def test_a_spectrum_that_is_cut_short_says_so():
     assert s.status == hs.Status.SPECTRUM and not s.success
 
 
+@pytest.mark.slow
 def test_a_sheared_field_agrees_with_dense_eigenvalues():
     system, n = hs.models.allen_cahn(0.02, shear=0.3), 24
     wave = np.cos(2 * np.pi * np.arange(n) / n)

@@ -44,47 +44,48 @@ def test_a_black_box_landscape_and_a_wrong_shape():
         hs.explore(hs.BlackBox(lambda x: x[0]), [0.7, 0.1])
 
 
-def test_an_adatom_hop_has_the_barrier_of_ase_neb():
-    pytest.importorskip("ase")
-    from ase.build import add_adsorbate, fcc100
-    from ase.calculators.emt import EMT
-    from ase.constraints import FixAtoms
-    from ase.mep import NEB
-    from ase.optimize import BFGS
-
-    slab = fcc100("Al", (2, 2, 2), vacuum=5.0)
-    add_adsorbate(slab, "Au", 1.7, "hollow")
-    slab.set_constraint(FixAtoms(mask=[atom.tag > 1 for atom in slab]))
-    images = [slab.copy() for _ in range(3)]
-    for image, fraction in zip(images, [0, 0.25, 0.5], strict=True):
-        image.positions[-1, 0] += fraction * slab.cell[0, 0]
-        image.calc = EMT()
-    for end in images[::2]:
-        BFGS(end, logfile=None).run(fmax=1e-4)
-    BFGS(NEB(images, climb=True, method="improvedtangent"), logfile=None).run(fmax=1e-4)
-
-    slab.calc, before = EMT(), slab.positions.copy()
-    system = hs.Atomistic(slab)
-    start = system.x0
-    start[-1] += [1.0, 0.05, 0.2]
-    saddle = hs.find_saddle(system, start, 1, tol=1e-5)
-    atoms = system.to_atoms(saddle.x)
-    assert saddle.success
-    assert atoms.get_potential_energy() == pytest.approx(images[1].get_potential_energy(), abs=1e-5)
-    np.testing.assert_array_equal(atoms.positions[:4], before[:4])
-    np.testing.assert_array_equal(slab.positions, before)
-    assert atoms.pbc.tolist() == slab.pbc.tolist()
+def turned_wells(size, seed):
+    """E = Σ wᵢ (yᵢ² - 1)² / 4 in turned coordinates y, and the turn."""
+    rng = np.random.default_rng(seed)
+    turn, weights = np.linalg.qr(rng.normal(size=(size, size)))[0], rng.uniform(1, 30, size)
+    box = hs.BlackBox(lambda x: weights * ((turn @ x) ** 3 - turn @ x) @ turn, scale=0.5)
+    return box, turn, weights
 
 
-def test_a_periodic_crystal_has_only_translations():
-    pytest.importorskip("ase")
-    from ase.build import bulk
-    from ase.calculators.emt import EMT
+def test_a_step_takes_one_call_at_any_index():
+    box, turn, weights = turned_wells(24, 0)
+    for seed in range(4):
+        rng, before = np.random.default_rng(seed), box.calls
+        point = rng.choice([-1.0, 1.0], 24) * (rng.permutation(24) >= 3)
+        found = hs.find_saddle(box, (point + rng.uniform(-0.2, 0.2, 24)) @ turn, 3)
+        assert found.success and found.steps < 150
+        np.testing.assert_allclose(turn @ found.x, point, atol=1e-8)
+        expected = np.sort(weights * (3 * point**2 - 1))
+        np.testing.assert_allclose(found.eigenvalues, expected, rtol=1e-5)
+        # Beyond the steps: the survey, the first probes, and at most two checks.
+        assert box.calls - before < found.steps + 25 + 40 + 2 * 25
 
-    crystal = bulk("Cu", cubic=True)
-    with pytest.raises(ValueError, match="no calculator"):
-        hs.Atomistic(crystal)
-    crystal.calc = EMT()
-    system = hs.Atomistic(crystal)
-    spectrum = hs.classify(system, system.x0)
-    assert (spectrum.index, spectrum.nullity, len(spectrum.eigenvalues)) == (0, 0, 9)
+
+def test_failures_budgets_and_their_wrong_uses():
+    calls = []
+
+    def gradient(x):
+        calls.append(x)
+        if x[0] < 0.9:
+            raise OverflowError("no convergence")
+        return np.array([np.arctan(5 * (x[0] - 1)), x[1]])
+
+    box = hs.BlackBox(gradient, failures=OverflowError)
+    with pytest.warns(UserWarning, match="stepped back.*OverflowError: no convergence"):
+        assert hs.find_saddle(box, [4.0, 0.3], 0).x[0] == pytest.approx(1)
+        calls.clear()
+        cut = hs.find_saddle(box, [4.0, 0.3], 0, max_calls=50)
+    assert len(calls) == 50 and cut.status == hs.Status.MAX_CALLS and "max_calls" in cut.message
+    with pytest.raises(OverflowError):
+        hs.find_saddle(box, [0.0, 0.3], 0)
+    with pytest.raises(TypeError, match="exception classes"):
+        hs.BlackBox(gradient, failures="RuntimeError")
+    with pytest.raises(TypeError, match="calls of a BlackBox"):
+        hs.find_saddle(hs.models.butterfly(), [0.1, 0.1], 1, max_calls=5)
+    with pytest.raises(ValueError, match="max_calls"):
+        hs.find_saddle(box, [4.0, 0.3], 0, max_calls=0)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxhisd.landscape.storage.records import Contents, Header
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.measure.sampling import sample
+from jaxhisd.systems.blackbox import over_budget
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.scales import Scales
@@ -38,6 +39,8 @@ def sample_for_user(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.nd
         problem.probing(), scales=Scales(problem.scales.cost, problem.scales.heavy)
     )
     _, energies, forces = sample(plain, xs)
+    if over_budget(problem.system):
+        raise ValueError("max_calls ran out before the first search; allow many more calls.")
     return energies, np.nan_to_num(forces)
 
 
@@ -75,6 +78,8 @@ def require_same_system(problem: Problem, contents: Contents, owner: str) -> Non
     traits = _traits(problem)
     found = traits | _traits_of_x(problem.layout)
     stored = {name: getattr(header, name) for name in traits} | _traits_of_x(header.layout)
+    if stored["symmetry"] in problem.system.stored_symmetries:
+        stored["symmetry"] = found["symmetry"]
     reasons = [
         f"its {name} is {stored[name] or 'none'}, not {found[name] or 'none'}"
         for name in found

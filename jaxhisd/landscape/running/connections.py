@@ -15,6 +15,7 @@ from jaxhisd.search.status import Status
 
 _NUDGE = 2e-3  # of the point's radius: small enough to start on the unstable manifold
 _CLEAR = 4  # times its spread, if that is more
+_FIRST_STEP = 0.25  # of the radius, where noise would hide the force after a nudge
 _LEGS = 4  # saddles that one symmetric descent may stop on
 _POLISH = 0.05  # of the way: a search that has to go further shows that the flow had not arrived
 _BLOCKED = Status.UNDEFINED, Status.POLE, Status.CUSP
@@ -97,7 +98,7 @@ def _arrive(
         for trip, rest in zip(trips, rests, strict=True)
     ]
     ends, arrivals = ledger.run(searches)
-    if np.isin(arrivals.status, _BLOCKED).any():
+    if np.isin(arrivals.status, _BLOCKED).any() and not ledger.kernels.is_late:
         ledger.contents.progress.note("blocked")
     results = []
     for i, (trip, rest, end) in enumerate(zip(trips, rests, ends, strict=True)):
@@ -108,13 +109,25 @@ def _arrive(
     return results
 
 
+def _step_down(ledger: Ledger, trips: list[_Trip]) -> list[tuple[Record | None, bool]]:
+    searches = []
+    for trip in trips:
+        radius = _FIRST_STEP * trip.source.radius
+        goal = Goal(trip.base + radius * trip.heading, 0, trip.frame, radius, leave=True)
+        searches.append(Departure(goal, trip.source.record.id))
+    return [(end, True) for end in ledger.run(searches, descending=True)[0]]
+
+
 def descend(ledger: Ledger, saddles: list[Record], extent: float) -> None:
     """Follow both branches of each index-1 saddle."""
     trips = []
     for site in ledger.sites(saddles):
         unstable = directions(site)[0]
         trips += [_trip(ledger, site, extent, sign * unstable, site.basis[:0]) for sign in (1, -1)]
-    ends = _arrive(ledger, trips, _travel(ledger, trips)[0])
+    if ledger.kernels.descends_by_steps:
+        ends = _step_down(ledger, trips)
+    else:
+        ends = _arrive(ledger, trips, _travel(ledger, trips)[0])
     for n, (trip, (end, reached)) in enumerate(zip(trips, ends, strict=True)):
         branch = -1 if n % 2 else 1
         if end is not None and reached:

@@ -4,10 +4,12 @@ The index is traced in all of them, so a small system compiles each once. A larg
 again only when an index outgrows the block of modes, which then doubles.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +18,11 @@ from jax import Array
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.settle import Rest, settle
 from jaxhisd.dynamics.stiff_descent import descend
-from jaxhisd.jacobians.choice import holding
+from jaxhisd.jacobians.choice import frugal
+from jaxhisd.jacobians.differences import is_noisy
+from jaxhisd.jacobians.secant import Secant
 from jaxhisd.jacobians.slowness import warn_if_slow
+from jaxhisd.landscape.running.descent import Descent
 from jaxhisd.landscape.running.newton import Landing, leap
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import dot, norm
@@ -35,6 +40,7 @@ from jaxhisd.search.solve import run_many
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
 from jaxhisd.search.verdict import End, Verdict, judge
+from jaxhisd.systems.blackbox import over_budget
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.sweeps import Own
 from jaxhisd.systems.warning import warn
@@ -58,6 +64,8 @@ def _examine_many(shared: tuple, ends: End, active: Array) -> tuple[Verdict, Arr
 
 def _radius(problem: Problem, end: End, verdict: Verdict) -> Array:
     """The size of a point's own surroundings, along the mode by which searches leave it first."""
+    if problem.system.has_model:  # and so knows its scale everywhere
+        return problem.scales.length
     mode = jnp.where(verdict.index > 0, 0, verdict.nullity)
     known = (verdict.status == Status.SUCCESS) & ~jnp.isnan(verdict.values[mode])
     heading = jnp.where(known & (mode < len(verdict.values)), verdict.basis[mode], 0)
@@ -88,7 +96,8 @@ class Kernels:
 
     def __init__(self, problem: Problem, dtype: np.dtype, deadline: float = np.inf):
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
-        self.jacobian = holding(problem, _FIRST_BLOCK)
+        self.jacobian = frugal(problem, _FIRST_BLOCK)
+        self.learns = isinstance(self.jacobian, Secant)
         self._warned = False
         # Reading the clock would slow a light step, and a round of those is soon over anyway.
         slow = problem.scales.heavy or problem.scales.cost or self.size >= _SLOW_SIZE
@@ -101,7 +110,16 @@ class Kernels:
     @property
     def is_late(self) -> bool:
         """Whether searches and flows may have been cut short."""
-        return bool(np.isfinite(self.deadline)) and hosts.anywhere(now() > self.deadline)
+        system = self.problem.system
+        limited = bool(np.isfinite(self.deadline)) or system.on_host
+        return limited and hosts.anywhere(now() > self.deadline or over_budget(system))
+
+    @property
+    def descends_by_steps(self) -> bool:
+        """Whether the force is too noisy for a flow to be integrated."""
+        problem = self.problem
+        plain = self.learns and problem.system.is_gradient and problem.system.metric is None
+        return plain and is_noisy(problem)
 
     @functools.cached_property
     def _placed(self) -> Problem:
@@ -109,7 +127,7 @@ class Kernels:
 
     @property
     def _loop(self) -> Loop:
-        return Loop(TrustRegion(), self.jacobian, deadline=self._deadline)
+        return Loop(TrustRegion(), self.jacobian, checks=False, deadline=self._deadline)
 
     def _batch(self, kernel: Any, setting: Any, count: int = 1) -> Batch:
         row_bytes = self._loop.row_bytes(np.empty(self.size, self.dtype))
@@ -130,8 +148,9 @@ class Kernels:
         jobs = [
             self._batch(_examine_many, self.jacobian).prepare(ends),
             self._batch(run_many, self._loop).prepare(goals),
-            self._batch(_settle_many, (0, self._deadline)).prepare(flows),
         ]
+        if not self.learns:  # otherwise the noise decides how to descend
+            jobs.append(self._batch(_settle_many, (0, self._deadline)).prepare(flows))
         if self.problem.scales.pattern is not None:
             jobs.append(self._batch(_leap_many, self._deadline).prepare((x, x[:, 0])))
         return jobs
@@ -146,16 +165,21 @@ class Kernels:
         frames = np.zeros((len(goals), rows, self.size), self.dtype)
         for frame, goal in zip(frames, goals, strict=True):
             frame[: len(goal.frame)] = goal.frame[:rows]
-        x0, index, _, radius, leave, tol, max_steps, patience = zip(*goals, strict=True)
+        x0, index, _, radius, leave, tol, max_steps, patience, known = zip(*goals, strict=True)
         indices, *limits = (np.asarray(n, np.int32) for n in (index, max_steps, patience))
         x0, radius, tol = map(self._numbers, (x0, radius, tol))
-        return Goal(x0, indices, frames, radius, np.asarray(leave), tol, *limits)
+        batch = Goal(x0, indices, frames, radius, np.asarray(leave), tol, *limits)
+        if not self.learns:
+            return batch
+        none = np.zeros((self.size, self.size))
+        return batch._replace(known=self._numbers([none if m is None else m for m in known]))
 
-    def search(self, goals: list[Goal]) -> Any:
+    def search(self, goals: list[Goal], descending: bool = False) -> Any:
         highest = max(goal.index for goal in goals)
         while highest + _SPARE_MODES > self.jacobian.tracked and self._grow():
             pass
-        arrivals = self._batch(run_many, self._loop, len(goals))((self._goals(goals), Own()))
+        loop = dataclasses.replace(self._loop, method=Descent()) if descending else self._loop
+        arrivals = self._batch(run_many, loop, len(goals))((self._goals(goals), Own()))
         self._warned = self._warned or warn_if_slow(self.problem, self.jacobian, arrivals.counts)
         return arrivals
 
@@ -172,6 +196,11 @@ class Kernels:
     def _padded(self, ends: End) -> End:
         guess = ends.guess[:, : self.jacobian.tracked]
         room = (0, 0), (0, self.jacobian.tracked - guess.shape[1]), (0, 0)
+        if self.learns and ends.known is None:
+            x, count = ends.x[0], len(ends.x)
+            blank = eqx.filter_eval_shape(self.jacobian.blank, self.problem, x, x[None][:0])
+            known = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), blank)
+            ends = ends._replace(known=known)
         return ends._replace(guess=np.pad(guess, room))
 
     def examine(self, ends: End) -> tuple[Any, np.ndarray]:
@@ -190,6 +219,11 @@ class Kernels:
             for whole, part in zip(*map(jax.tree.leaves, ((verdicts, radii), anew)), strict=True):
                 whole[again] = part
             unresolved = verdicts.status == Status.SPECTRUM
+        if np.any(verdicts.status == Status.NOISY) and not self.is_late:
+            warn(
+                "A stationary point was left out, because noise hides the sign of an eigenvalue. "
+                "Tighten the settings of your own code, or declare the symmetry of a zero mode."
+            )
         if unresolved.any():
             preconditioned = self.problem.system.preconditioner is not None
             warn(

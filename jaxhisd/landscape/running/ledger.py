@@ -133,9 +133,11 @@ class Ledger:
         if (len(self._modes) + 1) * modes[1].nbytes <= _CACHE_BYTES:
             self._modes[record.id] = modes
 
-    def run(self, searches: list[Departure]) -> tuple[list[Record | None], Any]:
+    def run(
+        self, searches: list[Departure], descending: bool = False
+    ) -> tuple[list[Record | None], Any]:
         """Do the searches, keep what is new, and return the point at which each ended."""
-        arrivals = self.kernels.search([search.goal for search in searches])
+        arrivals = self.kernels.search([self._goal(search) for search in searches], descending)
         self.contents.progress.searches += len(searches)
         stopped = np.isin(arrivals.status, (Status.SUCCESS, Status.STALLED))
         ends, statuses = self.receive(arrivals.end, stopped, [one.parent for one in searches])
@@ -146,6 +148,14 @@ class Ledger:
             if _is_below(end, self.contents.records[search.parent]):
                 self.connect(Edge(search.parent, end.id, "search", search.branch))
         return ends, arrivals
+
+    def _goal(self, search: Departure) -> Goal:
+        """A model starts from the Hessian of the point that the search leaves."""
+        modes = self._modes.get(search.parent)
+        if not (self.kernels.learns and self.problem.system.is_gradient and modes):
+            return search.goal
+        values, basis = modes
+        return search.goal._replace(known=(basis.T * values) @ basis)
 
     def receive(
         self, ends: End, stopped: np.ndarray, parents: Sequence[int]
@@ -159,6 +169,7 @@ class Ledger:
             unknown = [i for i in candidates if points[i] is None]
             # Many ends are often one new point, and a large system's verdict is dear.
             count = _VERDICTS if self.kernels.jacobian.tracked and on_cpu() else len(unknown)
+            count = 1 if self.kernels.learns else count
             judged, candidates = unknown[:count], unknown[count:]
             if not judged:
                 break
@@ -172,6 +183,8 @@ class Ledger:
                 break
         if Status.SPECTRUM in verdicts.values():
             self.contents.progress.note("left_out")
+        if Status.NOISY in verdicts.values() and not self.kernels.is_late:
+            self.contents.progress.note("noisy")
         for parent, point in zip(parents, points, strict=True):
             if point is not None and point.id != parent:
                 point.hits += 1

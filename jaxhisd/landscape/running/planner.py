@@ -20,6 +20,8 @@ from jaxhisd.systems.advice import Traits, remedies
 
 # Fruitless searches to sit through at least: many where they are cheap, at a cost of N² each.
 _CHEAP_WORK, _CHEAP_PATIENCE, _DEAR_PATIENCE = 2e6, (100, 3000), 60
+# Where a call may take minutes: the same, and the steps of a search beyond two for each unknown.
+_THRIFTY_PATIENCE, _THRIFTY_STEPS = 16, 20
 _BATCHES = 4  # into which that many searches are cut, so that a budget is checked in between
 _FILLED = 64  # searches for each point, below which its sweeps are repeated to fill a batch
 _RARE, _DEAR_RARE, _RARE_WAIT = 8, 2, 3  # hits that make a point rare, and how much longer to wait
@@ -41,6 +43,8 @@ class Planner:
         self._cheap = not (ledger.kernels.jacobian.tracked or problem.scales.cost)
         cheap = np.clip(_CHEAP_WORK / problem.layout.size**2, *_CHEAP_PATIENCE)
         self.patience = int(cheap) if self._cheap else _DEAR_PATIENCE
+        self._thrifty = problem.system.has_model
+        self.patience = _THRIFTY_PATIENCE if self._thrifty else self.patience
         self._queue: list[tuple[float, float, int]] = []
         self._queued = 0
         self._extent = 0.0
@@ -78,7 +82,7 @@ class Planner:
     def _begin(self, starts: np.ndarray) -> Iterator[None]:
         ledger, rng = self.ledger, np.random.default_rng(self.seed)
         verdicts, _ = ledger.kernels.examine(ledger.kernels.at(starts))
-        if np.all(verdicts.index < 0):
+        if np.all(verdicts.index < 0) and not ledger.kernels.is_late:
             status, traits = (
                 Status(verdicts.status[0]),
                 Traits.of(ledger.problem.system, starts.dtype),
@@ -113,7 +117,9 @@ class Planner:
     def _from_start(self, x: np.ndarray, index: int, step: np.ndarray) -> Departure:
         problem = self.ledger.problem
         radius = float(first_radius(problem, x))
-        return Departure(Goal(x + radius * problem.held(step), index, x[None][:0], radius, True))
+        step = radius * problem.held(step)
+        step = step * float(problem.within_reach(step))
+        return Departure(Goal(x + step, index, x[None][:0], radius, True))
 
     def _enqueue(self, record: Record) -> None:
         # The neighbours of a rarely found point tend to be rare too, so its turn comes sooner.
@@ -179,14 +185,28 @@ class Planner:
         if departures.owes_edges(record, self._cheap):
             return self._distinct(site, departures.edge_sweep(site, scope))
         rng = np.random.default_rng([self.seed, record.id, record.sweeps])
-        return [
-            one for _ in range(self._repeats()) for one in departures.later_sweep(site, scope, rng)
-        ]
+        sweeps = [departures.later_sweep(site, scope, rng) for _ in range(self._repeats())]
+        return [self._sane(site, one) for sweep in sweeps for one in sweep]
+
+    def _sane(self, site: Site, search: Departure) -> Departure:
+        """A start clear of the point's own uncertainty, and not further than the system allows."""
+        problem, step = self.ledger.problem, search.goal.x0 - site.x
+        if not (self.ledger.kernels.learns and step.any()):
+            return search
+        heading, size = step / np.linalg.norm(step), float(np.linalg.norm(step))
+        uncertainty = float(np.linalg.norm(problem.from_user(site.record.spread)))
+        size = max(size, min(uncertainty, site.radius))
+        size *= float(problem.within_reach(size * heading))
+        goal = search.goal._replace(x0=site.x + size * heading)
+        if self._thrifty:
+            goal = goal._replace(max_steps=min(goal.max_steps, _THRIFTY_STEPS + 2 * len(step)))
+        return search._replace(goal=goal)
 
     def _distinct(self, site: Site, searches: list[Departure]) -> list[Departure]:
         """Leave a mode to one side only, where a symmetry maps that side to the other."""
         problem, are_copies = self.ledger.problem, self.ledger.catalogue.are_copies
         kept: list[Departure] = []
+        searches = [self._sane(site, one) for one in searches]
         if self._cheap or not problem.system.symmetry:
             return searches
         for search in searches:
@@ -224,4 +244,5 @@ class Planner:
             return False
         few = _RARE if self._cheap else _DEAR_RARE
         rare = any(record.hits <= few and record.parent >= 0 for record in records)
-        return not rare or since >= _RARE_WAIT * max(self.patience, progress.last_discovery)
+        wait = _RARE_WAIT if rare and not self._thrifty else 1
+        return since >= wait * max(self.patience, progress.last_discovery)

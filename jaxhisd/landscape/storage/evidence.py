@@ -8,6 +8,7 @@ from jaxhisd.landscape.storage.records import Contents
 _REASONS = {
     "exhausted": "further searches found nothing new",
     "max_seconds": "the time budget ran out",
+    "max_calls": "the budget of calls ran out",
     "max_points": "the budget of points was reached",
     "interrupted": "it was interrupted",
     "running": "the run is still going, or was killed",
@@ -107,6 +108,8 @@ def _gap(contents: Contents, total: int, euler: int | None, open_space: bool) ->
         return "the force points inward far away, so without a kink or pole the sum should be 1"
     if contents.progress.noted("left_out"):
         return "a stationary point was left out, since its spectrum did not converge"
+    if contents.progress.noted("noisy"):
+        return "a stationary point was left out, since noise hid the sign of an eigenvalue"
     if contents.progress.noted("pinned"):
         return "a state was left out, since the declared symmetry does not hold there"
     return ""

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import jax
 import numpy as np
@@ -17,6 +16,7 @@ from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.landscape.storage.store_file import File, explained, is_store, locate, replacing
 from jaxhisd.landscape.storage.store_layout import describe
+from jaxhisd.landscape.storage.xyz import write_xyz
 from jaxhisd.systems.layout import Layout
 
 _SCALARS = {
@@ -27,13 +27,6 @@ _SCALARS = {
     "residual": float,
     "hits": int,
 }
-
-_ELEMENTS = re.compile(
-    "H|He|Li|Be|B|C|N|O|F|Ne|Na|Mg|Al|Si|P|S|Cl|Ar|K|Ca|Sc|Ti|V|Cr|Mn|Fe|Co|Ni|Cu|Zn|Ga|Ge|As|Se|"
-    "Br|Kr|Rb|Sr|Y|Zr|Nb|Mo|Tc|Ru|Rh|Pd|Ag|Cd|In|Sn|Sb|Te|I|Xe|Cs|Ba|La|Ce|Pr|Nd|Pm|Sm|Eu|Gd|Tb|"
-    "Dy|Ho|Er|Tm|Yb|Lu|Hf|Ta|W|Re|Os|Ir|Pt|Au|Hg|Tl|Pb|Bi|Po|At|Rn|Fr|Ra|Ac|Th|Pa|U|Np|Pu|Am|Cm|"
-    "Bk|Cf|Es|Fm|Md|No|Lr|Rf|Db|Sg|Bh|Hs|Mt|Ds|Rg|Cn|Nh|Fl|Mc|Lv|Ts|Og"
-)
 
 
 def export(contents: Contents, file: File, format: str | None = None) -> None:
@@ -220,45 +213,7 @@ def _write_mat(contents: Contents, path: Path) -> None:
 
 
 def _write_xyz(contents: Contents, path: Path) -> None:
-    header = contents.header
-    shape = header.layout.real.shapes[0] if header.layout.is_array else ()
-    if header.state != "particles" or shape[1:] not in ((2,), (3,)):
-        raise ValueError(
-            "XYZ holds particles, with x of shape (n, 2) or (n, 3), and this landscape is of "
-            "something else; export to .npz or .json instead."
-        )
-    if not contents.records:
-        raise ValueError("XYZ cannot hold a landscape without points; export to .json instead.")
-    labels = header.species or ("X",) * shape[0]
-    if len(labels) != shape[0]:
-        raise ValueError(
-            f"There are {len(labels)} species for {shape[0]} particles; give one each."
-        )
-    # Readers insist on chemical symbols, so other labels get a column of their own.
-    symbols = [label if _ELEMENTS.fullmatch(label) else "X" for label in labels]
-    properties, tails = "species:S:1:pos:R:3", [""] * len(labels)
-    if symbols != list(labels):
-        properties += ":label:S:1"
-        tails = [" " + (quote(label, safe="", errors="surrogatepass") or "X") for label in labels]
-    with open(path, "w", encoding="ascii") as stream:
-        for point in contents.records:
-            scalars = {**_scalars(point), "copies": point.copies}
-            values = " ".join(f"{k}={v}" for k, v in scalars.items() if v is not None)
-            stream.write(
-                f'{shape[0]}\nProperties={properties} {values} pbc="F F F" '
-                f"name={_xyz_text(header.name)}\n"
-            )
-            positions = np.pad(point.x.reshape(shape), ((0, 0), (0, 3 - shape[1]))).tolist()
-            for symbol, (x, y, z), tail in zip(symbols, positions, tails, strict=True):
-                stream.write(f"{symbol} {x} {y} {z}{tail}\n")
-
-
-def _xyz_text(text: str) -> str:
-    """Quote a value. What could pass for a number or a flag, or break the line, goes as JSON."""
-    ambiguous = re.match(r"(t|f|true|false|nan|inf|infinity)\b", text, re.IGNORECASE)
-    if ambiguous or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_ ().-]*", text):
-        text = "_JSON " + json.dumps(text)
-    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+    write_xyz(contents, [{**_scalars(p), "copies": p.copies} for p in contents.records], path)
 
 
 _WRITERS: dict[str, Callable[[Contents, Path], None]] = {

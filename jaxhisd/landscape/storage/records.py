@@ -69,7 +69,7 @@ class Header:
 class Progress:
     """How far the exploration has come."""
 
-    stopped: str = "running"  # or "exhausted", "max_seconds", "max_points", "interrupted"
+    stopped: str = "running"  # or "exhausted", "interrupted", or the budget that ran out
     searches: int = 0
     last_discovery: int = 0  # the value of `searches` when the latest point appeared
     settings: dict[str, Any] = field(default_factory=dict)  # plain JSON values

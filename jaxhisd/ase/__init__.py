@@ -1,0 +1,1 @@
+"""Searches that are run as the optimisers of ASE are."""

@@ -1,0 +1,218 @@
+"""A saddle search with the manners of an ASE optimiser."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import IO, Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxhisd.ase.files import Frames, Log, Restart
+from jaxhisd.jacobians.secant import Secant
+from jaxhisd.linalg.vectors import norm
+from jaxhisd.measure.audit import audit
+from jaxhisd.measure.survey import first_radius, measure
+from jaxhisd.parallel.launch import launch
+from jaxhisd.search.find import as_saddle
+from jaxhisd.search.loop import Loop
+from jaxhisd.search.method import Goal
+from jaxhisd.search.results import Saddle
+from jaxhisd.search.solve import concluded
+from jaxhisd.search.trust import TrustRegion
+from jaxhisd.search.verdict import judge
+from jaxhisd.systems.advice import Traits
+from jaxhisd.systems.arguments import checked_index, positive, whole_number
+from jaxhisd.systems.atoms.atomistic import Atomistic
+from jaxhisd.systems.binding import bind
+from jaxhisd.systems.blackbox import budget
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.settings import own_settings
+
+_LOOP = Loop(TrustRegion(), Secant())
+_ENDLESS = np.int32(2**30)  # the steps are counted here, so that a later run can go on
+
+
+class _ByAtom(Atomistic):
+    def __init__(self, atoms: Any, symmetric: bool):
+        super().__init__(atoms, symmetric=symmetric)
+
+    def size_of(self, force: Array) -> Array:
+        """ASE's fmax."""
+        return norm(force.reshape(-1, 3)).max()
+
+
+def _begin(problem: Problem, goal: Goal) -> Any:
+    return _LOOP.init(problem, goal)
+
+
+def _step(problem: Problem, goal: Goal, carry: Any) -> tuple[Any, Array, Array]:
+    carry = _LOOP.step(problem, goal, carry)
+    return carry, _LOOP.done(carry), problem.force_size(carry.force)
+
+
+def _conclude(problem: Problem, goal: Goal, carry: Any) -> Any:
+    arrival = _LOOP.result(problem, goal, carry)
+    verdict = judge(problem, _LOOP.jacobian, arrival.end, goal.index, goal.tol)
+    return concluded(arrival, verdict, goal.index, len(goal.x0))
+
+
+class SaddleOptimizer:
+    """Moves `atoms` to a stationary point of the given order, and checks that order.
+
+    It computes in float64, whatever JAX's setting. Needs the extra "ase".
+
+    Args:
+        atoms: With a calculator attached. They follow the search, step by step.
+        order: The index: 0 for a minimum, 1 for a transition state, and so on.
+        logfile: A file name or an open file; "-" for the standard output, None for no log.
+        trajectory: A file name or an open `Trajectory`, which gets a frame after each step.
+        restart: A file that holds the search after each step. If it exists, the search goes on
+            from it, and the trajectory is continued.
+        append_trajectory: Continue the trajectory in any case.
+        symmetric: As for `Atomistic`.
+
+    Attributes:
+        nsteps: The steps taken so far.
+        result: The `Saddle` of the last run, with the checked index and the eigenvalues; None
+            until a run has come to an end of its own.
+
+    >>> from ase import Atoms
+    >>> from ase.calculators.emt import EMT
+    >>> pair = Atoms("Cu2", [[0, 0, 0], [2.4, 0, 0]], calculator=EMT())
+    >>> hs.SaddleOptimizer(pair, order=0, logfile=None).run(fmax=0.01)
+    True
+    >>> round(float(pair.get_distance(0, 1)), 1)
+    2.2
+    """
+
+    def __init__(
+        self,
+        atoms: Any,
+        order: int = 1,
+        *,
+        logfile: str | os.PathLike | IO[str] | None = "-",
+        trajectory: Any = None,
+        restart: str | os.PathLike | None = None,
+        append_trajectory: bool = False,
+        symmetric: bool = True,
+    ):
+        self.atoms, self._system = atoms, _ByAtom(atoms, symmetric=symmetric)
+        with jax.enable_x64(), own_settings():
+            self.order = checked_index(bind(self._system, self._system.x0, None)[0], order)
+        self.nsteps = 0
+        self.result: Saddle | None = None
+        self._matrix = np.zeros((self._system.x0.size,) * 2)
+        self._radius: float | None = None
+        self._restart = Restart(restart, atoms.numbers, self._free)
+        if saved := self._restart.load():
+            atoms.positions[:], self._matrix, self._radius, self.nsteps = saved
+            self._system = _ByAtom(atoms, symmetric=symmetric)
+        self._reported = self.nsteps if saved else -1
+        self._log = Log(logfile)
+        self._frames = Frames(trajectory, append_trajectory or bool(saved))
+        self._observers: list[tuple[Callable[[], Any], int]] = []
+
+    @property
+    def _free(self) -> np.ndarray:
+        return self._system.structure.free
+
+    def attach(self, function: Any, interval: int = 1, *args: Any, **keywords: Any) -> None:
+        """Call this after every `interval` steps, or once after step -`interval`."""
+        call = function if callable(function) else function.write
+        self._observers.append((lambda: call(*args, **keywords), interval))
+
+    def get_number_of_steps(self) -> int:
+        return self.nsteps
+
+    def converged(self) -> bool:
+        """Whether the last run ended at a stationary point of the right order."""
+        return self.result is not None and bool(self.result.success)
+
+    def run(self, fmax: float = 0.05, steps: int = 1000, *, max_calls: int | None = None) -> bool:
+        """Search until no atom's force exceeds `fmax`, in at most `steps` more steps.
+
+        True only if the order has been confirmed there. `max_calls` includes that check.
+        """
+        *_, converged = self.irun(fmax, steps, max_calls=max_calls)
+        return converged
+
+    def irun(
+        self, fmax: float = 0.05, steps: int = 1000, *, max_calls: int | None = None
+    ) -> Iterator[bool]:
+        """`run` as a generator: False after each step, and at last what `run` returns."""
+        tol, self.result = positive(fmax, "fmax", np.dtype(float)), None
+        last = self.nsteps + whole_number(steps, "steps", 0)
+        with budget(self._system, max_calls):
+            problem, goal = self._prepared(tol)
+            carry, done, at = _run(_begin, problem, goal), False, None
+            while not done:
+                carry, done, force = _run(_step, problem, goal, carry)
+                if self._is_new(carry, at):
+                    self.nsteps += at is not None
+                    at = carry.base
+                    self._arrive(carry, float(force))
+                    yield False
+                if self.nsteps >= last and carry.dx.any() and not done:
+                    self._log.write("The steps ran out. Run again to go on.")
+                    break
+            else:
+                self._finish(problem, goal, carry)
+        yield self.converged()
+
+    def _prepared(self, tol: np.ndarray) -> tuple[Problem, Goal]:
+        with jax.enable_x64(), own_settings():
+            problem, x = bind(self._system, self.atoms.positions[self._free], None)
+            measured = jax.device_get(launch(measure, problem, x))
+            audit(problem, x, "atoms", measured)
+            problem, x = problem.using(measured.scales), measured.x
+            radius = np.asarray(self._radius or first_radius(problem, x))
+        frame, yes = np.zeros((self.order, len(x))), np.array(True)
+        limits = tol, _ENDLESS, _ENDLESS
+        return problem, Goal(x, np.int32(self.order), frame, radius, yes, *limits, self._matrix)
+
+    def _is_new(self, carry: Any, last: np.ndarray | None) -> bool:
+        known = self._system.structure.results(carry.base) is not None
+        return known and (last is None or not np.array_equal(carry.base, last))
+
+    def _arrive(self, carry: Any, fmax: float) -> None:
+        """Move the atoms, and tell the files and the observers."""
+        self.atoms.positions[self._free] = carry.base.reshape(-1, 3)
+        self._keep(carry)
+        if self.nsteps == self._reported:
+            return
+        self._reported, results = self.nsteps, self._system.structure.results(carry.base)
+        assert results is not None
+        self._log.step(self.nsteps, results["energy"], fmax, self._system.calls)
+        self._frames.write(self.atoms, results)
+        for call, interval in self._observers:
+            if self.nsteps % interval == 0 if interval > 0 else self.nsteps == -interval:
+                call()
+
+    def _keep(self, carry: Any) -> None:
+        matrix = carry.modes.learnt.model.matrix
+        if np.isfinite(matrix).all():
+            self._matrix, self._radius = matrix, float(carry.state.radius)
+        self._restart.save(self.atoms.positions, self._matrix, self._radius or 0, self.nsteps)
+
+    def _finish(self, problem: Problem, goal: Goal, carry: Any) -> None:
+        self._keep(carry)
+        outcome = _run(_conclude, problem, goal, carry)
+        with jax.enable_x64():
+            traits = Traits.of(self._system, float, tol=True)
+            self.result = as_saddle(problem, outcome, outcome.end.x, traits)
+        self._log.verdict(self.result, self._system.calls)
+
+    def close(self) -> None:
+        """As ASE's optimisers have it. No file is open between two steps."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _run(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
+    with jax.enable_x64(), own_settings():
+        return jax.device_get(launch(kernel, problem, *inputs))

@@ -1,0 +1,238 @@
+"""An energy's Hessian from one call for each mode, with the error of each eigenvalue.
+
+A model's modes give the directions, and its eigenvalues the length of each step. What the measured
+matrix lacks in symmetry gives the noise. One more call, to the other side, tests that the force is
+linear. Where noise leaves a sign in doubt, that mode is measured again over a longer way.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhisd.jacobians.split import SIGMAS
+from jaxhisd.linalg.backend import choose
+from jaxhisd.linalg.eigen import Modes
+from jaxhisd.linalg.vectors import dot, eps, norm, tiny, with_row
+from jaxhisd.systems.problem import Local, Problem
+
+_LONGEST = 0.25  # of the length, for a one-sided difference
+_COARSE = 5e-3  # of the length: steps above this are as long as they are because of real noise
+_PAST = 2.5  # Newton steps, so that the test lands well beyond the zero
+_SHORTER = 3  # the test's step, or the first long one, is this much shorter than the other
+_LINEAR = 0.3  # the force's change may miss its prediction by this part
+_ALIKE = 0.6  # two slopes of one mode may differ by this part; a triple root's do by 8/9
+_STIFFER = 4  # a mode this much stiffer than another follows it along a curved valley
+_REPEATS = 4  # of the longest step, which halve its error
+_ROUNDS = 2  # of longer steps; each can turn the soft modes, and so raise a new doubt
+
+
+class Sight(NamedTuple):
+    """Measured modes, whose `errors` are those of the eigenvalues."""
+
+    modes: Modes
+    seen: Array  # for each mode, the distance over which the force follows it; 0 if it does not
+    noise: Array  # in one component of the force, with the bending over a step
+
+
+def force_noise(here: Local, modes: Modes) -> Array:
+    """That of one component, as measured at the start."""
+    scales = here.problem.scales
+    return (
+        scales.blur * scales.length * jnp.fmin(modes.scale, scales.stiffness) / len(here.x) ** 0.5
+    )
+
+
+def shortest_step(here: Local) -> Array:
+    """At this step a one-sided difference errs as much from noise as from bending."""
+    problem, length = here.problem, here.problem.scales.length
+    blur = problem.scales.blur + eps(here.x) * norm(here.x) / length
+    return jnp.maximum(2 * jnp.sqrt(blur) * length, problem.shortest_step)
+
+
+def is_coarse(here: Local) -> Array:
+    return shortest_step(here) > _COARSE * here.problem.scales.length
+
+
+def is_noisy(problem: Problem) -> bool:
+    """The same for host code, wherever the search may be."""
+    blurred = 2 * problem.scales.blur**0.5
+    return bool(max(blurred, problem.shortest_step / problem.scales.length) > _COARSE)
+
+
+def steps_along(here: Local, modes: Modes) -> Array:
+    """Longer along a softer mode, which gives less force to measure."""
+    sizes, shortest = jnp.abs(modes.values), shortest_step(here)
+    typical = jnp.sum(sizes * modes.valid) / jnp.maximum(modes.count, 1)
+    softness = jnp.nan_to_num(typical / jnp.maximum(sizes, typical * 1e-3), nan=1)
+    longest = _LONGEST * here.problem.scales.length
+    return jnp.maximum(jnp.minimum(shortest * jnp.sqrt(softness), longest), shortest)
+
+
+def force_at(here: Local, step: Array) -> Array:
+    return here.project(here.problem.force(here.problem.retract(here.x + step)))
+
+
+def slope(here: Local, v: Array, step: Array) -> tuple[Array, Array]:
+    """A v, from the other side if the force is undefined on this one; and the calls spent."""
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        signed = jnp.where(last[1] == 0, step, -step)
+        return (here.force - force_at(here, signed * v)) / signed, last[1] + 1
+
+    def wanted(last: tuple[Array, Array]) -> Array:
+        return ~jnp.isfinite(last[0]).all() & (last[1] < 2)
+
+    return jax.lax.while_loop(wanted, attempt, (v * jnp.nan, jnp.int32(0)))
+
+
+def slopes(here: Local, modes: Modes, steps: Array) -> tuple[Array, Array]:
+    """A row of A v for each valid mode v; and the calls spent."""
+
+    def add(i: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
+        image, calls = slope(here, modes.basis[i], steps[i])
+        return with_row(done[0], i, image), done[1] + calls
+
+    return jax.lax.fori_loop(0, modes.count, add, (jnp.zeros_like(modes.basis), jnp.int32(0)))
+
+
+def measure_hessian(
+    here: Local, model: Modes, decomposed: Callable[[Array], Modes]
+) -> tuple[Sight, Array]:
+    """What the differences show, and the calls spent. `decomposed` gives a matrix's modes."""
+    steps = steps_along(here, model)
+    images, calls = slopes(here, model, -_toward_zero(here, model) * steps)
+    entries = dot(images, model.basis.T)
+    pairs = model.valid[:, None] & model.valid
+    mismatch = jnp.abs(entries - entries.T) * pairs / jnp.hypot(1 / steps[:, None], 1 / steps)
+    noise = jnp.sum(mismatch) / jnp.maximum(model.count * (model.count - 1), 1)
+    noise = jnp.maximum(noise, force_noise(here, model))
+    errors = SIGMAS * 2**0.5 * noise / steps
+    # Of the two ways to an entry, the one with the shorter step has bent less.
+    weights = (jnp.min(steps) / steps) ** 2
+    sight = _combined(
+        Sight(model._replace(errors=errors), steps, noise), entries, weights, decomposed
+    )
+    sight = sight._replace(seen=_tested(here, sight))
+
+    def again(carry: tuple[Sight, Array, Array]) -> tuple[Sight, Array, Array]:
+        sight, more = _sharpened(here, carry[0], decomposed)
+        return sight, carry[1] + more, carry[2] + 1
+
+    def wanted(carry: tuple[Sight, Array, Array]) -> Array:
+        return is_coarse(here) & _doubtful(here, carry[0]).any() & (carry[2] < _ROUNDS)
+
+    sight, calls, _ = jax.lax.while_loop(wanted, again, (sight, calls + 1, jnp.int32(0)))
+    signed = jnp.abs(sight.modes.values) > sight.modes.errors
+    return sight._replace(seen=jnp.where(signed, sight.seen, 0)), calls
+
+
+def _toward_zero(here: Local, modes: Modes) -> Array:
+    return jnp.where(dot(modes.basis, here.force) * modes.values < 0, -1, 1).astype(here.x.dtype)
+
+
+def _combined(old: Sight, entries: Array, weights: Array, decomposed: Callable) -> Sight:
+    """The modes of a matrix that has a measured row, with a weight, for each of the old modes."""
+    basis, valid = old.modes.basis, old.modes.valid
+    share = weights[:, None] / (weights[:, None] + weights)
+    weighted = share * entries * (valid[:, None] & valid)
+    modes = decomposed(dot(basis.T, dot(weighted + weighted.T, basis)))
+    shares = dot(modes.basis, basis.T) ** 2 * valid
+    top = jnp.maximum(jnp.max(old.modes.errors), tiny(basis))  # float32 may not hold their squares
+    variances = share * (old.modes.errors[:, None] / top) ** 2
+    errors = top * jnp.sqrt(2 * jnp.sum(dot(shares, variances) * shares, axis=1))
+    linear = dot(shares, (old.seen > 0).astype(basis.dtype)) > 1 - _LINEAR
+    return Sight(modes._replace(errors=errors), linear * dot(shares, old.seen), old.noise)
+
+
+def _tested(here: Local, sight: Sight) -> Array:
+    """One step along all modes at once, past the zero. Each must answer as its eigenvalue says."""
+    modes, length = sight.modes, here.problem.scales.length
+    sizes = jnp.maximum(jnp.abs(modes.values), modes.errors)
+    past = _PAST * jnp.abs(dot(modes.basis, here.force)) / sizes
+    past = jnp.where(jnp.all((past < _LONGEST * length) | ~modes.valid), past, 0)
+    radii = jnp.maximum(past, sight.seen / _SHORTER) * modes.valid
+    step = _toward_zero(here, modes) * radii
+    change = dot(modes.basis, here.force - force_at(here, dot(step, modes.basis)))
+    # A long step along a soft mode strains the stiff ones, in proportion to their stiffness.
+    allowed = sizes * (_LINEAR * radii + jnp.sum(radii**2) / length)
+    allowed += SIGMAS * 2**0.5 * sight.noise + modes.errors * radii
+    linear = jnp.abs(change - modes.values * step) <= allowed
+    return linear * jnp.maximum(radii, sight.seen)
+
+
+def _doubtful(here: Local, sight: Sight) -> Array:
+    """The modes that a longer step may yet settle."""
+    modes, length = sight.modes, here.problem.scales.length
+    unsigned = (jnp.abs(modes.values) <= modes.errors) | (sight.seen == 0)
+    improvable = modes.errors > _error_over(length, sight.noise) * 1.5 / _REPEATS**0.5
+    return modes.valid & unsigned & improvable
+
+
+def _error_over(radius: Array, noise: Array) -> Array:
+    return SIGMAS * noise / (2**0.5 * radius)
+
+
+class _Look(NamedTuple):
+    """At one mode, from both sides."""
+
+    row: Array  # A v, in the modes' basis
+    error: Array
+    seen: Array
+    bend: Array  # the valley is x + s v + s² bend, in the modes' basis
+    calls: Array
+
+
+def _sharpened(here: Local, sight: Sight, decomposed: Callable) -> tuple[Sight, Array]:
+    modes, doubtful = sight.modes, _doubtful(here, sight)
+
+    def look(i: Array) -> _Look:
+        row, none = jnp.diag(modes.values)[i], jnp.zeros_like(modes.values)
+        start = _Look(row, modes.errors[i], sight.seen[i], none, jnp.int32(0))
+        return jax.lax.cond(
+            doubtful[i], lambda: _along_valley(here, sight, i, start), lambda: start
+        )
+
+    looks = jax.lax.map(look, jnp.arange(len(doubtful)))
+    sharper = Sight(modes._replace(errors=looks.error), looks.seen, sight.noise)
+    weights = (jnp.min(looks.error) / looks.error) ** 2 * (looks.calls > 0) + eps(looks.error)
+    return _combined(sharper, looks.row, jnp.nan_to_num(weights), decomposed), jnp.sum(
+        looks.calls, dtype=jnp.int32
+    )
+
+
+def _along_valley(here: Local, sight: Sight, i: Array, start: _Look) -> _Look:
+    """A straight step along a torsion stretches bonds, and so feels stiffer than the mode is."""
+    modes, length = sight.modes, here.problem.scales.length
+    sizes, own = jnp.abs(modes.values), jnp.arange(len(modes.values)) == i
+    stiff = modes.valid & (sizes > _STIFFER * jnp.maximum(sizes[i], modes.errors[i]))
+    force, probing = dot(modes.basis, here.force), here.problem.probing()
+
+    def look(last: _Look) -> _Look:
+        # Repeats differ a little, since an SCF makes the same error at the same point.
+        repeats = (last.calls // 2).astype(length.dtype)
+        radius = length * jnp.where(repeats == 0, 1 / _SHORTER, 1 - (repeats - 1) / 64)
+        steps = radius**2 * last.bend + jnp.outer(jnp.stack([radius, -radius]), own)
+        steps = dot(steps, modes.basis)
+        sane = probing.within_reach(steps) == 1
+        ahead, behind = dot(probing.forces(jnp.where(sane, here.x + steps, jnp.nan)), modes.basis.T)
+        strain = jnp.where(stiff, (ahead + behind) / 2 - force, 0)
+        bend = last.bend + jnp.where(stiff, strain / modes.values, 0) / radius**2
+        row = (behind - ahead) / (2 * radius) - 2 * dot(bend, strain) * own
+        allowed = last.error + _ALIKE * jnp.maximum(jnp.abs(row[i]), jnp.abs(last.row[i]))
+        agrees = jnp.abs(row[i] - last.row[i]) <= allowed
+        count = jnp.maximum(repeats, 1)
+        seen = jnp.where(repeats > 1, last.seen, radius * agrees)
+        error = _error_over(radius, sight.noise) / jnp.sqrt(count)
+        new = _Look(last.row + (row - last.row) / count, error, seen, bend, last.calls + 2)
+        return choose(jnp.isfinite(row).all(), new, last._replace(calls=new.calls))
+
+    def unsettled(last: _Look) -> Array:
+        size = jnp.abs(last.row[i])
+        signed, crossed = size > 2 * last.error, size * last.seen > jnp.abs(force[i])
+        early = (last.calls == 0) | (last.calls == 2) & ~crossed
+        return early | ~signed & (last.calls <= 2 * _REPEATS)
+
+    return jax.lax.while_loop(unsettled, look, start)

@@ -1,0 +1,174 @@
+"""ASE `Atoms`, with any calculator, as a system."""
+
+import collections
+import subprocess
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxhisd.systems.atoms.constraints import Constraints
+from jaxhisd.systems.atoms.motions import symmetry_of
+from jaxhisd.systems.atoms.springs import spring_hessian
+from jaxhisd.systems.blackbox import BlackBox
+from jaxhisd.systems.callbacks import call_back
+from jaxhisd.systems.layout import Layout
+from jaxhisd.systems.spaces import LevelSet
+
+_BOND_SCALE = 0.2  # Å over which the force of a bond is roughly linear
+_SHORTEST_STEP = 2e-3  # Å: the best for the suspected noise
+_KEPT_RESULTS = 4096
+
+
+class Structure:
+    """A private copy of the atoms, driven by the user's calculator."""
+
+    def __init__(self, atoms: Any):
+        try:
+            from ase import Atoms
+        except ImportError:
+            raise ImportError(
+                'Atomistic needs ASE: install jaxhisd with the extra "ase".'
+            ) from None
+        if not isinstance(atoms, Atoms):
+            raise TypeError(f"atoms must be an ase.Atoms, not {type(atoms).__name__}.")
+        if atoms.calc is None:
+            raise ValueError("atoms has no calculator; set atoms.calc first.")
+        self.template, self.calculator = atoms.copy(), atoms.calc
+        self.constraints = Constraints(self.template)
+        self.free = self.constraints.free
+        self._results: collections.OrderedDict[bytes, dict] = collections.OrderedDict()
+
+    def at(self, x: Any) -> Any:
+        x, atoms = np.asarray(x, float), self.template.copy()
+        self.require_shape(x.shape)
+        atoms.positions[self.free] = x
+        atoms.calc = self.calculator
+        return atoms
+
+    def require_shape(self, shape: tuple) -> None:
+        if shape != (self.free.sum(), 3):
+            raise ValueError(
+                f"x must hold the free atoms' positions, of shape ({self.free.sum()}, 3), not "
+                f"{shape}; start from the system's .x0."
+            )
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        atoms = self.at(x)
+        forces = atoms.get_forces(apply_constraint=False)
+        self._results[x.tobytes()] = {"forces": forces, "energy": _consistent_energy(atoms)}
+        self._results.move_to_end(x.tobytes())
+        if len(self._results) > _KEPT_RESULTS:
+            self._results.popitem(last=False)
+        return -forces[self.free]
+
+    def results(self, x: Any) -> dict | None:
+        """The energy and all the forces at x, if they were computed lately."""
+        return self._results.get(np.asarray(x, float).tobytes())
+
+    def energy(self, x: np.ndarray) -> float:
+        known = self.results(x)
+        return known["energy"] if known else _consistent_energy(self.at(x))
+
+    def hessian(self, x: np.ndarray) -> np.ndarray:
+        free = self.free.repeat(3)
+        if not np.isfinite(x).all():
+            return np.eye(len(x), dtype=x.dtype)
+        return spring_hessian(self.at(x.reshape(-1, 3)))[free][:, free].astype(x.dtype)
+
+
+def _consistent_energy(atoms: Any) -> float:
+    """With smeared occupations, the forces are the slope of the free energy."""
+    try:
+        return atoms.get_potential_energy(force_consistent=True, apply_constraint=False)
+    except (NotImplementedError, KeyError, TypeError):  # calculators refuse it in all these ways
+        return atoms.get_potential_energy(apply_constraint=False)
+
+
+class Atomistic(BlackBox):
+    """ASE `Atoms` and their calculator as a `BlackBox`. Needs the extra "ase".
+
+    x holds the positions of the atoms that are not wholly fixed, in Å. The given atoms are never
+    changed. Their cell and constraints decide the space and the symmetry.
+
+    Args:
+        atoms: With a calculator attached.
+        dimer_length: The shortest step of a difference. Measured noise lengthens it.
+        symmetric: False where an external field breaks the rigid motions or the lattice.
+
+    >>> from ase import Atoms
+    >>> from ase.calculators.emt import EMT
+    >>> system = hs.Atomistic(Atoms("Cu2", [[0, 0, 0], [2.4, 0, 0]], calculator=EMT()))
+    >>> minimum = hs.find_saddle(system, system.x0, 0, tol=1e-4)
+    >>> round(float(system.to_atoms(minimum.x).get_distance(0, 1)), 1)
+    2.2
+    """
+
+    structure: Structure = eqx.field(static=True, repr=False)
+    _least: float = eqx.field(static=True)
+    has_model: ClassVar[bool] = True
+    longest_step: ClassVar[float] = 0.3
+    suspected_noise: ClassVar[float] = 1e-4  # eV/Å, as an SCF leaves
+    most_failures: ClassVar[int] = 6
+    energy_is_free: ClassVar[bool] = True
+
+    def __init__(self, atoms: Any, *, dimer_length: float = 1e-4, symmetric: bool = True):
+        self.structure = structure = Structure(atoms)
+        if dimer_length is not None and not 0 < dimer_length < np.inf:
+            raise ValueError(f"dimer_length must be positive, not {dimer_length}.")
+        self._least, constraints = float(dimer_length or 0), structure.constraints
+        super().__init__(
+            structure.gradient,
+            energy=structure.energy,
+            space=LevelSet(constraints.misses) if constraints.restrict_free_atoms else None,
+            symmetry=symmetry_of(structure.template, constraints) if symmetric else None,
+            scale=_BOND_SCALE,
+            failures=(RuntimeError, subprocess.CalledProcessError),
+        )
+
+    @property
+    def name(self) -> str:
+        return self.structure.template.get_chemical_formula()
+
+    @property
+    def x0(self) -> np.ndarray:
+        """The free atoms' positions as given."""
+        return self.structure.template.positions[self.structure.free]
+
+    def to_atoms(self, x: Any) -> Any:
+        """New `Atoms` at x, with the cell, the constraints and the calculator."""
+        return self.structure.at(x)
+
+    @property
+    def least_spacing(self) -> float:
+        return self._least
+
+    @property
+    def shortest_step(self) -> float:
+        return max(self._least, _SHORTEST_STEP)
+
+    @property
+    def stored_symmetries(self) -> tuple[str, ...]:
+        atoms = self.structure.template
+        if not self.symmetry or atoms.constraints:
+            return ("",)
+        return ("Symmetry",) if atoms.pbc.any() else ()
+
+    @property
+    def surroundings(self) -> dict[str, Any]:
+        atoms, free = self.structure.template, self.structure.free
+        return {
+            "symbols": atoms.get_chemical_symbols(),
+            "free": free.tolist(),
+            "fixed": atoms.positions[~free].tolist(),
+            "cell": atoms.cell.array.tolist(),
+            "pbc": atoms.pbc.tolist(),
+        }
+
+    def fit(self, layout: Layout) -> None:
+        self.structure.require_shape(layout.shapes[0] if layout.is_array else layout.shapes)
+
+    def guess_hessian(self, layout: Layout, x: Array) -> Array:
+        return call_back(self.structure.hessian, jax.ShapeDtypeStruct((len(x),) * 2, x.dtype), x)

@@ -1,0 +1,135 @@
+"""ASE's constraints, as the atoms that are free and a function that is zero where the rest hold."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.linalg.vectors import dot
+
+_INDEPENDENT = 1e-8  # two directions that differ by less forbid the same motion
+_KNOWN = "FixAtoms, FixCartesian, FixedPlane, FixedLine, FixBondLengths and FixInternals"
+
+
+class _Chain(NamedTuple):
+    """Two, three or four atoms in a row: a distance, an angle or a dihedral."""
+
+    atoms: np.ndarray
+    shifts: np.ndarray  # lattice vectors, which make each link its shortest image
+    weight: float
+
+    def value(self, positions: Any, xp: Any) -> Any:
+        """In NumPy for a target, since JAX may have only single precision."""
+        links = xp.diff(positions[self.atoms], axis=0) + self.shifts.astype(positions.dtype)
+        if len(links) == 1:
+            return self.weight * xp.linalg.norm(links[0])
+        near = xp.cross(links[0], links[1])
+        if len(links) == 2:
+            return xp.arctan2(xp.linalg.norm(near), -xp.sum(links[0] * links[1]))
+        far = xp.cross(links[1], links[2])
+        return xp.arctan2(xp.linalg.norm(links[1]) * xp.sum(links[0] * far), xp.sum(near * far))
+
+
+class Constraints:
+    """`normals` are the motions that are forbidden to single atoms, as rows over all atoms."""
+
+    def __init__(self, atoms: Any):
+        self._atoms = atoms
+        self._forbidden = np.zeros((len(atoms), 3, 3))
+        self._internals: list[tuple[list[_Chain], float]] = []
+        for constraint in atoms.constraints:
+            self._read(constraint)
+        sizes, axes = np.linalg.eigh(self._forbidden)
+        held = sizes > _INDEPENDENT
+        self.free: np.ndarray = np.asarray(~held.all(axis=1))
+        if not self.free.any():
+            raise ValueError("Every atom is fixed; free at least one.")
+        owners, columns = np.nonzero(held)
+        self.normals = np.zeros((len(owners), len(atoms), 3))
+        self.normals[np.arange(len(owners)), owners] = axes[owners, :, columns]
+        self._partial = self.normals[self.free[owners]]
+        self._internals = [
+            (chains, target)
+            for chains, target in self._internals
+            if any(self.free[chain.atoms].any() for chain in chains)
+        ]
+
+    def _read(self, constraint: Any) -> None:
+        from ase import constraints as ase
+
+        if isinstance(constraint, ase.FixAtoms):
+            self._forbidden[constraint.index] += np.eye(3)
+        elif isinstance(constraint, ase.FixCartesian):
+            self._forbidden[constraint.index] += np.diag(constraint.mask)
+        elif isinstance(constraint, ase.FixedPlane):
+            self._forbidden[constraint.index] += np.outer(constraint.dir, constraint.dir)
+        elif isinstance(constraint, ase.FixedLine):
+            along = np.outer(constraint.dir, constraint.dir)
+            self._forbidden[constraint.index] += np.eye(3) - along
+        elif isinstance(constraint, ase.FixBondLengths):
+            given = constraint.bondlengths
+            for i, pair in enumerate(constraint.pairs):
+                self._hold([self._chain(pair, True)], None if given is None else given[i])
+        elif isinstance(constraint, ase.FixInternals):
+            for target, pair in constraint.bonds:
+                self._hold([self._chain(pair, constraint.mic)], target)
+            for degrees, members in [*constraint.angles, *constraint.dihedrals]:
+                target = None if degrees is None else np.radians(degrees)
+                self._hold([self._chain(members, constraint.mic)], target)
+            for target, bonds in constraint.bondcombos:
+                self._hold([self._chain(b[:2], constraint.mic, b[2]) for b in bonds], target)
+        else:
+            raise ValueError(
+                f"atoms has the constraint {type(constraint).__name__}, but only {_KNOWN} are "
+                "supported; remove it, or write it as hs.LevelSet on a BlackBox."
+            )
+
+    def _chain(self, members: Any, nearest: bool, weight: float = 1.0) -> _Chain:
+        from ase.geometry import find_mic
+
+        atoms, members = self._atoms, np.asarray(members, int) % len(self._atoms)
+        links = np.diff(atoms.positions[members], axis=0)
+        shortest = find_mic(links, atoms.cell, atoms.pbc)[0] if nearest else links
+        return _Chain(members, shortest - links, float(weight))
+
+    def _hold(self, chains: list[_Chain], target: float | None) -> None:
+        """Without a target, the value at the start is kept."""
+        if target is None:
+            target = sum(chain.value(self._atoms.positions, np) for chain in chains)
+        if not any(_same(chains, known) for known, _ in self._internals):
+            self._internals.append((chains, float(target)))
+
+    @property
+    def restrict_free_atoms(self) -> bool:
+        return bool(self._internals) or self.hold_parts
+
+    @property
+    def hold_parts(self) -> bool:
+        """Whether some atom is fixed in some directions only."""
+        return len(self._partial) > 0
+
+    @property
+    def linked(self) -> set[int]:
+        """The atoms of the distances and angles that are held."""
+        return {int(i) for chains, _ in self._internals for chain in chains for i in chain.atoms}
+
+    def positions(self, x: Array) -> Array:
+        """Those of all atoms."""
+        return jnp.asarray(self._atoms.positions, x.dtype).at[np.flatnonzero(self.free)].set(x)
+
+    def misses(self, x: Array) -> Array:
+        positions = self.positions(x)
+        moved = positions - self._atoms.positions.astype(x.dtype)
+        values = [dot(self._partial.reshape(-1, moved.size).astype(x.dtype), moved.ravel())]
+        for chains, target in self._internals:
+            miss = sum(chain.value(positions, jnp) for chain in chains) - target
+            turns = jnp.round(miss / (2 * np.pi)) * (len(chains[0].atoms) == 4)
+            values.append((miss - 2 * np.pi * turns)[None])
+        return jnp.concatenate(values)
+
+
+def _same(first: list[_Chain], second: list[_Chain]) -> bool:
+    """Whether two constraints hold one and the same distance or angle."""
+    a, b = first[0].atoms.tolist(), second[0].atoms.tolist()
+    return len(first) == len(second) == 1 and b in (a, a[::-1])

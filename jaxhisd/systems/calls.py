@@ -1,0 +1,88 @@
+"""Calling the user's own program: counting, a budget, and what its exceptions mean."""
+
+import collections
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxhisd.systems.warning import warn
+
+_KEPT_NUMBERS = 2**20  # of recent forces, so that no point is computed twice
+
+
+class Calls:
+    """The state that one black box shares among all its callbacks."""
+
+    def __init__(self, failures: tuple[type[BaseException], ...]):
+        self.count = 0  # of the force
+        self.catching = False  # whether a caller waits to raise `error`
+        self.error: BaseException | None = None
+        self._left = np.inf
+        self.refused = False  # whether a call was wanted beyond the budget
+        self._failures = failures
+        self.failure: BaseException | None = None  # the last of them
+        self._failed = 0
+        self._answered = False
+        self._recent: collections.OrderedDict[Any, np.ndarray] | None = None
+
+    def force(self, compute: Callable[[], np.ndarray], key: Any, size: int) -> np.ndarray:
+        """NaN beyond the budget, and where the program has no answer."""
+        recent = self._recent
+        if recent is not None and key in recent:
+            return recent[key]
+        if not self._affords_one():
+            return np.full(size, np.nan)
+        self.count += 1
+        value = self._or_nan(compute, (size,))
+        if recent is not None:
+            recent[key] = value
+            if len(recent) * size > _KEPT_NUMBERS:
+                recent.popitem(last=False)
+        return value
+
+    def energy(self, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        return self._or_nan(compute, ()) if self._affords_one() else np.array(np.nan)
+
+    def _affords_one(self) -> bool:
+        self.refused |= self._left == 0
+        self._left = max(self._left - 1, 0)
+        return not self.refused
+
+    def _or_nan(self, compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        try:
+            value = compute()
+        except Exception as error:
+            # A program that has never worked is more likely set up wrongly than at a bad point.
+            if not (self._answered and self._is_failure(error)):
+                raise
+            self.failure, self._failed = error, self._failed + 1
+            return np.full(shape, np.nan)
+        self._answered = True
+        return value
+
+    def _is_failure(self, error: Exception) -> bool:
+        # Only a program that has imported ASE can raise its exception.
+        ase = sys.modules.get("ase.calculators.calculator")
+        if ase and isinstance(error, ase.CalculatorSetupError):
+            return False
+        listed = isinstance(error, self._failures + ((ase.CalculationFailed,) if ase else ()))
+        return listed and not isinstance(error, NotImplementedError | RecursionError)
+
+    @contextlib.contextmanager
+    def task(self, most: float) -> Iterator[None]:
+        """One call of the library, within which the program is taken not to change."""
+        self._left, self.refused, self._answered = most, False, False
+        self._recent, self.failure, self._failed = collections.OrderedDict(), None, 0
+        try:
+            yield
+        finally:
+            self._left, self.refused, self._recent = np.inf, False, None
+        if self._failed:
+            count, last = self._failed, self.failure
+            warn(
+                f"The force could not be computed at {count} trial point{'s' * (count > 1)}, so "
+                f"the search stepped back. The last failure was {type(last).__name__}: {last}"
+            )

@@ -1,0 +1,59 @@
+"""Small EMT structures, and ASE's own answers for them."""
+
+import numpy as np
+from ase.build import add_adsorbate, fcc100
+from ase.calculators.calculator import CalculationFailed
+from ase.calculators.emt import EMT
+from ase.constraints import FixAtoms
+
+
+class Watched(EMT):
+    """Keeps every geometry that it is asked for. It can be noisy, or fail where `fails` says."""
+
+    def __init__(self):
+        super().__init__()
+        self.begin()
+
+    def begin(self, noise=0.0, fails=lambda count: None, seed=0):
+        self.visited, self.noise, self.fails = [], noise, fails
+        self.rng = np.random.default_rng(seed)
+        self.reset()
+
+    def calculate(self, atoms, *rest):
+        self.visited.append(atoms.positions.copy())
+        if error := self.fails(len(self.visited)):
+            raise error
+        super().calculate(atoms, *rest)
+        self.results["forces"] += self.noise * self.rng.normal(size=atoms.positions.shape)
+
+
+def scf_failure():
+    return CalculationFailed("SCF not converged")
+
+
+def adatom(shift=(1.0, 0.05, 0.2)):
+    """Gold on aluminium, moved from its hollow site toward a bridge."""
+    slab = fcc100("Al", (2, 2, 2), vacuum=5.0)
+    add_adsorbate(slab, "Au", 1.7, "hollow")
+    slab.set_constraint(FixAtoms(mask=[atom.tag > 1 for atom in slab]))
+    slab.positions[-1] += shift
+    slab.calc = Watched()
+    return slab
+
+
+def true_forces(atoms):
+    """Without noise, and with ASE's own constraints applied."""
+    atoms = atoms.copy()
+    atoms.calc = EMT()
+    return atoms.get_forces()
+
+
+def true_eigenvalues(atoms, free):
+    """Of the free atoms' Hessian, by central differences."""
+    rows = []
+    for i, axis in np.ndindex(len(atoms), 3):
+        ahead, behind = atoms.copy(), atoms.copy()
+        ahead.positions[i, axis] += 1e-4
+        behind.positions[i, axis] -= 1e-4
+        rows += [(true_forces(behind) - true_forces(ahead))[free].ravel() / 2e-4] * bool(free[i])
+    return np.linalg.eigvalsh(rows)
