@@ -68,29 +68,34 @@ def dimer(atoms: Atoms) -> None:
             search.run(fmax=FMAX, steps=3000)
 
 
-def through_ase(search: Callable) -> tuple[np.ndarray, float]:
+def through_ase(search: Callable) -> tuple[np.ndarray, list[int]]:
     structures = [Atoms("Ar38", x, calculator=Pairs()) for x in starts(SAMPLE)]
     with threadpool_limits(1):  # at this size, BLAS threads only slow the peers down
         for atoms in structures:
             search(atoms)
-    return np.array([a.positions for a in structures]), np.mean([a.calc.calls for a in structures])
+    return np.array([a.positions for a in structures]), [a.calc.calls for a in structures]
 
 
-def native() -> tuple[np.ndarray, float]:
+def native() -> tuple[np.ndarray, np.ndarray]:
     found = hs.find_saddles(hs.models.lennard_jones(), starts(200), 1, tol=FMAX)
-    return found.x, np.mean(found.gradients + found.products)
+    return found.x, found.gradients + found.products
 
 
-def black_box() -> tuple[np.ndarray, float]:
+def black_box() -> tuple[np.ndarray, list[int]]:
     box = hs.BlackBox(lambda x: energy_and_gradient(x)[1], symmetry=hs.Particles())
-    return hs.find_saddles(box, starts(SAMPLE), 1, tol=FMAX).x, box.calls / SAMPLE
+    ends, totals = [], [0]
+    for x in starts(SAMPLE):
+        ends.append(hs.find_saddle(box, x, 1, tol=FMAX).x)
+        totals.append(box.calls)
+    return np.array(ends), np.diff(totals).tolist()
 
 
 def measure(name: str, search: Callable, *args: Callable) -> float:
     seconds, (ends, calls) = once(lambda: search(*args))
     good = sum(map(is_transition_state, ends))
     unit = "gradients and products" if search is native else "force calls"
-    say(f"{name}: {good} of {len(ends)} in {seconds:.1f} s, {calls:.0f} {unit} each")
+    each = f"{np.mean(calls):.0f} {unit} each (median {np.median(calls):.0f})"
+    say(f"{name}: {good} of {len(ends)} in {seconds:.1f} s, {each}")
     return good / seconds
 
 
