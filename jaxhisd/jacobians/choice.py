@@ -5,10 +5,13 @@ from jaxhisd.jacobians.products import DENSE_SHARE, FIELD_SPARES, Products
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.jacobians.secant import Secant
 from jaxhisd.jacobians.sparse import SPARE_MODES, Sparse
+from jaxhisd.jacobians.thin import Thin
 from jaxhisd.linalg.tracking import GUARDS
 from jaxhisd.systems.problem import Problem
 
 _LARGEST_MODEL = 1000  # unknowns, beyond which the secant model takes seconds for each step
+_LARGEST_GUESS = 3000  # the same for steps from a system's own guess, which are few enough
+_MOST_THIN_NUMBERS = 2**24  # in a thin model's rows, of which each step makes several copies
 _TRACED_SPARES = 10  # under jit, a verdict cannot ask for more modes afterwards
 # Room for modes up to here costs less than compiling again for a wider block.
 _FREE_NUMBERS, _MOST_FREE_MODES = 2**15, 32
@@ -49,6 +52,18 @@ def for_search(
         dense = True
     stepping = problem if solves else problem.with_scales(pattern=None)
     return holding(stepping, block, dense), frugal(problem, block + spares, dense)
+
+
+def for_approach(problem: Problem, stepping: Jacobian, index: int) -> Jacobian | None:
+    """A model that takes a black box to the point, for `stepping` to finish; None if none pays."""
+    system, size = problem.system, problem.layout.size
+    suited = system.on_host and system.is_gradient and system.preconditioner is None
+    if not (suited and isinstance(stepping, Products)):
+        return None
+    if system.has_model:
+        return Secant() if size <= _LARGEST_GUESS else None
+    model = Thin(index + GUARDS)
+    return model if model.rows * size <= _MOST_THIN_NUMBERS else None
 
 
 def for_one_more_verdict(

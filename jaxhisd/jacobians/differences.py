@@ -52,6 +52,11 @@ def shortest_step(here: Local) -> Array:
     return jnp.maximum(2 * jnp.sqrt(blur) * length, problem.shortest_step)
 
 
+def probe_step(here: Local) -> Array:
+    """Longer than the best for a stiff mode, since the probes are after soft ones."""
+    return 3 * shortest_step(here)
+
+
 def is_coarse(here: Local) -> Array:
     return shortest_step(here) > _COARSE * here.problem.scales.length
 

@@ -112,7 +112,7 @@ class Secant(Dense):
 
     def _probed(self, here: Local, modes: Modes, index: Array, given: Array, blind: Array) -> Modes:
         """Probe the given directions, or else look for the lowest modes."""
-        matrix, step = modes.learnt.model.matrix, _probe_step(here)
+        matrix, step = modes.learnt.model.matrix, differences.probe_step(here)
         # The force lies along the way to the point, and keeps the start's symmetry.
         sizes = jnp.abs(modes.values) + tiny(step)
         along_force = dot(dot(modes.basis, here.force) * modes.valid / sizes**0.5, modes.basis)
@@ -167,11 +167,6 @@ class Secant(Dense):
 
 def _having_spent(modes: Modes, calls: Array, **known: Array) -> Modes:
     return modes._replace(learnt=modes.learnt._replace(calls=modes.learnt.calls + calls, **known))
-
-
-def _probe_step(here: Local) -> Array:
-    """Longer than the best for a stiff mode, since the probes are after soft ones."""
-    return 3 * differences.shortest_step(here)
 
 
 def _first_guess(here: Local) -> Array:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_search
+from jaxhisd.jacobians.choice import for_approach, for_search
 from jaxhisd.jacobians.slowness import warn_if_slow
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.families import describe, null_directions
@@ -21,6 +21,7 @@ from jaxhisd.search.barzilai import BarzilaiBorwein
 from jaxhisd.search.classify import enlarged, reported
 from jaxhisd.search.derivative import attach
 from jaxhisd.search.fixed import FixedStep
+from jaxhisd.search.lead import RESERVED_STEPS
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Method
 from jaxhisd.search.optimiser import Optimiser
@@ -220,7 +221,11 @@ def _request(
     opening = min(index + _MORE_MODES, problem.dimension) if restarts else 0
     loop = Loop(method, stepping, kept, opening)
     steps = limit.astype(np.int32) if is_traced(limit) else np.asarray(limit, np.int32)
-    return Request(loop, judging, tol, steps, index, index + _MORE_DIRECTIONS if starts else size)
+    spare = solves and method.max_restarts and not is_traced(limit) and limit > RESERVED_STEPS
+    model = for_approach(problem, stepping, index) if spare and dense is None else None
+    approach = None if model is None else Loop(method, model, kept, most_checks=0)
+    directions = index + _MORE_DIRECTIONS if starts else size
+    return Request(loop, judging, tol, steps, index, directions, approach)
 
 
 def _misled(request: Request, outcome: Outcome) -> bool:

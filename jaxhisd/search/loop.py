@@ -77,6 +77,7 @@ class Loop(eqx.Module):
     record: int = eqx.field(static=True, default=0)
     opening: int = eqx.field(static=True, default=0)  # modes at the start to keep, for restarts
     checks: bool = eqx.field(static=True, default=True)  # a model's modes, where it converges
+    most_checks: int = eqx.field(static=True, default=_MOST_CHECKS, kw_only=True)
     deadline: Any = None  # on the clock of `parallel.deadline`
 
     def row_bytes(self, x: Any) -> int:
@@ -192,7 +193,8 @@ class Loop(eqx.Module):
             staying &= jnp.max(jnp.abs(newton.parts) / newton.sizes) <= _CHECKED * scales.length
         in_sight = eps(x) * norm(x - goal.x0) <= jnp.maximum(scales.length, goal.radius)
         in_sight &= (goal.index == 0) | (problem.within_reach((x - goal.x0) / _STRAY) == 1)
-        patience = goal.patience + (len(x) if modes and modes.learnt else 0)  # to meet each mode
+        # A model needs a step to meet each of its modes.
+        patience = goal.patience + (len(modes.values) if modes and modes.learnt else 0)
         endings = [
             (~in_sight, Status.DIVERGED),
             (staying & (measure <= jnp.where(goal.tol > 0, goal.tol, close)), Status.SUCCESS),
@@ -206,7 +208,7 @@ class Loop(eqx.Module):
         status, asking = first_of(endings, _RUNNING), jnp.array(False)
         if modes and modes.learnt:  # a model may be wrong, so the point is visited once more
             asking = (status == Status.STALLED) | (status == Status.SUCCESS) & self.checks
-            asking &= ~modes.learnt.checked & (carry.checks < _MOST_CHECKS)
+            asking &= ~modes.learnt.checked & (carry.checks < self.most_checks)
             modes = modes._replace(learnt=modes.learnt._replace(asked=asking))
             status, idle = jnp.where(asking, _RUNNING, status), jnp.where(asking, steps // 8, idle)
         # The last Newton step is free accuracy, unless the user has named the force to stop at.

@@ -1,5 +1,6 @@
 """A whole search: the loop, the verdict, and fresh attempts if the first one fails."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxhisd.linalg.backend import choose
 from jaxhisd.linalg.vectors import orthonormalise, scatter, unit
 from jaxhisd.measure.survey import Measured, first_radius, measure
 from jaxhisd.parallel.lanes import each, iterate, iterate_each
+from jaxhisd.search.lead import Lead, lead_of, with_spare_steps
 from jaxhisd.search.loop import Arrival, Counts, Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
@@ -44,6 +46,7 @@ class Request(eqx.Module):
     max_steps: Any
     index: int = eqx.field(static=True)
     directions: int = eqx.field(static=True)  # how many to report
+    approach: Loop | None = None  # runs once before `loop`, to give it a lead
 
 
 class Outcome(NamedTuple):
@@ -62,6 +65,7 @@ class _Job(NamedTuple):
     own: Own
     stepping: Own
     goal: Goal
+    lead: Lead | None = None
 
 
 def _job(
@@ -84,7 +88,10 @@ def _job(
 
 
 def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
-    """Climb each of the next few modes, to either side; after that, random directions."""
+    """Climb each of the next few modes, to either side; after that, random directions.
+
+    Attempt 0 is from the start itself, and attempt -1 from where a lead ends.
+    """
     goal, pair, flipped = job.goal, attempt // 2, attempt % 2 == 1
     x, k, farthest = goal.x0, len(goal.frame), _FARTHEST * goal.radius
     frame = orthonormalise(scatter((max(k, 1), len(x)), x.dtype, 2 + pair), 0.0)
@@ -100,12 +107,18 @@ def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
         step = jnp.where(listed, jnp.where(flipped, 2 * shift + nudge, -nudge) * modes[mode], step)
         frame = jnp.where(listed, jnp.vstack([modes[: k - 1], modes[mode]]), frame)
     x0 = x + with_own(problem, job.stepping).held(step)
-    again = goal._replace(x0=x0, frame=frame[:k], max_steps=goal.max_steps - first.counts.steps)
-    return job._replace(goal=choose(attempt > 0, again, goal))
+    goal = goal._replace(max_steps=goal.max_steps - first.counts.steps)
+    goal = choose(attempt > 0, goal._replace(x0=x0, frame=frame[:k]), goal)
+    if job.lead is None:
+        return job._replace(goal=goal)
+    lead = job.lead._replace(taken=attempt < 0)
+    return job._replace(goal=choose(lead.taken, lead.goal(goal), goal), lead=lead)
 
 
 def _conclude(problem: Problem, request: Request, job: _Job, arrival: Arrival) -> Outcome:
     stepping, problem = with_own(problem, job.stepping), with_own(problem, job.own)
+    if job.lead is not None:
+        arrival = job.lead.before(arrival)
     end, path = arrival.end, arrival.path
     if not request.loop.method.uses_measured_units:
         end = End(*map(problem.from_user, end[:3]))
@@ -150,17 +163,30 @@ def _attempts(
 
     def again(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
         n, waiting, old = carry
-        new = attempt(lift(lambda job, last: _retry(problem, job, n, last))(jobs, old), waiting)
+        new = attempt(lift(functools.partial(_retry, problem))(jobs, n, old), waiting)
         counts = choose(waiting, jax.tree.map(jnp.add, old.counts, new.counts), old.counts)
         won = new.status == Status.SUCCESS
-        kept = choose(waiting & (won | (n == 0)), new, old)._replace(counts=counts)
-        final = jnp.isin(kept.status, jnp.array(_FINAL)) | (counts.steps >= request.max_steps)
+        # A failure from the start replaces one from a lead, unless no call was left for a step.
+        reported = won | (n == first) | (n == 0) & (new.counts.steps > 0)
+        kept = choose(waiting & reported, new, old)._replace(counts=counts)
+        misled = (n < 0) & (kept.status == Status.NAN_GRADIENT)  # the start may still be sound
+        final = jnp.isin(kept.status, jnp.array(_FINAL)) & ~misled
+        final |= counts.steps >= request.max_steps
         final |= (kept.status == Status.UNDEFINED) & (counts.steps == 0)
-        return n + 1, waiting & ~final, kept
+        return n + 1, waiting & ~final & (n < restarts), kept
 
     shapes = jax.eval_shape(attempt, jobs, active)
-    start = jnp.int32(0), active, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    return jax.lax.while_loop(lambda c: c[1].any() & (c[0] <= restarts), again, start)[2]
+    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    first = jnp.zeros(active.shape, jnp.int32)
+    if jobs.lead is not None:
+        first -= jobs.lead.taken
+        blank = blank._replace(counts=jax.tree.map(jnp.add, blank.counts, jobs.lead.counts))
+    return jax.lax.while_loop(lambda c: c[1].any(), again, (first, active, blank))[2]
+
+
+def _with_lead(problem: Problem, loop: Loop, job: _Job) -> _Job:
+    arrival = iterate(*_stages(problem, loop), (with_spare_steps(job.goal), job.stepping))
+    return job._replace(lead=lead_of(with_own(problem, job.stepping), loop, job.goal, arrival))
 
 
 def solve_one(problem: Problem, request: Request, measured: Measured, v0: Array | None) -> Outcome:
@@ -169,6 +195,8 @@ def solve_one(problem: Problem, request: Request, measured: Measured, v0: Array 
         return _conclude(problem, request, job, arrival)
 
     job = _job(problem, request, measured, v0, None)
+    if request.approach is not None:
+        job = _with_lead(problem, request.approach, job)
     outcome = _attempts(problem, request, attempt, job, jnp.array(True), lambda fn: fn)
     return outcome._replace(counts=outcome.counts.plus(measured.gradients, measured.products))
 
@@ -202,6 +230,8 @@ def solve_many(shared: tuple[Problem, Request, int], inputs: tuple, active: Arra
         return each(lambda row: _conclude(problem, request, *row), (jobs, arrivals), active, width)
 
     jobs, *spent = each(prepare, inputs, active, width)
+    if request.approach is not None:
+        jobs = each(functools.partial(_with_lead, problem, request.approach), jobs, active, width)
     outcomes = _attempts(problem, request, attempt, jobs, active, jax.vmap)
     outcomes = outcomes._replace(counts=outcomes.counts.plus(*spent), opening=None)  # type: ignore
     return outcomes, jobs.own.scales.units

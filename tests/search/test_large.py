@@ -122,3 +122,29 @@ def test_a_fast_unstable_oscillation_is_not_overlooked():
     spectrum = hs.classify(field, np.zeros(600))
     assert spectrum.converged and spectrum.index == 2
     np.testing.assert_allclose(np.abs(spectrum.eigenvalues[:3].imag), [40, 40, 0], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_large_black_box_steps_at_about_one_call():
+    size, rng = 1200, np.random.default_rng(0)
+    weights, mirror = rng.uniform(1, 30, size), rng.normal(size=size)
+    point = rng.choice([-1.0, 1.0], size) * (np.arange(size) > 0)
+
+    def turn(x):
+        return x - 2 * mirror * (mirror @ x) / (mirror @ mirror)
+
+    box = hs.BlackBox(lambda x: turn(weights * (turn(x) ** 3 - turn(x))))
+    x0 = turn(point + rng.uniform(-0.2, 0.2, size))
+    found = hs.find_saddle(box, x0, 1, record=True)
+    assert found.success
+    np.testing.assert_allclose(turn(np.asarray(found.x)), point, atol=1e-8)
+    expected = np.sort(weights * (3 * point**2 - 1))
+    np.testing.assert_allclose(found.eigenvalues[:2], expected[:2], rtol=1e-5)
+    assert len(found.path) == found.steps + 1
+    np.testing.assert_allclose(found.path[:: found.steps], [x0, found.x], atol=1e-12)
+    assert box.calls < 1000
+
+    # A budget that ends among the model's steps leaves their last point.
+    cut = hs.find_saddle(box, x0, 1, record=True, max_calls=170)
+    assert cut.status == hs.Status.MAX_CALLS and cut.steps > 0
+    assert np.linalg.norm(cut.x - found.x) < np.linalg.norm(x0 - found.x) / 2
