@@ -15,6 +15,7 @@ SECTIONS = [
     "pdes",
     "atoms",
     "reactions",
+    "routes",
     "verdicts",
 ]
 

@@ -19,14 +19,12 @@ from typing import NamedTuple
 import ase.io
 import numpy as np
 from ase import Atoms
-from ase.build import add_adsorbate, bulk, fcc100
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
-from ase.constraints import FixAtoms
-from ase.optimize import BFGS
 
 import jaxhisd as hs
 from benchmarks.harness import on_every_core, say
+from tests.atoms.structures import rearrangements
 
 FMAX, NOISE, NOISY_RUNS, MOST_CALLS = 1e-3, 3e-3, 3, 1000
 SAME_ENERGY = 0.01  # eV
@@ -93,32 +91,10 @@ def molecules(folder: Path) -> Iterator[Case]:
 
 
 def metals() -> Iterator[Case]:
-    def relaxed(atoms: Atoms) -> Atoms:
-        atoms = atoms.copy()
-        atoms.calc = EMT()
-        BFGS(atoms, logfile=None).run(fmax=FMAX)
-        return atoms
-
-    def case(name: str, first: Atoms, last: Atoms, barrier: float) -> Case:
-        first, start = relaxed(first), first.copy()
-        start.positions = 0.6 * first.positions + 0.4 * relaxed(last).positions
-        return Case(name, start, EMT, first.get_potential_energy() + barrier)
-
-    slab = fcc100("Pt", (3, 3, 3), vacuum=8.0)
-    add_adsorbate(slab, "Pt", 1.6, "hollow")
-    slab.set_constraint(FixAtoms(mask=slab.get_tags() > 1))
-    hopped, exchanged, spacing = slab.copy(), slab.copy(), slab.cell[0, 0] / 3
-    hopped.positions[-1, 0] += spacing
-    yield case("Pt hop", slab, hopped, 0.6777)
-    ahead = slab.positions[-1] + [spacing / 2, spacing / 2, -1.6]
-    pushed = np.linalg.norm(slab.positions - ahead, axis=1).argmin()
-    exchanged.positions[[pushed, -1]] = slab.positions[-1] + [spacing, spacing, 0], ahead
-    yield case("Pt exchange", slab, exchanged, 1.0642)
-    crystal = bulk("Cu", a=3.59, cubic=True) * 2
-    hole = crystal.pop(0).position
-    filled = crystal.copy()
-    filled.positions[0] = hole
-    yield case("Cu vacancy", crystal, filled, 0.7913)
+    for name, first, last, barrier in rearrangements():
+        start = first.copy()
+        start.positions = 0.6 * first.positions + 0.4 * last.positions
+        yield Case(name, start, EMT, first.get_potential_energy() + barrier)
 
 
 def judged(case: Case, end: Atoms, counter: Counter, claimed: bool) -> Run:

@@ -10,6 +10,11 @@ from jaxhisd.dynamics.simulate import Path, simulate, simulate_batch
 from jaxhisd.dynamics.study import Study, convergence_study
 from jaxhisd.landscape.explore import explore
 from jaxhisd.landscape.graph import Landscape, load
+from jaxhisd.routes.connect import connect
+from jaxhisd.routes.harmonic import frequencies
+from jaxhisd.routes.irc import irc
+from jaxhisd.routes.rates import Rate, eyring_kramers, vineyard
+from jaxhisd.routes.transition import Transition
 from jaxhisd.search.classify import classify
 from jaxhisd.search.find import find_saddle, find_saddles
 from jaxhisd.search.fixed import FixedStep
@@ -47,6 +52,7 @@ __all__ = [
     "Particles",
     "Path",
     "Phase",
+    "Rate",
     "Rotations",
     "Saddle",
     "SaddleOptimizer",
@@ -58,16 +64,22 @@ __all__ = [
     "Study",
     "Symmetry",
     "Torus",
+    "Transition",
     "Translations",
     "TrustRegion",
     "Turn",
     "classify",
+    "connect",
     "convergence_study",
     "explore",
+    "eyring_kramers",
     "find_saddle",
     "find_saddles",
+    "frequencies",
+    "irc",
     "load",
     "models",
     "simulate",
     "simulate_batch",
+    "vineyard",
 ]

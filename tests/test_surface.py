@@ -12,8 +12,10 @@ from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.records import Edge
 
 RESULTS = hs.Path, hs.Study, hs.Saddle, hs.Spectrum, Point, Route, Connection, Evidence
+RESULTS += hs.Transition, hs.Rate
 METHODS = {
-    hs.Landscape: "counts route confirm to_networkx save export",
+    hs.Landscape: "counts route confirm to_networkx save export add",
+    hs.Transition: "export",
     hs.Atomistic: "to_atoms",
     hs.SaddleOptimizer: "run irun attach converged get_number_of_steps close",
     hs.Scheme: "step refined",

@@ -13,13 +13,14 @@ from jaxhisd.cli.reading import MAX_NUMBERS
 from jaxhisd.cli.starts import numbers
 from jaxhisd.cli.subject import SYMMETRIES
 from jaxhisd.landscape.storage.export import FORMATS
+from jaxhisd.routes.export import FORMATS as PATH_FORMATS
 from jaxhisd.search.find import METHODS
 
-_SWITCHES = {"-h", "--help", "--version", "--json", "--all", "--quiet", "--no-upward", "--no-cache"}
 _EXAMPLES = """examples:
   jaxhisd explore muller-brown
   jaxhisd explore "(x^2 - 1)^2 + y^2" --plot wells.png
-  jaxhisd search my.py:energy --start -2,1 --index 1"""
+  jaxhisd search my.py:energy --start -2,1 --index 1
+  jaxhisd connect muller-brown --start -0.5,1.5 --end 0.6,0"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -107,6 +108,7 @@ _SHAPE = _typed(
 _REPEATED: dict[str, Any] = {"action": "append", "default": []}
 _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "start": ("X", "numbers such as -2,1, or a CSV, text, NPY or XYZ file; repeatable", _REPEATED),
+    "end": ("X", "the state to reach, given like --start", {}),
     "shape": ("N,D", "the shape of one start", {"type": _SHAPE}),
     "param": ("NAME=VALUE", "a parameter; repeatable", {"type": _PARAM, **_REPEATED}),
     "space": ("SPACE", "flat, spheres, torus:PERIOD or level:FORMULA", {}),
@@ -125,6 +127,8 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "max-seconds": ("S", "stop after about this long", {"type": _POSITIVE}),
     "no-upward": (None, "only descend from the first point", {}),
     "store": ("FILE", "save as the run goes; continue from the file if it exists", {}),
+    "labelled": (None, "end at --end itself, with the particles in their order", {}),
+    "export": ("FILE", f"write the path: .{', .'.join(PATH_FORMATS)}", {}),
     "index": ("K", "the number of unstable directions (1)", {"type": _WHOLE, "default": 1}),
     "direction": ("V", "a first direction to climb; K times", {"type": _NUMBERS, **_REPEATED}),
     "method": ("NAME", "%(choices)s (the first)", {"choices": list(METHODS)}),
@@ -142,6 +146,12 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "report": ("FILE", "write an HTML report", {}),
     "all": (None, "print every row and coordinate", {}),
     "json": (None, "print JSON instead of a table", {}),
+}
+_SWITCHES = {
+    "-h",
+    "--help",
+    "--version",
+    *(f"--{f}" for f, about in _FLAGS.items() if not about[0]),
 }
 _SYSTEM = "start shape param space symmetry seed no-cache quiet"
 
@@ -173,6 +183,8 @@ def _parser() -> argparse.ArgumentParser:
     command(commands.explore, f"{_SYSTEM} {limits} store plot report all json", system=system)
     steps = "index direction method tol max-steps"
     command(commands.search, f"{_SYSTEM} {steps} all json", system=system)
+    route = "end labelled max-seconds store export plot all json"
+    command(commands.connect, f"{_SYSTEM} {route}", system=system)
     times = "index direction scheme dts reference-dt t-end"
     command(commands.convergence, f"{_SYSTEM} {times} plot json", system=system)
     command(commands.show, "plot report all json", store=store)

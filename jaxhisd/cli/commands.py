@@ -15,6 +15,7 @@ from jaxhisd.cli import outputs, printing
 from jaxhisd.cli.catalogue import MODELS
 from jaxhisd.cli.subject import Subject, subject_of
 from jaxhisd.landscape.storage.export import as_json
+from jaxhisd.routes.export import as_json as route_as_json
 
 SCHEMES: dict[str, Callable[[], hs.Scheme]] = {
     "euler": hs.Euler,
@@ -96,6 +97,38 @@ def search(options: Namespace) -> Result:
     else:
         text = printing.searches(found, options.all)
     return Result(text, Exit.OK if np.any(found.success) else Exit.NOT_FOUND)
+
+
+def connect(options: Namespace) -> Result:
+    """Find the chain of minima and saddles from one state to another."""
+    outputs.check(options)
+    ends = options.start + [options.end] * (options.end is not None)
+    subject = subject_of(Namespace(**vars(options) | {"start": ends}))
+    if not ends or len(subject.starts) != 2:
+        raise ValueError(
+            f"connect needs two states, not {len(subject.starts) if ends else 0}: give --start and "
+            "--end, or one file that holds both."
+        )
+    outputs.check_path(options, subject)
+    route = hs.connect(
+        subject.system,
+        *subject.starts,
+        args=subject.args,
+        name=subject.name,
+        labelled=options.labelled,
+        max_seconds=options.max_seconds,
+        seed=options.seed,
+        store=options.store,
+        progress=_announce(options, f"Connecting two states of {subject.name}"),
+    )
+    code = Exit.OK if route.success else Exit.NOT_FOUND
+    if route.landscape.evidence.stopped == "interrupted":
+        code = Exit.INTERRUPTED
+    if options.json:
+        text = printing.strict_json(route_as_json(route, route.landscape._contents))
+    else:
+        text = printing.route(route, options.all)
+    return Result(text, code, functools.partial(outputs.write_route, options, route, subject))
 
 
 def convergence(options: Namespace) -> Result:

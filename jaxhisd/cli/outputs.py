@@ -14,8 +14,14 @@ from jaxhisd.landscape.storage.store_file import (
     replacing,
     require_writable,
 )
+from jaxhisd.routes.export import FORMATS as PATH_FORMATS
 
-_SUFFIXES = {"plot": ("png", "svg", "pdf"), "report": ("html", "htm"), "file": FORMATS}
+_SUFFIXES = {
+    "plot": ("png", "svg", "pdf"),
+    "report": ("html", "htm"),
+    "file": FORMATS,
+    "export": PATH_FORMATS,
+}
 
 
 def check(options: Namespace) -> None:
@@ -51,6 +57,27 @@ def write_landscape(options: Namespace, land: hs.Landscape, subject: Subject | N
         _draw(options.plot, hs.plot.pathways, land)
     else:
         _draw(options.plot, hs.plot.graph, land)
+
+
+def check_path(options: Namespace, subject: Subject) -> None:
+    system = subject.system
+    particles = system.surroundings or any(g.state == "particles" for g in system.symmetry)
+    if options.export and _suffix(options.export) in ("xyz", "extxyz") and not particles:
+        raise ValueError(
+            f"Cannot write {options.export}: XYZ holds particles. Use .csv, .json or .npz, or "
+            "declare --symmetry particles."
+        )
+
+
+def write_route(options: Namespace, route: hs.Transition, subject: Subject) -> None:
+    if options.export and route.points:
+        route.export(options.export)
+    if not (options.plot and route.points):
+        return
+    if subject.system.has_energy:
+        _draw(options.plot, hs.plot.profile, route)
+    else:
+        _draw(options.plot, hs.plot.surface, subject.system, route, args=subject.args)
 
 
 def write_study(options: Namespace, study: hs.Study) -> None:

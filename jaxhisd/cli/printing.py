@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxhisd.landscape.graph import Landscape
+from jaxhisd.routes.transition import Transition
 from jaxhisd.search.results import Saddle
 from jaxhisd.search.status import Status
 
@@ -105,6 +106,17 @@ def landscape(land: Landscape, everything: bool) -> str:
         left = len(land.points) - len(points)
         parts.append(f"These are the first {quota} of each index; --all prints the other {left}.")
     return "\n\n".join([*parts, str(land.evidence)])
+
+
+def route(found: Transition, everything: bool) -> str:
+    points, title = found.points, f"{one_line(found.landscape.name)[:200]}: "
+    title += _counted(len(points), "point")
+    parts = [title + ("" if math.isnan(found.barrier) else f", barrier {found.barrier:.10g}")]
+    if points:
+        names = ("id", "index", "nullity", "energy")
+        columns: dict[str, Any] = {name: [getattr(p, name) for p in points] for name in names}
+        parts.append(_table(columns, [p.x for p in points], everything))
+    return "\n\n".join([*parts, found.message])
 
 
 def _outcome(code: Any) -> str:

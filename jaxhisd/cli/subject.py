@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxhisd.cli.catalogue import MODELS
 from jaxhisd.cli.formula import Formula, constant, is_reserved, parse, position
+from jaxhisd.cli.reading import Data
 from jaxhisd.cli.script import load_script, names_script
 from jaxhisd.cli.starts import Shape, read_starts
 from jaxhisd.systems.grids import Translations
@@ -175,6 +176,15 @@ def _typed_like(starts: np.ndarray, subject: Subject) -> np.ndarray:
     return starts
 
 
+def _free_atoms(subject: Subject, sources: list[str]) -> Data | None:
+    """A structure's file lists its fixed atoms too, which are no part of x."""
+    atoms = subject.system.surroundings
+    if not (atoms and all(source.lower().endswith((".xyz", ".extxyz")) for source in sources)):
+        return None
+    whole = read_starts(sources, None, 2).values
+    return Data(whole[:, atoms["free"]], True) if whole.shape[1] == len(atoms["free"]) else None
+
+
 def _add_starts(subject: Subject, sources: list[str], shape: Shape | None) -> None:
     if not sources:
         if subject.x0 is None:
@@ -187,7 +197,7 @@ def _add_starts(subject: Subject, sources: list[str], shape: Shape | None) -> No
     particles = any(isinstance(group, Particles) for group in groups)
     shape = shape or subject.shape
     axes = getattr(subject.x0, "ndim", 2 if particles else 1)
-    starts, _, species = read_starts(sources, shape, axes)
+    starts, _, species = _free_atoms(subject, sources) or read_starts(sources, shape, axes)
     subject.starts = _typed_like(starts, subject)
     subject.x0 = subject.starts[0]
     if particles and shape is None and subject.x0.shape[-1] > 3:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.dynamics.equations import Dynamics, State
+from jaxhisd.dynamics.trail import Trail
 from jaxhisd.linalg.chebyshev import chebyshev_step, longest_step, stages_for
 from jaxhisd.linalg.vectors import eps, norm, scatter, tiny, unit
 from jaxhisd.parallel.deadline import is_past
@@ -27,8 +28,7 @@ ESCAPED = 1e4  # lengths
 class Rest(NamedTuple):
     x: Array
     settled: Array
-    steps: Array
-    path: Array  # every `stride`-th position
+    trail: Trail
 
 
 class _Carry(NamedTuple):
@@ -39,17 +39,11 @@ class _Carry(NamedTuple):
     peak: Array  # the highest speed so far
     steps: Array
     work: Array
-    path: Array
+    trail: Trail
 
 
 def settle(
-    problem: Problem,
-    saves: int,
-    deadline: Any,
-    start: State,
-    source: Array,
-    length: Array,
-    stride: Array,
+    problem: Problem, saves: int, deadline: Any, start: State, source: Array, length: Array
 ) -> Rest:
     """Integrate from `start`, just beside the stationary point `source`."""
     n, one, dear = len(start.x), jnp.ones((), start.x.dtype), problem.scales.cost > 0
@@ -90,7 +84,7 @@ def settle(
             peak=jnp.maximum(c.peak, norm(slope[:n])),
             steps=steps,
             work=c.work + 1 + stages.astype(jnp.int32),
-            path=c.path.at[-(-steps // stride)].set(y[:n], mode="drop") if saves else c.path,
+            trail=c.trail.visiting(y[:n]),
         )
 
     def at_rest(c: _Carry) -> Array:
@@ -103,8 +97,8 @@ def settle(
 
     y = packed(dynamics.restore(start))
     slope, noise, count = f(y), unit(scatter(y.shape, y.dtype)), jnp.int32(0)
-    path = jnp.broadcast_to(y[:n], (saves, n))
+    trail = Trail.starting(y[:n], saves)
     end = jax.lax.while_loop(
-        going, step, _Carry(y, slope, 0 * one, noise, norm(slope[:n]), count, count, path)
+        going, step, _Carry(y, slope, 0 * one, noise, norm(slope[:n]), count, count, trail)
     )
-    return Rest(end.y[:n], at_rest(end), end.steps, end.path)
+    return Rest(end.y[:n], at_rest(end), end.trail)

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.settle import ESCAPED, Rest
+from jaxhisd.dynamics.trail import Trail
 from jaxhisd.jacobians.sparse import seeds, solve_and_count
 from jaxhisd.linalg.backend import choose
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny
@@ -34,17 +35,11 @@ class _Carry(NamedTuple):
     peak: Array
     steps: Array
     tries: Array
-    path: Array
+    trail: Trail
 
 
 def descend(
-    problem: Problem,
-    saves: int,
-    deadline: Any,
-    start: State,
-    source: Array,
-    far: Array,
-    stride: Array,
+    problem: Problem, saves: int, deadline: Any, start: State, source: Array, far: Array
 ) -> Rest:
     """As `settle` without a frame; `far` is the size of the landscape."""
     x0, pattern = start.x, problem.scales.pattern
@@ -67,10 +62,10 @@ def descend(
         ratio = c.h * length(k1 + k2) / (2 * _ERROR * length(c.x - source) + tiny(x))
         # A step so long that the matrix is indefinite would climb back to a saddle.
         ratio = jnp.where(jnp.isfinite(ratio) & (negatives == 0), ratio, 1 / _ERROR)
-        path = c.path.at[-(-(c.steps + 1) // stride)].set(x, mode="drop") if saves else c.path
-        moved = _Carry(x, c.h, speed, jnp.maximum(c.peak, speed), c.steps + 1, c.tries, path)
+        moved = _Carry(x, c.h, speed, jnp.maximum(c.peak, speed), c.steps + 1, c.tries, c.trail)
         h = c.h * jnp.clip(0.8 / jnp.sqrt(ratio), 0.1, 4)
-        return choose(ratio <= 1, moved, c)._replace(h=h, tries=c.tries + 1)
+        new = choose(ratio <= 1, moved, c)
+        return new._replace(h=h, tries=c.tries + 1, trail=c.trail.visiting(new.x))
 
     def at_rest(c: _Carry) -> Array:
         coarse = jnp.maximum(eps(x0) ** 0.45, jnp.sqrt(problem.scales.blur))
@@ -82,6 +77,6 @@ def descend(
 
     x, zero, count = problem.retract(x0), jnp.zeros((), x0.dtype), jnp.int32(0)
     h = _FIRST_STEP * length(x - source) ** 2 / jnp.abs(dot(x - source, problem.force(x)))
-    first = _Carry(x, h, zero, zero, count, count, jnp.broadcast_to(x, (saves, len(x))))
+    first = _Carry(x, h, zero, zero, count, count, Trail.starting(x, saves))
     end = jax.lax.while_loop(going, step, first)
-    return Rest(end.x, at_rest(end), end.steps, end.path)
+    return Rest(end.x, at_rest(end), end.trail)

@@ -1,37 +1,26 @@
 """The whole solution landscape from one call."""
 
-import contextlib
 import dataclasses
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.landscape.identity.fingerprint import (
-    PROBES,
-    header_for,
-    metric_mark,
-    require_same_system,
-    sample_for_user,
-)
+from jaxhisd.landscape.identity.fingerprint import PROBES, sample_for_user
+from jaxhisd.landscape.run import Timer, commit, drive, opened
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.ledger import Ledger, Limits
 from jaxhisd.landscape.running.planner import Planner
 from jaxhisd.landscape.storage.evidence import sum_over_copies
 from jaxhisd.landscape.storage.records import Contents
-from jaxhisd.landscape.storage.store import Writer, read
-from jaxhisd.linalg.vectors import eps
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.pattern import with_pattern
-from jaxhisd.measure.survey import measure_before
+from jaxhisd.measure.survey import Measured, measure_before
 from jaxhisd.parallel import hosts
-from jaxhisd.parallel.deadline import now
-from jaxhisd.parallel.progress import progress_bar
-from jaxhisd.systems.arguments import positive, whole_number
-from jaxhisd.systems.blackbox import budgeted, over_budget, own_exceptions, raise_if_failed
+from jaxhisd.systems.arguments import whole_number
+from jaxhisd.systems.blackbox import budgeted
 from jaxhisd.systems.layout import as_arrays
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
@@ -39,7 +28,6 @@ from jaxhisd.systems.sweeps import bind_starts
 from jaxhisd.systems.warning import warn
 
 _MAX_POINTS = 100_000
-_GRACE = 2.0  # seconds that the last round has to finish
 _INWARD = 0.05  # the least cosine that counts: beside an open valley the force is nearly sideways
 _FAR = 10  # times the size of the landscape: where the force is seen to point inward or not
 _FAR_SAMPLES = 1000
@@ -92,72 +80,33 @@ def explore(
     >>> hs.explore(hs.models.butterfly(), [0.1, 0.1]).counts()
     {0: 4, 1: 4, 2: 1}
     """
-    began = now()
-    seconds = (
-        np.inf
-        if max_seconds is None
-        else positive(max_seconds, "max_seconds", np.dtype(float), True)
-    )
-    cut = seconds or np.inf  # no time at all asks for one whole batch
+    timer = Timer.started(max_seconds)
     problem, xs = bind_starts(system, x0, starts, args)
     limits = _limits(problem, max_index, max_points, bounds, max_energy)
     seed = whole_number(seed, "seed", 0)
     problem = with_pattern(problem, xs[0])
-    measured = measure_before(
-        problem, xs[0], lambda m: Kernels(problem.using(m.scales), xs.dtype, cut).preparations()
-    )
+
+    def kernels(measured: Measured) -> list:
+        return Kernels(problem.using(measured.scales), xs.dtype, timer.deadline()).preparations()
+
+    measured = measure_before(problem, xs[0], kernels)
     audit(problem, xs[0], measured=measured)
     problem = problem.using(measured.scales)
     xs = _measured_starts(problem, measured.x, xs[1:])
-    with own_exceptions(problem.system), _opened(store) as (writer, stored):
-        contents = _contents(problem, xs[0], name, stored, store)
+    with opened(problem, xs[0], name, store) as (writer, contents):
         _note_settings(contents, limits, bool(upward), seed)
-        contents.progress.note("conserved", problem.totals)
-        if surroundings := problem.system.surroundings:
-            contents.progress.settings["atoms"] = surroundings
-        deadline = max(began + cut, now()) + _GRACE
-        ledger = Ledger(problem, contents, dataclasses.replace(limits, deadline=deadline))
+        ledger = Ledger(problem, contents, dataclasses.replace(limits, deadline=timer.deadline()))
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
-        contents.progress.stopped = "running"
-        try:
-            bar = progress_bar(progress, unit=" searches", initial=contents.progress.searches)
-            with bar, hosts.together():
-                for _ in Planner(ledger, bool(upward), seed).rounds(xs):
-                    raise_if_failed(problem.system)
-                    hosts.check()
-                    _commit(writer, ledger)
-                    bar.set_postfix_str(f"{len(contents.records)} points", refresh=False)
-                    bar.update(contents.progress.searches - bar.n)
-                    if spent := _spent(ledger, now() - began >= seconds):
-                        contents.progress.stopped = spent
-                        break
-                else:
-                    contents.progress.stopped = "exhausted"
-        except KeyboardInterrupt:
-            contents.progress.stopped = "interrupted"
-        except Exception as error:
-            if contents.records:
-                error.landscape = Landscape(contents, problem)  # type: ignore[attr-defined]
-                error.add_note("The points found so far are in this exception's .landscape.")
-            raise
+        rounds = Planner(ledger, bool(upward), seed).rounds(xs)
+        contents.progress.stopped = drive(ledger, rounds, writer, timer, progress) or "exhausted"
         contents.progress.note("inward", _points_inward(problem, contents))
-        _commit(writer, ledger)
+        commit(writer, ledger)
     if ledger.full and max_points is None:
         warn(
             f"Stopped at {_MAX_POINTS} points. If the system is periodic, declare "
             "space=hs.Torus(period); otherwise give bounds or a larger max_points."
         )
     return Landscape(contents, problem)
-
-
-def _spent(ledger: Ledger, late: bool) -> str:
-    """The budget that has run out, if any."""
-    system = ledger.problem.system
-    if ledger.full:
-        return "max_points"
-    if system.on_host and hosts.anywhere(over_budget(system)):
-        return "max_calls"
-    return "max_seconds" if hosts.anywhere(late) else ""
 
 
 def _measured_starts(problem: Problem, first: Any, others: np.ndarray) -> np.ndarray:
@@ -184,59 +133,6 @@ def _points_inward(problem: Problem, contents: Contents) -> bool:
         if not np.all(np.sum(part * forces, axis=1) < -_INWARD * np.linalg.norm(forces, axis=1)):
             return False
     return True
-
-
-def _commit(writer: Writer | None, ledger: Ledger) -> None:
-    if writer is not None:
-        writer.commit(ledger.contents, ledger.changed)
-    ledger.changed.clear()
-
-
-@contextlib.contextmanager
-def _opened(file: str | os.PathLike | None) -> Iterator[tuple[Writer | None, Contents | None]]:
-    """The store's writer, on the first host alone, and what the store holds."""
-    if file is None:
-        yield None, None
-        return
-    with contextlib.ExitStack() as stack:
-        writer = None
-        try:
-            writer = stack.enter_context(Writer(file)) if hosts.is_leader() else None
-        finally:
-            refused = hosts.anywhere(hosts.is_leader() and writer is None)
-        if refused:
-            raise OSError(f"The first host could not open {file}; see its error.")
-        stored = None if writer is None else writer.contents
-        if hosts.anywhere(stored is not None) and writer is None:
-            stored = read(file)
-        yield writer, stored
-
-
-def _contents(
-    problem: Problem, x0: np.ndarray, name: str | None, stored: Contents | None, file: Any
-) -> Contents:
-    if stored is None:
-        contents = Contents(header_for(problem, x0, name))
-        if mark := metric_mark(problem):
-            contents.progress.settings["metric"] = mark
-        return contents
-    if stored.header.dtype != x0.dtype.name:
-        raise ValueError(
-            f"{file} holds {stored.header.dtype} points but x0 is {x0.dtype.name}. Use the same "
-            "precision, or another file."
-        )
-    require_same_system(problem, stored, str(file))
-    if stored.records and stored.progress.noted("conserved") and problem.totals:
-        way = problem.from_user(stored.records[0].x) - x0
-        change = np.linalg.norm(way - problem.held(way))
-        allowed = eps(x0) ** 0.5 * (np.linalg.norm(x0) + problem.scales.length)
-        if change > allowed and not stored.header.space:
-            raise ValueError(
-                f"{file} holds the points for other conserved totals than those of x0. Start with "
-                "the same totals, or use another file."
-            )
-    stored.header = dataclasses.replace(stored.header, layout=problem.layout)
-    return stored
 
 
 def _note_settings(contents: Contents, limits: Limits, upward: bool, seed: int) -> None:

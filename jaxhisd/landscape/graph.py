@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.landscape.identity.fingerprint import require_same_system
+from jaxhisd.landscape.identity.fingerprint import require_same_states, require_same_system
 from jaxhisd.landscape.running.connections import Connection, confirm
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage import store
 from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.export import export
-from jaxhisd.landscape.storage.records import Contents, Edge
+from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import measure_on_host
 from jaxhisd.parallel import hosts
@@ -44,6 +44,13 @@ class Point:
     residual: float = field(repr=False)
     hits: int = field(repr=False)
     copies: int | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, record: Record, x: PyTree) -> "Point":
+        r = record
+        return cls(
+            r.id, r.index, r.energy, x, r.nullity, r.eigenvalues, r.residual, r.hits, r.copies
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,20 +86,7 @@ class Landscape:
     def _refresh(self) -> None:
         contents = self._contents
         state = contents.header.layout.state
-        self.points = [
-            Point(
-                r.id,
-                r.index,
-                r.energy,
-                state(r.x),
-                r.nullity,
-                r.eigenvalues,
-                r.residual,
-                r.hits,
-                r.copies,
-            )
-            for r in contents.records
-        ]
+        self.points = [Point.of(record, state(record.x)) for record in contents.records]
         self.edges = contents.linked_edges()
         self.evidence = Evidence.of(contents)
         self.name = contents.header.name
@@ -129,7 +123,7 @@ class Landscape:
         except networkx.NetworkXNoPath:
             raise ValueError(
                 f"No known index-1 saddles join the minima {first.id} and {last.id}; "
-                "explore further, with a larger budget or from both minima."
+                "link them with land.add(hs.connect(system, start, end)), or explore further."
             ) from None
         points = [self.points[i] for i in ids]
         return Route(points, max(p.energy for p in points) - first.energy)
@@ -158,6 +152,26 @@ class Landscape:
             connection = confirm(self._ledger, Edge(*edge))
         self._refresh()
         return connection
+
+    @hosts.together()
+    @own_settings()
+    def add(self, other: Any) -> None:
+        """Take in the points and edges that `connect` or `explore` found for this system."""
+        landscape = getattr(other, "landscape", other)
+        if not isinstance(landscape, Landscape) or landscape._ledger is None:
+            raise TypeError(
+                "other must be the result of hs.connect or hs.explore. A loaded landscape holds no "
+                "code, so add the other way round."
+            )
+        problem = landscape._ledger.problem
+        with own_exceptions(problem.system):
+            for record in landscape._contents.records[:1]:
+                start = problem.from_user(record.x)
+                require_same_states(problem, self._contents, start, "This landscape")
+            require_same_system(problem, self._contents, "This landscape")
+            self._ledger = Ledger(problem, self._contents)
+            self._ledger.absorb(landscape._ledger)
+        self._refresh()
 
     def save(self, file: str | os.PathLike) -> None:
         """Write a store, which `load` reads and `explore(store=...)` extends."""

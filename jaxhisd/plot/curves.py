@@ -8,10 +8,11 @@ from jaxhisd.dynamics.study import Study
 from jaxhisd.landscape.graph import Route
 from jaxhisd.landscape.running.connections import Connection
 from jaxhisd.plot import canvas, style
+from jaxhisd.routes.transition import Transition
 
 
 def profile(connection_or_route: Connection | Route, *, ax: Axes | None = None) -> Axes:
-    """The energy along a `Connection`, by arc length, or at the points of a `Route`.
+    """The energy along a `Transition` or a `Connection`, or at the points of a `Route`.
 
     >>> land = hs.explore(hs.models.butterfly(), [0.1, 0.1])
     >>> first, *_, last = (point for point in land.points if point.index == 0)
@@ -19,11 +20,14 @@ def profile(connection_or_route: Connection | Route, *, ax: Axes | None = None) 
     'energy'
     """
     way = connection_or_route
+    if isinstance(way, Transition):
+        return _transition(way, ax)
     if isinstance(way, Route):
         return _route(way, canvas.prepare(ax, (7.0, 4.2)))
     if not isinstance(way, Connection):
         raise TypeError(
-            f"profile draws land.confirm(edge) or land.route(start, end), not {type(way).__name__}."
+            "profile draws hs.connect(...), hs.irc(...), land.confirm(edge) or "
+            f"land.route(start, end), not {type(way).__name__}."
         )
     xy = np.column_stack([way.arclength, way.energy])
     if not np.isfinite(xy[:, 1]).any():
@@ -42,6 +46,31 @@ def profile(connection_or_route: Connection | Route, *, ax: Axes | None = None) 
         ax, title + ("" if way.confirmed else ": not confirmed"), "arc length", "energy"
     )
     ax.margins(0.06, 0.1)
+    return ax
+
+
+def _transition(route: Transition, ax: Axes | None) -> Axes:
+    if not route.points:
+        raise ValueError(f"There is no path to draw. {route.message}")
+    xy, points = np.column_stack([route.arclength, route.energy]), route.points
+    if not np.isfinite(xy[:, 1]).any():
+        raise ValueError(
+            "This route has no energy, as for a field; draw it with plot.surface(system, route)."
+        )
+    ax = canvas.prepare(ax, (7.0, 4.2))
+    for piece in route.pieces:
+        ax.plot(*xy[piece].T, color=style.INK)
+        if piece.start:
+            ends = xy[piece.start - 1 : piece.start + 1]
+            ax.plot(*ends.T, color=style.GREY, linestyle="dotted", label="gap")
+    size = 8 if len(points) <= 30 else 4
+    canvas.mark(ax, xy[route.rows], [point.index for point in points], size)
+    canvas.name_points(ax, xy[route.rows], [point.id for point in points])
+    outcome = f"barrier {route.barrier:.6g}" if route.success else "not linked"
+    title = f"{canvas.shorten(route.landscape.name, 30)}: {outcome}"
+    canvas.annotate(ax, title, "arc length", "energy")
+    ax.margins(0.06, 0.12)
+    canvas.legend(ax)
     return ax
 
 

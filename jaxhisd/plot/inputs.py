@@ -11,6 +11,7 @@ from jaxhisd.dynamics.simulate import Path
 from jaxhisd.landscape.graph import Landscape, Point
 from jaxhisd.landscape.running.connections import Connection
 from jaxhisd.landscape.storage.store_layout import describe
+from jaxhisd.routes.transition import Transition
 from jaxhisd.search.results import Saddle
 from jaxhisd.systems.arguments import whole_number
 from jaxhisd.systems.layout import Layout, as_arrays, is_numbers
@@ -88,15 +89,19 @@ def coordinate_names(layout: Layout) -> list[str]:
 
 def read_paths(paths: Any, layout: Layout | None) -> tuple[Layout | None, list[np.ndarray]]:
     """One path or several, each as finite flat states in rows, and the layout that they share."""
+    tracks: list[np.ndarray] = []
+    for path in listed(paths):
+        found, rows = read_path(path, layout)
+        layout = layout or found
+        tracks.extend([rows[0][p] for p in path.pieces] if isinstance(path, Transition) else rows)
+    return layout, tracks
+
+
+def listed(paths: Any) -> list:
     several = isinstance(paths, list | tuple)
     if several and len(paths) and is_numbers(paths) and not is_numbers(_first(paths[0])):
         several = False  # a list of states, not of paths
-    tracks: list[np.ndarray] = []
-    for path in paths if several else [paths]:
-        found, rows = read_path(path, layout)
-        layout = layout or found
-        tracks.extend(rows)
-    return layout, tracks
+    return list(paths) if several else [paths]
 
 
 def _first(item: Any) -> Any:
@@ -112,14 +117,14 @@ def read_path(path: Any, layout: Layout | None) -> tuple[Layout, list[np.ndarray
         if path.path is None:
             raise ValueError("This search kept no path; call it again with record=True.")
         x, leading = path.path, 1 + np.ndim(path.success)
-    elif isinstance(path, Connection):
+    elif isinstance(path, Connection | Transition):
         x = path.x
     try:
         x = jax.tree.map(np.asarray, as_arrays(x, "A path"))
     except TypeError:
         raise TypeError(
-            "A path must be a Path, a Saddle, a Connection or an array with one state in each "
-            f"row, not {type(path).__name__}."
+            "A path must be a Path, a Saddle, a Connection, a Transition or an array with one "
+            f"state in each row, not {type(path).__name__}."
         ) from None
     fronts = {leaf.shape[:leading] for leaf in jax.tree.leaves(x)}
     if len(fronts) != 1 or fronts & {(), (0,)}:

@@ -14,6 +14,7 @@ from jaxhisd.plot.depiction import Depiction, Draw, Subject
 from jaxhisd.plot.inputs import read_path, state_kind
 from jaxhisd.plot.pictures import explain, panel
 from jaxhisd.plot.terrain import Scene
+from jaxhisd.routes.transition import Transition
 from jaxhisd.search.results import Saddle
 from jaxhisd.systems.arguments import whole_number
 from jaxhisd.systems.binding import as_system
@@ -49,7 +50,7 @@ def animate(
     frames = np.linspace(0, len(track) - 1, count).round().astype(int)
 
     if layout.size <= 2 and draw is None:
-        scene = Scene(system, None, [path], bounds, None, args)
+        scene = Scene(system, None, [_joined(path)], bounds, None, args)
         ax = canvas.prepare(ax)
         show = _moving_dot(ax, scene)
     else:
@@ -78,6 +79,11 @@ def animate(
     return FuncAnimation(ax.figure, update, frames.tolist(), interval=50)  # type: ignore[arg-type]
 
 
+def _joined(path: Any) -> Any:
+    """A movie runs on across the gaps of a route."""
+    return path.x if isinstance(path, Transition) else path
+
+
 def _moving_dot(ax: Axes, scene: Scene) -> Callable[[int], None]:
     scene.draw(ax)
     [track] = scene.tracks
@@ -95,6 +101,6 @@ def _moving_dot(ax: Axes, scene: Scene) -> Callable[[int], None]:
 def _moment(path: Any, row: int) -> str:
     if isinstance(path, Path):
         return f"t = {np.asarray(path.t)[row]:.4g}"
-    if isinstance(path, Connection):
+    if isinstance(path, Connection | Transition):
         return f"arc length {np.asarray(path.arclength)[row]:.4g}"
     return f"{'step' if isinstance(path, Saddle) else 'state'} {row}"

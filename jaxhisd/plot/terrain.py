@@ -11,8 +11,16 @@ from jaxhisd.landscape.graph import Landscape
 from jaxhisd.plot import canvas, style
 from jaxhisd.plot.backdrop import Backdrop
 from jaxhisd.plot.descents import trace, trace_unasked
-from jaxhisd.plot.inputs import checked_landscape, read_paths, state_kind, states_of
+from jaxhisd.plot.inputs import (
+    checked_landscape,
+    listed,
+    read_path,
+    read_paths,
+    state_kind,
+    states_of,
+)
 from jaxhisd.plot.plane import Plane, broken, checked_bounds, enclosing, periods_of, wrap
+from jaxhisd.routes.transition import Transition
 from jaxhisd.systems.binding import as_system
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.problem import Problem
@@ -24,7 +32,7 @@ _SHORTEST_ARROW = 0.06  # of the axes; on a shorter descent the head would touch
 
 def surface(
     system: Any,
-    landscape: Landscape | None = None,
+    landscape: Landscape | Transition | None = None,
     *,
     paths: Any = (),
     bounds: Any = None,
@@ -40,8 +48,9 @@ def surface(
     Args:
         system: As for `explore`, or None to draw only points and paths.
         landscape: Its points are drawn, and labelled with their ids where there is room.
+            A `Transition` in its place is drawn with its path.
         paths: One or a list of: a `Path`, a `Saddle` found with `record=True`, a batch of either,
-            a `Connection`, or states along a leading axis. A dot marks each start.
+            a `Connection`, a `Transition`, or states along a leading axis. A dot marks each start.
         bounds: ((xmin, xmax), (ymin, ymax)), or (xmin, xmax) for one unknown. By default they
             enclose what is drawn, or one period of a torus.
         project: A function from one state to two numbers; by default, principal components.
@@ -102,10 +111,13 @@ class Scene:
         args: Any,
         descents: bool | None = None,
     ):
-        if isinstance(system, Landscape):
+        if isinstance(system, Landscape | Transition):
             raise TypeError("The system comes first: surface(system, land) or surface(None, land).")
         if system is not None and not isinstance(system, Problem):
             system = as_system(system)
+        route = landscape if isinstance(landscape, Transition) else None
+        if route:
+            landscape, paths = route.landscape, [route, *listed(paths)]
         header = None if landscape is None else checked_landscape(landscape)._contents.header
         if descents and (system is None or header is None):
             raise ValueError("descents=True needs both: surface(system, land, descents=True).")
@@ -120,7 +132,7 @@ class Scene:
             self.name, space, kind = system.name if system else "", "", "vector"
         if isinstance(system, System):
             space, kind = system.space, state_kind(system)
-        self.points = landscape.points if header else []
+        self.points = (route or landscape).points if header else []
         self._periods = periods_of(space, layout)
 
         direct = project is None and layout.size <= 2
@@ -130,6 +142,8 @@ class Scene:
             raise ValueError(f"bounds must be {form} for this system, not {bounds!r}.")
         origin = box[:, 0] if direct and box is not None else np.zeros(layout.size)
         states = states_of(landscape) if header else np.empty((0, layout.size))
+        if route:  # its points stand in their poses on the path
+            states = read_path(route, layout)[1][0][route.rows]
         self.states, *self.tracks = (wrap(x, self._periods, origin) for x in [states, *tracks])
         ways = []
         if descents:

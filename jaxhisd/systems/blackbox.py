@@ -43,6 +43,7 @@ class _Host:
     def force(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
         def compute() -> np.ndarray:
             value = call(self.fn, layout.state(x.copy()), args)
+            self.calls.last_x = layout.state(x.copy())
             what = "The gradient" if self.sign < 0 else "The field"
             return self.sign * np.asarray(flat_like(layout, value, what), dtype=float)
 

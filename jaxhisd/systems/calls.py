@@ -25,7 +25,9 @@ class Calls:
         self._failures = failures
         self.failure: BaseException | None = None  # the last of them
         self._failed = 0
+        self._raised: Exception | None = None  # the last exception that was none of them
         self._answered = False
+        self.last_x: Any = None  # the last state at which the force was computed
         self._recent: collections.OrderedDict[Any, np.ndarray] | None = None
 
     def force(self, compute: Callable[[], np.ndarray], key: Any, size: int) -> np.ndarray:
@@ -57,6 +59,7 @@ class Calls:
         except Exception as error:
             # A program that has never worked is more likely set up wrongly than at a bad point.
             if not (self._answered and self._is_failure(error)):
+                self._raised = error
                 raise
             self.failure, self._failed = error, self._failed + 1
             return np.full(shape, np.nan)
@@ -76,8 +79,14 @@ class Calls:
         """One call of the library, within which the program is taken not to change."""
         self._left, self.refused, self._answered = most, False, False
         self._recent, self.failure, self._failed = collections.OrderedDict(), None, 0
+        self.last_x = None
         try:
             yield
+        except Exception as error:
+            if self.last_x is not None and error is self._raised:
+                error.last_x = self.last_x  # type: ignore[attr-defined]
+                error.add_note("The last state that had a force is in this exception's .last_x.")
+            raise
         finally:
             self._left, self.refused, self._recent = np.inf, False, None
         if self._failed:

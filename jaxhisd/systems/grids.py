@@ -24,7 +24,7 @@ from jaxhisd.systems.grid_motion import (
     slope,
 )
 from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.symmetry import SLIGHT, Sample
+from jaxhisd.systems.symmetry import SLIGHT, Freedom, Move, Sample
 
 _SUM_ROUNDING = 64  # epsilons of a squared length: the error of a squared distance got by FFT
 
@@ -115,6 +115,16 @@ class Translations(GridMotion):
             tol=tol + moving_error(a, axes),
             phased=phased,
         )
+
+    def moves(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> Sequence[Move]:
+        if self.lattice and freedom < Freedom.ANY:
+            return ()
+        axes = resolved(self.axes, x.ndim)
+        first, second = (np.fft.fftn(y, axes=axes, norm="ortho") for y in (x, target))
+        overlaps = [_overlaps(first, second, axes, phased) for phased in (False, True)]
+        shifts = {np.unravel_index(overlap.argmax(), overlap.shape) for overlap in overlaps}
+        everywhere = tuple(range(x.ndim))
+        return [functools.partial(np.roll, shift=s, axis=everywhere) for s in sorted(shifts)]
 
     def whole_shifts(self, a: np.ndarray, b: np.ndarray, tol: float, phased: bool = False) -> int:
         """How many shifts by whole cells take a to within `tol` of b."""

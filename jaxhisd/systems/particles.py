@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.symmetry import Group, Sample
+from jaxhisd.systems.superposition import best_turn, superposed
+from jaxhisd.systems.symmetry import Freedom, Group, Move, Sample
 
 
 class Particles(Group):
@@ -104,6 +105,29 @@ class Particles(Group):
             if np.linalg.norm(a @ (u @ vt) - b[order]) <= tol:
                 return True
         return False
+
+    def moves(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> Sequence[Move]:
+        origin, centre = (y.mean(axis=0) * self.translations for y in (x, target))
+        order, labels = np.arange(len(x)), np.array(self.species or [""] * len(x))
+        if freedom == Freedom.RIGID:
+            turn = best_turn(x - origin, target - centre, handedness=1)
+        else:
+            order, turn = superposed(x - origin, target - centre, labels)
+        return [lambda y: (y - origin)[order] @ turn + centre]
+
+    def orbit_volume(self, x: np.ndarray, masses: np.ndarray, motions: int) -> float | None:
+        """Of the turns alone, since that of the translations is the same for every state."""
+        weights = masses[:, :1]
+        if x.shape[1] > 3 or np.any(masses != weights):
+            return None
+        arms = x - self.translations * np.sum(weights * x, axis=0) / weights.sum()
+        spreads = np.linalg.eigvalsh(arms.T @ (weights * arms))
+        moments = spreads.sum() - spreads
+        if x.shape[1] < 3:
+            return float(2 * np.pi * np.sqrt(spreads.sum())) if x.shape[1] == 2 else 1.0
+        if motions - 3 * self.translations < 3:  # a straight chain
+            return float(4 * np.pi * moments[0])
+        return float(8 * np.pi**2 * np.sqrt(moments.prod()))
 
     def __str__(self) -> str:
         species = f", species={list(self.species)}" if self.species else ""

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.networks import unknowns_of
-from jaxhisd.systems.symmetry import Group, Sample
+from jaxhisd.systems.symmetry import Freedom, Group, Move, Sample
 
 
 class Phase(Group):
@@ -40,14 +40,30 @@ class Phase(Group):
         return np.concatenate([np.ravel(abs(a) if np.iscomplexobj(a) else a) for a in leaves])
 
     def same(self, a: PyTree, b: PyTree, tol: float) -> bool:
-        pairs = list(zip(*(jax.tree.leaves(unknowns_of(x)) for x in (a, b)), strict=True))
-        overlap = sum(np.vdot(u, v) for u, v in pairs if np.iscomplexobj(u))
-        factor = np.exp(1j * np.angle(overlap))
+        pairs = _pairs(a, b)
+        factor = _best_factor(pairs)
         misfits = [np.linalg.norm(v - (factor * u if np.iscomplexobj(u) else u)) for u, v in pairs]
         return bool(np.linalg.norm(misfits) <= tol)
 
+    def moves(self, x: PyTree, target: PyTree, freedom: Freedom) -> Sequence[Move]:
+        factor = _best_factor(_pairs(x, target))
+        return [lambda y: _scaled(y, factor, 1)]
+
+    def orbit_volume(self, x: PyTree, masses: PyTree, motions: int) -> float:
+        weights = [np.sum(m.real * abs(z) ** 2) for z, m in _pairs(x, masses) if np.iscomplexobj(z)]
+        return float(2 * np.pi * np.sqrt(sum(weights)))
+
     def __str__(self) -> str:
         return "Phase()"
+
+
+def _pairs(a: PyTree, b: PyTree) -> list[tuple]:
+    return list(zip(*(jax.tree.leaves(unknowns_of(x)) for x in (a, b)), strict=True))
+
+
+def _best_factor(pairs: list[tuple]) -> complex:
+    overlap = sum(np.vdot(u, v) for u, v in pairs if np.iscomplexobj(u))
+    return complex(np.exp(1j * np.angle(overlap)))
 
 
 def _scaled(x: PyTree, of_complex: complex, of_real: float) -> PyTree:

@@ -24,7 +24,7 @@ from jaxhisd.systems.grid_motion import (
 )
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.mirrors import quarter_turned
-from jaxhisd.systems.symmetry import SLIGHT, SmoothSample
+from jaxhisd.systems.symmetry import SLIGHT, Freedom, Move, SmoothSample
 
 FEWEST_CELLS = 12  # along a side; fewer cannot hold a pattern clear of the edges
 _RINGS = 8  # whose weights tell states apart before any is turned
@@ -211,6 +211,9 @@ class Rotations(GridMotion):
             tol=tol + moving_error(a, self._plane(a.ndim)),
             phased=phased,
         )
+
+    def moves(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> Sequence[Move]:
+        return [functools.partial(self.turned, angle=k * np.pi / 2) for k in (1, 2, 3)]
 
     def __str__(self) -> str:
         axes = None if self.axes == (0, 1) else self.axes

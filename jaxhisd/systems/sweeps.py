@@ -19,7 +19,7 @@ def bind_batch(
     system: Any, x0s: PyTree, args: PyTree, per_start: bool
 ) -> tuple[Problem, np.ndarray, PyTree]:
     """The first start's problem, the flat starts, and the arrays of `args` that vary by start."""
-    _require_concrete(system, x0s, args)
+    require_concrete(system, x0s, args)
     sweep = None
     if per_start:
         count = len(jax.tree.leaves(stacked_starts(x0s, "x0s"))[0])
@@ -58,7 +58,7 @@ def with_own(problem: Problem, own: Own) -> Problem:
 
 def bind_starts(system: Any, x0: PyTree, more: PyTree, args: PyTree) -> tuple[Problem, np.ndarray]:
     """The problem, and as flat rows x0 and then any further starts."""
-    _require_concrete(system, x0, more, args)
+    require_concrete(system, x0, more, args)
     problem, x = bind(system, x0, args)
     if more is None:
         return problem, x[None]
@@ -71,7 +71,7 @@ def bind_starts(system: Any, x0: PyTree, more: PyTree, args: PyTree) -> tuple[Pr
     return problem, np.vstack([x, xs.astype(x.dtype)])
 
 
-def _require_concrete(*values: PyTree) -> None:
+def require_concrete(*values: PyTree) -> None:
     if is_traced(values):
         raise TypeError(
             "Batches and landscapes run on the host and cannot be traced. Under jit or grad, use "

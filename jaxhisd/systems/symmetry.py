@@ -1,5 +1,6 @@
 """The interface of symmetries, and those that users declare themselves."""
 
+import enum
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
@@ -10,9 +11,18 @@ from jaxtyping import PyTree
 
 from jaxhisd.systems.layout import Layout
 
-Sample = tuple[str, Callable[[PyTree], PyTree]]
+Move = Callable[[PyTree], PyTree]
+Sample = tuple[str, Move]
 
 SLIGHT = 0.05  # of a pattern: a grid that deforms a moved copy by more has broken the symmetry
+
+
+class Freedom(enum.IntEnum):
+    """The motions that may bring one state near another. Each includes those before it."""
+
+    RIGID = 0  # continuous ones, and taking a periodic image
+    RELABEL = 1  # exchanging like particles
+    ANY = 2  # those that lead to another place, such as the next site of a lattice
 
 
 class SmoothSample(NamedTuple):
@@ -83,6 +93,17 @@ class Group(eqx.Module):
     def same(self, a: PyTree, b: PyTree, tol: float) -> bool:
         """Whether some transformation takes a to within `tol` of b."""
         return False
+
+    def moves(self, x: PyTree, target: PyTree, freedom: Freedom) -> Sequence[Move]:
+        """Exact transformations, of which one brings x about as near to the target as any."""
+        return ()
+
+    def orbit_volume(self, x: PyTree, masses: PyTree, motions: int) -> float | None:
+        """That of x's images under the continuous motions, in mass-weighted lengths.
+
+        None if it cannot be told. `masses` are shaped like x, and `motions` is its dimension.
+        """
+        return None
 
     def __str__(self) -> str:
         return type(self).__name__

@@ -163,6 +163,15 @@ class System(eqx.Module):
         """For atoms, what a file of structures needs beside x, as JSON values."""
         return None
 
+    @property
+    def masses(self) -> np.ndarray | None:
+        """For atoms, one for each coordinate."""
+        return None
+
+    def state_of(self, given: Any, name: str, near: PyTree = None) -> PyTree:
+        """x from what a user holds; of its periodic images, the one that is `near` another x."""
+        return given
+
     def fit(self, layout: Layout) -> None:
         """Raise if the system cannot take such an x."""
 

@@ -1,10 +1,11 @@
 """Small EMT structures, and ASE's own answers for them."""
 
 import numpy as np
-from ase.build import add_adsorbate, fcc100
+from ase.build import add_adsorbate, bulk, fcc100
 from ase.calculators.calculator import CalculationFailed
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
+from ase.optimize import BFGS
 
 
 class Watched(EMT):
@@ -57,3 +58,29 @@ def true_eigenvalues(atoms, free):
         behind.positions[i, axis] -= 1e-4
         rows += [(true_forces(behind) - true_forces(ahead))[free].ravel() / 2e-4] * bool(free[i])
     return np.linalg.eigvalsh(rows)
+
+
+def relaxed(atoms):
+    atoms = atoms.copy()
+    atoms.calc = EMT()
+    BFGS(atoms, logfile=None).run(fmax=1e-3)
+    return atoms
+
+
+def rearrangements():
+    """Each with its two relaxed ends, and the barrier that a climbing band gives."""
+    slab = fcc100("Pt", (3, 3, 3), vacuum=8.0)
+    add_adsorbate(slab, "Pt", 1.6, "hollow")
+    slab.set_constraint(FixAtoms(mask=slab.get_tags() > 1))
+    hopped, exchanged, spacing = slab.copy(), slab.copy(), slab.cell[0, 0] / 3
+    hopped.positions[-1, 0] += spacing
+    yield "Pt hop", relaxed(slab), relaxed(hopped), 0.6777
+    ahead = slab.positions[-1] + [spacing / 2, spacing / 2, -1.6]
+    pushed = np.linalg.norm(slab.positions - ahead, axis=1).argmin()
+    exchanged.positions[[pushed, -1]] = slab.positions[-1] + [spacing, spacing, 0], ahead
+    yield "Pt exchange", relaxed(slab), relaxed(exchanged), 1.0642
+    crystal = bulk("Cu", a=3.59, cubic=True) * 2
+    hole = crystal.pop(0).position
+    filled = crystal.copy()
+    filled.positions[0] = hole
+    yield "Cu vacancy", relaxed(crystal), relaxed(filled), 0.7913

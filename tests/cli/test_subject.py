@@ -11,6 +11,7 @@ from jaxhisd.cli.arguments import parse_arguments
 from jaxhisd.cli.catalogue import MODELS
 from jaxhisd.cli.subject import subject_of
 from jaxhisd.systems.binding import bind
+from tests.atoms.structures import adatom
 
 
 def subject(*argv):
@@ -80,3 +81,15 @@ def test_objects_and_starts_from_a_file():
     made = subject("my.py:box", "--param", "k=2", "--space", "torus:1")
     assert isinstance(made.system, hs.BlackBox) and made.system.space == hs.Torus(1)
     assert (made.args, made.starts["a"].tolist()) == ({"k": 2}, [[1, 2]])
+
+
+def test_a_structure_may_list_its_fixed_atoms():
+    with open("slab.py", "w") as script:
+        script.write("import jaxhisd as hs\nfrom tests.atoms.structures import adatom\n")
+        script.write("system = hs.Atomistic(adatom())\n")
+    slab = adatom()
+    slab.write("whole.xyz")
+    slab[4:].write("free.xyz")
+    for file in "whole.xyz", "free.xyz":
+        found = subject_of(parse_arguments(["search", "slab.py:system", "--start", file]))
+        np.testing.assert_allclose(found.x0, slab.positions[4:], atol=1e-7)

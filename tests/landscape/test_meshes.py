@@ -35,7 +35,7 @@ def test_every_solution_of_carriers_problem():
 def test_a_deadline_cuts_a_round_short_and_a_later_run_repeats_it(monkeypatch, tmp_path):
     """The clock is a count of its own readings, so that nothing here is timed."""
     readings = iter(range(10**9))
-    for module in "parallel.deadline", "landscape.running.kernels", "landscape.explore":
+    for module in "parallel.deadline", "landscape.running.kernels", "landscape.run":
         monkeypatch.setattr(f"jaxhisd.{module}.now", lambda: next(readings))
     monkeypatch.setattr(kernels, "_SLOW_SIZE", 1)
     system, store = hs.models.hypercube(), tmp_path / "cube.db"

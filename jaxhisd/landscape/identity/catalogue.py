@@ -51,7 +51,7 @@ class Catalogue:
     def __init__(self, problem: Problem, units: np.ndarray):
         groups = problem.system.symmetry
         self._sameness = Sameness(problem, units, groups)
-        self.gap = self._sameness.gap
+        self.gap, self.features = self._sameness.gap, self._sameness.features
         self._units = units
         # Zero modes with no test of sameness leave only the energy and the spectrum to go by.
         untested = [g for g in groups if isinstance(g, Symmetry) and g.zero_modes and not g.matches]
@@ -65,9 +65,9 @@ class Catalogue:
         self._families: _Shelf[Record] = _Shelf()
         self.varying: set[int] = set()  # families along which the spectrum changes
 
-    def _orbit(self, record: Record, slack: float) -> list[tuple[float, Place, tuple]]:
+    def _orbit(self, point: Record | Place, slack: float) -> list[tuple[float, Place, tuple]]:
         """The distinct images of a point, each with its key and the maps that lead there."""
-        sameness, start = self._sameness, Place(record.x, record.spread)
+        sameness, start = self._sameness, Place(point.x, point.spread)
         orbit: list[tuple[float, Place, tuple]] = [(sameness.key(start.x), start, ())]
         seen: _Shelf[Place] = _Shelf()
         seen.add(*orbit[0][:2])
@@ -101,6 +101,11 @@ class Catalogue:
     def images(self, record: Record) -> list[Place]:
         """The distinct images of a point under the finite maps, itself first."""
         return [place for _, place, _ in self._orbit(record, self._slack(record))]
+
+    def all_maps(self) -> list[tuple[Callable, ...]]:
+        """The distinct products of the finite maps, as they act on a state with no symmetry."""
+        x = self._length * self._units * np.random.default_rng(0).uniform(-1, 1, len(self._units))
+        return [maps for _, _, maps in self._orbit(Place(x, self._none), 0.0)]
 
     def are_copies(self, record: Record, x: np.ndarray) -> bool:
         """Whether x is a copy of a position that need not be in the catalogue."""

@@ -110,3 +110,25 @@ def require_same_system(problem: Problem, contents: Contents, owner: str) -> Non
             f"{owner} was made for another system ({header.name}): {reasons[0]}. Pass the same "
             "system and args, or use another file."
         )
+
+
+def require_same_states(problem: Problem, contents: Contents, x0: np.ndarray, owner: str) -> None:
+    """The precision and the conserved totals of x0, which is in the measured units."""
+    header, records = contents.header, contents.records
+    if header.dtype != x0.dtype.name:
+        raise ValueError(
+            f"{owner} holds {header.dtype} points but x0 is {x0.dtype.name}. Use the same "
+            "precision, or another file."
+        )
+    held = contents.progress.noted("conserved") and header.layout.size == len(x0)
+    if held and records and differ_in_totals(problem, x0, problem.from_user(records[0].x)):
+        raise ValueError(
+            f"{owner} holds the points for other conserved totals than those of x0. Start with "
+            "the same totals, or use another file."
+        )
+
+
+def differ_in_totals(problem: Problem, x: np.ndarray, other: np.ndarray) -> bool:
+    change = np.linalg.norm(other - x - problem.held(other - x))
+    allowed = eps(x) ** 0.5 * (np.linalg.norm(x) + problem.scales.length)
+    return bool(change > allowed and not str(problem.system.space))

@@ -1,22 +1,24 @@
 """Edges known from the dynamics itself, integrated under error control."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.dynamics.settle import Rest
 from jaxhisd.landscape.running.departures import Departure, Site, directions
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Edge, Record
-from jaxhisd.measure.sampling import sample
+from jaxhisd.measure.sampling import levels
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
+from jaxhisd.systems.problem import Problem
 
 _NUDGE = 2e-3  # of the point's radius: small enough to start on the unstable manifold
 _CLEAR = 4  # times its spread, if that is more
 _FIRST_STEP = 0.25  # of the radius, where noise would hide the force after a nudge
-_LEGS = 4  # saddles that one symmetric descent may stop on
+_PAUSES = 4  # saddles that one symmetric descent may stop on
+_CREEPING = 1e-4  # of the source's rate: a flow would take too long to leave a saddle with less
 _POLISH = 0.05  # of the way: a search that has to go further shows that the flow had not arrived
 _BLOCKED = Status.UNDEFINED, Status.POLE, Status.CUSP
 _SAVES = 256
@@ -40,6 +42,20 @@ class Connection:
     arclength: np.ndarray
 
 
+class Leg(NamedTuple):
+    """One way down from a saddle."""
+
+    end: Record | None
+    reached: bool  # whether the flow itself came to rest there, and not a search after it
+    path: np.ndarray  # in the measured units, from the saddle on
+
+
+class _Flow(NamedTuple):
+    path: np.ndarray
+    settled: bool
+    stuck: bool = False  # on a saddle so flat that only a search can leave it
+
+
 @dataclass
 class _Trip:
     source: Site
@@ -61,79 +77,105 @@ def _trip(
     return _Trip(site, length, ledger.problem.from_user(site.record.spread), heading, frame, site.x)
 
 
-def _travel(ledger: Ledger, trips: list[_Trip]) -> tuple[list[Rest], list[list[tuple]]]:
-    """Where each trip comes to rest, and for each leg its start and number of steps."""
+def _travel(ledger: Ledger, trips: list[_Trip], saves: int) -> list[_Flow]:
     kernels = ledger.kernels
-    rests: list = [None] * len(trips)
-    legs: list[list[tuple]] = [[] for _ in trips]
+    flows = [_Flow(trip.source.x[None], False) for trip in trips]
     going = list(range(len(trips)))
-    for _ in range(_LEGS):
-        starts = [trips[i].start() for i in going]
-        batch = kernels.flow(starts)
+    for _ in range(_PAUSES):
+        rests = kernels.flow([trips[i].start() for i in going], saves)
         for n, i in enumerate(going):
-            rests[i] = Rest(*(part[n] for part in batch))
-            legs[i].append((starts[n], int(batch.steps[n])))
+            passed = rests.trail.rows[n, : rests.trail.count[n]]
+            flows[i] = _Flow(np.vstack([flows[i].path, passed, rests.x[n]]), rests.settled[n])
         if not ledger.problem.system.is_gradient or len(trips[0].frame):
             break
         # A symmetric descent can stop on another saddle. Any disturbance carries it on.
-        verdicts, paused = kernels.examine(kernels.at(batch.x))[0], []
+        verdicts, paused = kernels.examine(kernels.at(rests.x))[0], []
         for n, i in enumerate(going):
             close = verdicts.distance[n] < _NUDGE * trips[i].source.radius
-            if batch.settled[n] and verdicts.index[n] > 0 and close:
-                trips[i].base, trips[i].heading = np.asarray(batch.x[n]), verdicts.basis[n, 0]
+            if not (rests.settled[n] and verdicts.index[n] > 0 and close):
+                continue
+            if verdicts.values[n, 0] < _CREEPING * trips[i].source.values[0]:
+                trips[i].base, trips[i].heading = np.asarray(rests.x[n]), verdicts.basis[n, 0]
                 paused.append(i)
+            else:
+                flows[i] = flows[i]._replace(settled=False, stuck=True)
         if not (going := paused):
             break
-    return rests, legs
+    return flows
 
 
-def _arrive(
-    ledger: Ledger, trips: list[_Trip], rests: list[Rest]
-) -> list[tuple[Record | None, bool]]:
-    """Polish each end into a point, and say whether the flow itself had reached that point."""
-    searches = [
-        Departure(
-            Goal(rest.x, len(trip.frame), trip.frame[:0], trip.source.radius), trip.source.record.id
-        )
-        for trip, rest in zip(trips, rests, strict=True)
-    ]
+def _arrive(ledger: Ledger, trips: list[_Trip], flows: list[_Flow]) -> list[Leg]:
+    """Polish the end of each flow into a point."""
+    searches = []
+    for trip, flow in zip(trips, flows, strict=True):
+        goal = Goal(flow.path[-1], len(trip.frame), trip.frame[:0], trip.source.radius, flow.stuck)
+        searches.append(Departure(goal, trip.source.record.id))
     ends, arrivals = ledger.run(searches)
     if np.isin(arrivals.status, _BLOCKED).any() and not ledger.kernels.is_late:
         ledger.contents.progress.note("blocked")
-    results = []
-    for i, (trip, rest, end) in enumerate(zip(trips, rests, ends, strict=True)):
-        near = np.linalg.norm(arrivals.end.way[i]) <= _POLISH * np.linalg.norm(
-            rest.x - trip.source.x
-        )
-        results.append((end, bool(rest.settled and near)))
-    return results
+    legs = []
+    for (path, settled, _), end, way in zip(flows, ends, arrivals.end.way, strict=True):
+        near = np.linalg.norm(way) <= _POLISH * np.linalg.norm(path[-1] - path[0])
+        path = path if end is None else np.vstack([path, path[-1] + way])
+        legs.append(Leg(end, bool(settled and near), path))
+    return legs
 
 
-def _step_down(ledger: Ledger, trips: list[_Trip]) -> list[tuple[Record | None, bool]]:
+def _step_down(ledger: Ledger, trips: list[_Trip]) -> list[Leg]:
     searches = []
     for trip in trips:
         radius = _FIRST_STEP * trip.source.radius
         goal = Goal(trip.base + radius * trip.heading, 0, trip.frame, radius, leave=True)
         searches.append(Departure(goal, trip.source.record.id))
-    return [(end, True) for end in ledger.run(searches, descending=True)[0]]
+    ends, arrivals = ledger.run(searches, descending=True)
+    legs = []
+    for i, (trip, search, end) in enumerate(zip(trips, searches, ends, strict=True)):
+        steps = (
+            trip.frame if arrivals.path is None else arrivals.path[i, : arrivals.counts.steps[i]]
+        )
+        path = np.vstack([trip.base, steps, search.goal.x0 + arrivals.end.way[i]])
+        legs.append(Leg(end, True, path))
+    return legs
 
 
-def descend(ledger: Ledger, saddles: list[Record], extent: float) -> None:
-    """Follow both branches of each index-1 saddle."""
+def branches(ledger: Ledger, saddles: list[Site], extent: float) -> list[tuple[Leg, Leg]]:
+    """The two descents of each index-1 saddle."""
     trips = []
-    for site in ledger.sites(saddles):
+    for site in saddles:
         unstable = directions(site)[0]
         trips += [_trip(ledger, site, extent, sign * unstable, site.basis[:0]) for sign in (1, -1)]
     if ledger.kernels.descends_by_steps:
-        ends = _step_down(ledger, trips)
+        legs = _step_down(ledger, trips)
     else:
-        ends = _arrive(ledger, trips, _travel(ledger, trips)[0])
-    for n, (trip, (end, reached)) in enumerate(zip(trips, ends, strict=True)):
-        branch = -1 if n % 2 else 1
-        if end is not None and reached:
-            ledger.connect(Edge(trip.source.record.id, end.id, "flow", branch))
-        elif end is not None and end.index == 0 and ledger.problem.system.is_gradient:
-            ledger.connect(Edge(trip.source.record.id, end.id, "search", branch))
+        legs = _arrive(ledger, trips, _travel(ledger, trips, ledger.kernels.saves))
+    return list(zip(legs[::2], legs[1::2], strict=True))
+
+
+def descend(ledger: Ledger, saddles: list[Record], extent: float) -> list[tuple[Leg, Leg]]:
+    """The same, entered as edges."""
+    pairs = branches(ledger, ledger.sites(saddles), extent)
+    for saddle, pair in zip(saddles, pairs, strict=True):
+        for branch, (end, reached, _) in zip((1, -1), pair, strict=True):
+            if end is not None and reached:
+                ledger.connect(Edge(saddle.id, end.id, "flow", branch))
+            elif end is not None and end.index == 0 and ledger.problem.system.is_gradient:
+                ledger.connect(Edge(saddle.id, end.id, "search", branch))
+    return pairs
+
+
+def released(ledger: Ledger, x: np.ndarray, radius: float) -> np.ndarray | None:
+    """Where the flow from any x comes to rest, if it does."""
+    size = max(float(np.linalg.norm(x)), radius)
+    behind = x - radius / len(x) ** 0.5  # errors are measured against the way from there
+    rests = ledger.kernels.flow([(x, x[None][:0], behind, size)], ledger.kernels.saves)
+    return rests.x[0] if rests.settled[0] else None
+
+
+def arclength_of(problem: Problem, path: np.ndarray) -> np.ndarray:
+    """Along states in the user's units, in the user's metric."""
+    steps, metric = np.diff(path, axis=0), problem.system.metric
+    squares = np.sum(steps * np.asarray(steps if metric is None else metric.times(steps)), axis=1)
+    return np.r_[0, np.cumsum(np.sqrt(squares))]
 
 
 def _trip_along(ledger: Ledger, edge: Edge) -> _Trip:
@@ -159,25 +201,15 @@ def _trip_along(ledger: Ledger, edge: Edge) -> _Trip:
 def confirm(ledger: Ledger, edge: Edge) -> Connection:
     """Integrate the dynamics of the target's index from the source, and update the edge."""
     trip, edges = _trip_along(ledger, edge), ledger.contents.edges
-    rests, legs = _travel(ledger, [trip])
-    [(end, reached)] = _arrive(ledger, [trip], rests)
+    [flow] = _travel(ledger, [trip], _SAVES)
+    [(end, reached, _)] = _arrive(ledger, [trip], [flow])
     new = Edge(edge.source, end.id, "flow", edge.branch) if end is not None and reached else edge
     if edge in edges:
         edges[edges.index(edge)] = new
     elif new != edge:
         edges.append(new)
-    points = [trip.source.x[None]]
-    for start, steps in legs[0]:
-        # The first run counted the steps; this one keeps evenly many of them.
-        stride = max(1, -(-steps // (_SAVES - 1)))
-        again = ledger.kernels.flow([start], stride, _SAVES)
-        points.append(np.asarray(again.path[0, : 1 + -(-steps // stride)]))
-    path = np.concatenate(points)
-    padded = np.resize(path, (-(-len(path) // _SAVES) * _SAVES, path.shape[1]))  # few shapes
-    energy = sample(ledger.problem, padded)[1][: len(path)]
-    path, metric = ledger.problem.to_user(path), ledger.problem.system.metric
-    steps = np.diff(path, axis=0)
-    squares = np.sum(steps * np.asarray(steps if metric is None else metric.times(steps)), axis=1)
-    arclength = np.r_[0, np.cumsum(np.sqrt(squares))]
-    confirmed = reached and end is not None and end.id == edge.target
-    return Connection(new, confirmed, ledger.problem.layout.state(path), energy, arclength)
+    problem, confirmed = ledger.problem, reached and end is not None and end.id == edge.target
+    path, energy = problem.to_user(flow.path), levels(problem, flow.path)[1]
+    return Connection(
+        new, confirmed, problem.layout.state(path), energy, arclength_of(problem, path)
+    )

@@ -1,6 +1,6 @@
 """Steps that follow the flow, for a force too noisy to integrate."""
 
-from typing import ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,16 +9,19 @@ from jaxhisd.jacobians.split import Split
 from jaxhisd.search.method import Here
 from jaxhisd.search.trust import TrustRegion, damped
 
-_LONGEST = 0.5  # of the length
-
 
 class Descent(TrustRegion):
-    """Implicit Euler steps of the model's flow, each as long as the model is trusted."""
+    """Implicit Euler steps of the model's flow, each as long as the model is trusted.
 
-    max_restarts: ClassVar[int] = 0
+    With an infinite `longest` it is the trust region itself, so one kernel serves for both.
+    """
+
+    longest: Any  # of the length, for a step
 
     def _radius(self, here: Here, trusted: Array) -> Array:
-        return jnp.minimum(trusted, _LONGEST * here.dynamics.problem.scales.length)
+        limit = self.longest * here.dynamics.problem.scales.length
+        return jnp.minimum(super()._radius(here, trusted), limit)
 
     def _stiffness(self, newton: Split, radius: Array) -> Array:
-        return damped(newton, radius)
+        searching = super()._stiffness(newton, radius)
+        return jnp.where(jnp.isinf(self.longest), searching, damped(newton, radius))

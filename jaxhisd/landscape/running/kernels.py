@@ -4,7 +4,6 @@ The index is traced in all of them, so a small system compiles each once. A larg
 again only when an index outgrows the block of modes, which then doubles.
 """
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -49,6 +48,9 @@ _FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
 _SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
 _SLOW_SIZE = 64  # unknowns, from which a dense step takes much longer than reading the clock
 _WIDER = 4  # than the start's length, at most, a point's own is taken to be, unless it lies far off
+_STEPS_TO_A_SAVE = 8  # a descent by steps cannot thin its path, so it needs more room
+_TRAILS = 16  # times its memory: a chunk of paths takes time to clear, even where few are wanted
+_STRIDE = 0.5  # of the length: the longest step of a descent that is not integrated
 _RADIUS = 2.5  # times the linear reach: where the slope has changed by about itself
 
 
@@ -92,9 +94,13 @@ def _leap_many(shared: tuple, rows: tuple, active: Array) -> Landing:
 
 
 class Kernels:
-    """Each result is a kernel's record, holding NumPy arrays with a row for each input."""
+    """Each result is a kernel's record, holding NumPy arrays with a row for each input.
 
-    def __init__(self, problem: Problem, dtype: np.dtype, deadline: float = np.inf):
+    `saves` is the number of states that are kept of a descent.
+    """
+
+    def __init__(self, problem: Problem, dtype: np.dtype, deadline: float = np.inf, saves: int = 0):
+        self.saves, self.stride = saves, _STRIDE
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
         self.jacobian = frugal(problem, _FIRST_BLOCK)
         self.learns = isinstance(self.jacobian, Secant)
@@ -125,12 +131,16 @@ class Kernels:
     def _placed(self) -> Problem:
         return placed(self.problem, used_devices(self.problem.system.on_host))
 
-    @property
-    def _loop(self) -> Loop:
-        return Loop(TrustRegion(), self.jacobian, checks=False, deadline=self._deadline)
+    def _loop(self, descending: bool = False) -> Loop:
+        longest = self._numbers(self.stride if descending else np.inf)
+        method = Descent(longest) if self.learns else TrustRegion()
+        steps = _STEPS_TO_A_SAVE * self.saves * self.learns
+        return Loop(method, self.jacobian, steps, checks=False, deadline=self._deadline)
 
     def _batch(self, kernel: Any, setting: Any, count: int = 1) -> Batch:
-        row_bytes = self._loop.row_bytes(np.empty(self.size, self.dtype))
+        row_bytes = self._loop().row_bytes(np.empty(self.size, self.dtype))
+        if kernel is _settle_many:
+            row_bytes += _TRAILS * setting[0] * self.size * self.dtype.itemsize
         often = kernel is not _examine_many
         # Rounds differ in size, and each size of a chunk takes a compilation.
         count = 1 if on_cpu() else 4 ** math.ceil(math.log2(count) / 2)
@@ -139,19 +149,19 @@ class Kernels:
     def _numbers(self, values: Any) -> Any:
         return np.asarray(values, self.dtype)
 
-    def preparations(self) -> list[Job]:
+    def preparations(self, leaps: bool = True) -> list[Job]:
         """The kernels, for `compile_all`. The problem's scales need only be shapes."""
         x, none = np.zeros((1, self.size), self.dtype), np.empty((0, self.size))
         ends = self._padded(self.at(x))
         goals = self._goals([Goal(x[0], 0, none, 1)]), Own()
-        flows = self._flows([(x[0], none, x[0], 1)], 1)
+        flows = self._flows([(x[0], none, x[0], 1)])
         jobs = [
             self._batch(_examine_many, self.jacobian).prepare(ends),
-            self._batch(run_many, self._loop).prepare(goals),
+            self._batch(run_many, self._loop()).prepare(goals),
         ]
         if not self.learns:  # otherwise the noise decides how to descend
-            jobs.append(self._batch(_settle_many, (0, self._deadline)).prepare(flows))
-        if self.problem.scales.pattern is not None:
+            jobs.append(self._batch(_settle_many, (self.saves, self._deadline)).prepare(flows))
+        if leaps and self.problem.scales.pattern is not None:
             jobs.append(self._batch(_leap_many, self._deadline).prepare((x, x[:, 0])))
         return jobs
 
@@ -178,7 +188,7 @@ class Kernels:
         highest = max(goal.index for goal in goals)
         while highest + _SPARE_MODES > self.jacobian.tracked and self._grow():
             pass
-        loop = dataclasses.replace(self._loop, method=Descent()) if descending else self._loop
+        loop = self._loop(descending)
         arrivals = self._batch(run_many, loop, len(goals))((self._goals(goals), Own()))
         self._warned = self._warned or warn_if_slow(self.problem, self.jacobian, arrivals.counts)
         return arrivals
@@ -233,14 +243,14 @@ class Kernels:
             )
         return verdicts, radii
 
-    def _flows(self, starts: list[tuple], stride: int) -> tuple:
+    def _flows(self, starts: list[tuple]) -> tuple:
         xs, frames, sources, lengths = map(self._numbers, zip(*starts, strict=True))
-        return State(xs, frames), sources, lengths, np.full(len(xs), stride, np.int32)
+        return State(xs, frames), sources, lengths
 
-    def flow(self, starts: list[tuple], stride: int = 1, saves: int = 0) -> Any:
+    def flow(self, starts: list[tuple], saves: int) -> Any:
         """Follow the dynamics from each (x, frame, source, length) until it rests."""
         batch = self._batch(_settle_many, (saves, self._deadline), len(starts))
-        return batch(self._flows(starts, stride))
+        return batch(self._flows(starts))
 
 
 def rows(batch: Any, chosen: Any) -> Any:

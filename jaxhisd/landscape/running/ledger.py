@@ -12,6 +12,7 @@ from jaxhisd.landscape.identity.catalogue import Catalogue
 from jaxhisd.landscape.identity.near_copies import NearCopies
 from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.kernels import Kernels, rows
+from jaxhisd.landscape.running.thrift import searched
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.measure import families
@@ -25,6 +26,7 @@ _CACHE_BYTES = 2**28  # of eigenvectors; the rest are computed again when needed
 _PROBE_STEPS = 0.2, 0.02, 0.002  # radii along a zero mode: shorter ones, if the searches stray
 _VERDICTS = 4  # at a time, after which the other ends are looked up again
 _PROBED_MODES = 3
+_SAME_PLACE = 0.25  # of a point's radius: two of its copies are further apart
 _RETURNED, _STRAYED = 0.4, 2  # of such a step; a search that ends between has found a copy
 _MERGING = (
     " Points that agree in energy and spectrum count as one, which may merge distinct families."
@@ -65,9 +67,13 @@ class Ledger:
     `problem` has been measured, and holds NumPy arrays.
     """
 
-    def __init__(self, problem: Problem, contents: Contents, limits: Limits | None = None):
+    def __init__(
+        self, problem: Problem, contents: Contents, limits: Limits | None = None, saves: int = 0
+    ):
         self.problem, self.contents, self.limits = problem, contents, limits or Limits()
-        self.kernels = Kernels(problem, np.dtype(contents.header.dtype), self.limits.deadline)
+        self.kernels = Kernels(
+            problem, np.dtype(contents.header.dtype), self.limits.deadline, saves
+        )
         self.changed: set[int] = set()
         self._units = problem.to_user(np.ones(problem.layout.size, self.kernels.dtype))
         self._widest = float(self._units.max())  # a stored length is that along this coordinate
@@ -125,6 +131,30 @@ class Ledger:
                 self._keep_modes(record, found[record.id])
         return [Site(r, *self.place(r), *(found.get(r.id) or self._modes[r.id])) for r in records]
 
+    def vicinity(self, record: Record) -> float:
+        """How near a search must come to have reached this copy of a point, and no other."""
+        radius = max(self.place(record)[1], float(self.problem.scales.length))
+        return _SAME_PLACE * radius + 2 * float(np.linalg.norm(record.spread / self._units))
+
+    def site_at(self, record: Record, x: np.ndarray) -> Site:
+        """A copy of a point, with the modes that it has there."""
+        verdicts, _ = self.kernels.examine(self.kernels.at([x]))
+        return Site(record, x, self.place(record)[1], *_known_modes(rows(verdicts, 0)))
+
+    def absorb(self, other: "Ledger") -> None:
+        """Take over the points and edges of another ledger of the same problem."""
+        points = {}
+        before = {edge.source for edge in self.contents.edges if edge.kind == "flow"}
+        for record in other.contents.records:
+            copy = replace(record, parent=-1, sweeps=0, hits=1)
+            known = self.catalogue.find_copy(copy)
+            points[record.id] = known or self._admit(other.sites([record])[0]._replace(record=copy))
+        for edge in other.contents.edges:
+            source, target = points[edge.source], points[edge.target]
+            # The branches of a saddle's copy may be counted the other way round.
+            if source and target and not (source.index == 1 and source.id in before):
+                self.connect(edge._replace(source=source.id, target=target.id))
+
     def place(self, record: Record) -> tuple[np.ndarray, float]:
         """A point's position and radius, in the measured units."""
         return record.x / self._units, record.radius / self._widest
@@ -137,10 +167,14 @@ class Ledger:
         self, searches: list[Departure], descending: bool = False
     ) -> tuple[list[Record | None], Any]:
         """Do the searches, keep what is new, and return the point at which each ended."""
-        arrivals = self.kernels.search([self._goal(search) for search in searches], descending)
+        arrivals, known = searched(
+            self.kernels, self.catalogue, [self._goal(search) for search in searches], descending
+        )
         self.contents.progress.searches += len(searches)
         stopped = np.isin(arrivals.status, (Status.SUCCESS, Status.STALLED))
-        ends, statuses = self.receive(arrivals.end, stopped, [one.parent for one in searches])
+        ends, statuses = self.receive(
+            arrivals.end, stopped, [one.parent for one in searches], known
+        )
         arrivals.status[list(statuses)] = list(statuses.values())
         for search, end in zip(searches, ends, strict=True):
             if end is None or search.branch is None:
@@ -158,14 +192,18 @@ class Ledger:
         return search.goal._replace(known=(basis.T * values) @ basis)
 
     def receive(
-        self, ends: End, stopped: np.ndarray, parents: Sequence[int]
+        self,
+        ends: End,
+        stopped: np.ndarray,
+        parents: Sequence[int],
+        known: dict[int, Record] | None = None,
     ) -> tuple[list[Record | None], dict[int, int]]:
         """The point at each end that has stopped, and by row the verdicts on the unknown ends."""
-        points: list[Record | None] = [None] * len(parents)
+        points: list[Record | None] = [(known or {}).get(i) for i in range(len(parents))]
         xs, candidates, verdicts = ends.x * self._units, np.flatnonzero(stopped).tolist(), {}
         while candidates:
             for i in candidates:
-                points[i] = self.catalogue.find(xs[i])
+                points[i] = points[i] or self.catalogue.find(xs[i])
             unknown = [i for i in candidates if points[i] is None]
             # Many ends are often one new point, and a large system's verdict is dear.
             count = _VERDICTS if self.kernels.jacobian.tracked and on_cpu() else len(unknown)

@@ -12,6 +12,7 @@ from jaxhisd.landscape.running.connections import descend
 from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.leaps import Leaps
 from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.thrift import sane
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.survey import first_radius
 from jaxhisd.search.method import Goal
@@ -20,8 +21,7 @@ from jaxhisd.systems.advice import Traits, remedies
 
 # Fruitless searches to sit through at least: many where they are cheap, at a cost of N² each.
 _CHEAP_WORK, _CHEAP_PATIENCE, _DEAR_PATIENCE = 2e6, (100, 3000), 60
-# Where a call may take minutes: the same, and the steps of a search beyond two for each unknown.
-_THRIFTY_PATIENCE, _THRIFTY_STEPS = 16, 20
+_THRIFTY_PATIENCE = 16  # the same where a call may take minutes
 _BATCHES = 4  # into which that many searches are cut, so that a budget is checked in between
 _FILLED = 64  # searches for each point, below which its sweeps are repeated to fill a batch
 _RARE, _DEAR_RARE, _RARE_WAIT = 8, 2, 3  # hits that make a point rare, and how much longer to wait
@@ -186,27 +186,13 @@ class Planner:
             return self._distinct(site, departures.edge_sweep(site, scope))
         rng = np.random.default_rng([self.seed, record.id, record.sweeps])
         sweeps = [departures.later_sweep(site, scope, rng) for _ in range(self._repeats())]
-        return [self._sane(site, one) for sweep in sweeps for one in sweep]
-
-    def _sane(self, site: Site, search: Departure) -> Departure:
-        """A start clear of the point's own uncertainty, and not further than the system allows."""
-        problem, step = self.ledger.problem, search.goal.x0 - site.x
-        if not (self.ledger.kernels.learns and step.any()):
-            return search
-        heading, size = step / np.linalg.norm(step), float(np.linalg.norm(step))
-        uncertainty = float(np.linalg.norm(problem.from_user(site.record.spread)))
-        size = max(size, min(uncertainty, site.radius))
-        size *= float(problem.within_reach(size * heading))
-        goal = search.goal._replace(x0=site.x + size * heading)
-        if self._thrifty:
-            goal = goal._replace(max_steps=min(goal.max_steps, _THRIFTY_STEPS + 2 * len(step)))
-        return search._replace(goal=goal)
+        return [sane(self.ledger.kernels, site, one) for sweep in sweeps for one in sweep]
 
     def _distinct(self, site: Site, searches: list[Departure]) -> list[Departure]:
         """Leave a mode to one side only, where a symmetry maps that side to the other."""
         problem, are_copies = self.ledger.problem, self.ledger.catalogue.are_copies
         kept: list[Departure] = []
-        searches = [self._sane(site, one) for one in searches]
+        searches = [sane(self.ledger.kernels, site, one) for one in searches]
         if self._cheap or not problem.system.symmetry:
             return searches
         for search in searches:

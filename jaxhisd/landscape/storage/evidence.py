@@ -10,6 +10,7 @@ _REASONS = {
     "max_seconds": "the time budget ran out",
     "max_calls": "the budget of calls ran out",
     "max_points": "the budget of points was reached",
+    "route": "only a route was sought",
     "interrupted": "it was interrupted",
     "running": "the run is still going, or was killed",
 }

@@ -34,20 +34,33 @@ def export(contents: Contents, file: File, format: str | None = None) -> None:
 
     CSV and XYZ hold the points only; the other formats hold the edges too.
     """
+    writer = chosen_writer(_WRITERS, file, format)
+    with replacing(locate(file)) as draft:
+        writer(contents, draft)
+
+
+def chosen_writer(writers: dict[str, Callable], file: File, format: str | None) -> Callable:
+    """The one for this format or suffix, unless the file is a store."""
     path = locate(file)
     chosen = Path(file).suffix if format is None else format
-    writer = _WRITERS.get(str(chosen).lower().removeprefix("."))
+    writer = writers.get(str(chosen).lower().removeprefix("."))
     if writer is None:
         problem = f"the suffix of {file}" if format is None else f"format={format!r}"
         raise ValueError(
-            f"No export format matches {problem}. Use one of {', '.join(FORMATS)}, "
+            f"No export format matches {problem}. Use one of {', '.join(writers)}, "
             "as the suffix or as format; for a file that hs.load reads, use save."
         )
     with explained(path):
         if is_store(path):
             raise ValueError(f"{path} is a jaxhisd store; export to another file.")
-    with replacing(path) as draft:
-        writer(contents, draft)
+    return writer
+
+
+def states_as_json(layout: Layout, x: np.ndarray) -> dict[str, Any]:
+    """JSON has no complex numbers, so the imaginary parts stand apart."""
+    leaves = jax.tree.leaves(layout.unflatten(x))
+    parts = {"x": np.real, "x_imag": np.imag} if layout.is_complex else {"x": np.real}
+    return {key: _nest(describe(layout), map(part, leaves)) for key, part in parts.items()}
 
 
 def as_json(contents: Contents) -> dict[str, Any]:
@@ -55,11 +68,8 @@ def as_json(contents: Contents) -> dict[str, Any]:
     about, layout = _about(contents), contents.header.layout
     points = []
     for point in contents.records:
-        leaves = jax.tree.leaves(layout.unflatten(point.x))
-        entry = {**_scalars(point), "copies": _plain(point.copies)}
-        entry["x"] = _nest(about["layout"], map(np.real, leaves))
-        if layout.is_complex:
-            entry["x_imag"] = _nest(about["layout"], map(np.imag, leaves))
+        entry = {**_scalars(point), "copies": plain(point.copies)}
+        entry |= states_as_json(layout, point.x)
         entry["eigenvalues"] = [_number(v) for v in np.real(point.eigenvalues)]
         if about["kind"] == "field":
             entry["eigenvalues_imag"] = [_number(v) for v in np.imag(point.eigenvalues)]
@@ -81,7 +91,7 @@ def _about(contents: Contents) -> dict[str, Any]:
         "layout": describe(header.layout),
         "complex": list(header.layout.complex_leaves),
         "counts": {str(index): n for index, n in contents.counts().items()},
-        "evidence": {k: _plain(v) for k, v in evidence.items() if k[0] != "_"},
+        "evidence": {k: plain(v) for k, v in evidence.items() if k[0] != "_"},
     }
 
 
@@ -89,13 +99,13 @@ def _number(value: Any) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     return _number(value) if isinstance(value, float) else value
 
 
 def _scalars(point: Any) -> dict[str, Any]:
-    return {key: _plain(kind(getattr(point, key))) for key, kind in _SCALARS.items()}
+    return {key: plain(kind(getattr(point, key))) for key, kind in _SCALARS.items()}
 
 
 def _nest(node: Any, leaves: Iterator[np.ndarray]) -> Any:
@@ -110,7 +120,7 @@ def _nest(node: Any, leaves: Iterator[np.ndarray]) -> Any:
     return {str(key): _nest(item, leaves) for key, item in items}
 
 
-def _columns(layout: Layout) -> Iterator[str]:
+def columns(layout: Layout) -> Iterator[str]:
     """A name for each coordinate, such as x[0], x.weights[2][1] or x[0].imag."""
     names = _leaf_names(describe(layout), "x")
     for name, shape, paired in zip(names, layout.shapes, layout.complex_leaves, strict=True):
@@ -154,7 +164,7 @@ def _write_csv(contents: Contents, path: Path) -> None:
     # No column may be added: programs take all that follow `hits` for the coordinates.
     with open(path, "w", encoding="utf-8", newline="") as stream:
         rows = csv.writer(stream)
-        rows.writerow([*_SCALARS, *_columns(contents.header.layout)])
+        rows.writerow([*_SCALARS, *columns(contents.header.layout)])
         for point in contents.records:
             rows.writerow([*_scalars(point).values(), *point.x.tolist()])
 
@@ -213,7 +223,8 @@ def _write_mat(contents: Contents, path: Path) -> None:
 
 
 def _write_xyz(contents: Contents, path: Path) -> None:
-    write_xyz(contents, [{**_scalars(p), "copies": p.copies} for p in contents.records], path)
+    scalars = [{**_scalars(p), "copies": p.copies} for p in contents.records]
+    write_xyz(contents, [point.x for point in contents.records], scalars, path)
 
 
 _WRITERS: dict[str, Callable[[Contents, Path], None]] = {

@@ -1,4 +1,4 @@
-"""A landscape's points as frames of extended XYZ."""
+"""States of particles as frames of extended XYZ."""
 
 import json
 import re
@@ -28,8 +28,8 @@ class _Frame(NamedTuple):
     pbc: np.ndarray = np.zeros(3, bool)
 
 
-def write_xyz(contents: Contents, scalars: list[dict[str, Any]], path: Path) -> None:
-    """`scalars` are the values for each point's comment line."""
+def write_xyz(contents: Contents, states: Any, scalars: list[dict[str, Any]], path: Path) -> None:
+    """A frame for each flat state, with its `scalars` on the comment line."""
     stored = contents.progress.settings.get("atoms")
     frame = _of_particles(contents) if stored is None else _of_atoms(contents, stored)
     if not contents.records:
@@ -46,10 +46,10 @@ def write_xyz(contents: Contents, scalars: list[dict[str, Any]], path: Path) -> 
     opening = f'Lattice="{lattice}" ' * bool(frame.cell.any()) + f"Properties={properties}"
     closing = f'pbc="{" ".join(_flags(frame.pbc))}" name={_quoted(contents.header.name)}'
     with open(path, "w", encoding="ascii") as stream:
-        for point, values in zip(contents.records, scalars, strict=True):
+        for state, values in zip(states, scalars, strict=True):
             known = " ".join(f"{k}={v}" for k, v in values.items() if v is not None)
             stream.write(f"{len(symbols)}\n{opening} {known} {closing}\n")
-            x, positions = point.x.reshape(frame.free.sum(), -1), frame.positions.copy()
+            x, positions = state.reshape(frame.free.sum(), -1), frame.positions.copy()
             positions[frame.free, : x.shape[1]] = x
             for symbol, place, *rest in zip(symbols, positions.tolist(), *columns, strict=True):
                 stream.write(" ".join([symbol, *map(str, place), *rest]) + "\n")
@@ -60,7 +60,7 @@ def _of_particles(contents: Contents) -> _Frame:
     shape = header.layout.real.shapes[0] if header.layout.is_array else ()
     if header.state != "particles" or shape[1:] not in ((2,), (3,)):
         raise ValueError(
-            "XYZ holds particles, with x of shape (n, 2) or (n, 3), and this landscape is of "
+            "XYZ holds particles, with x of shape (n, 2) or (n, 3), and these states are "
             "something else; export to .npz or .json instead."
         )
     labels = list(header.species or ("X",) * shape[0])

@@ -20,6 +20,7 @@ from jaxhisd.systems.spaces import LevelSet
 _BOND_SCALE = 0.2  # Å over which the force of a bond is roughly linear
 _SHORTEST_STEP = 2e-3  # Å: the best for the suspected noise
 _KEPT_RESULTS = 4096
+_SAME_PLACE = 1e-2  # Å by which two files may differ in their cells or fixed atoms
 
 
 class Structure:
@@ -47,6 +48,27 @@ class Structure:
         atoms.positions[self.free] = x
         atoms.calc = self.calculator
         return atoms
+
+    def x_of(self, atoms: Any, name: str) -> np.ndarray:
+        template = self.template
+        if not np.array_equal(atoms.numbers, template.numbers):
+            raise ValueError(
+                f"{name} has other elements than the system, or has them in another order. Make it "
+                "from a copy of the system's atoms."
+            )
+        moved = self.shortest(atoms.positions - template.positions)[~self.free]
+        strained = (atoms.cell.array - template.cell.array)[template.pbc]
+        if np.abs(np.vstack([moved, strained])).max(initial=0) > _SAME_PLACE:
+            raise ValueError(
+                f"{name} differs from the system in its cell or its fixed atoms. Make it from a "
+                "copy of the system's atoms, and move only free ones."
+            )
+        return np.array(atoms.positions[self.free], jax.dtypes.canonicalize_dtype(float))
+
+    def shortest(self, gaps: np.ndarray) -> np.ndarray:
+        from ase.geometry import find_mic
+
+        return find_mic(gaps, self.template.cell, self.template.pbc)[0]
 
     def require_shape(self, shape: tuple) -> None:
         if shape != (self.free.sum(), 3):
@@ -166,6 +188,21 @@ class Atomistic(BlackBox):
             "cell": atoms.cell.array.tolist(),
             "pbc": atoms.pbc.tolist(),
         }
+
+    @property
+    def masses(self) -> np.ndarray:
+        return self.structure.template.get_masses()[self.structure.free, None].repeat(3, axis=1)
+
+    def state_of(self, given: Any, name: str, near: Any = None) -> np.ndarray:
+        structure = self.structure
+        x = structure.x_of(given, name) if hasattr(given, "positions") else np.asarray(given)
+        structure.require_shape(x.shape)
+        if near is None:
+            return x
+        gaps = structure.shortest(x - near)
+        # Half a cell away there are two nearest images, and the user has chosen one.
+        nearer = np.linalg.norm(gaps, axis=1) < np.linalg.norm(x - near, axis=1) - _SAME_PLACE
+        return np.where(nearer[:, None], near + gaps, x).astype(np.result_type(x, np.float32))
 
     def fit(self, layout: Layout) -> None:
         self.structure.require_shape(layout.shapes[0] if layout.is_array else layout.shapes)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.systems.symmetry import Group
+from jaxhisd.systems.symmetry import Freedom, Group, Move
 
 _ROUNDED = 1e-4  # Å by which a file's cell or fixed atoms may miss their symmetry
+_COPY = 0.1  # Å, in all, by which two relaxed copies of a structure may differ
 
 
 class _Cell:
@@ -59,6 +60,33 @@ class _Cell:
         squares = np.where(kinds[:, None] == kinds, np.sum(gaps**2, axis=2), np.inf)
         return gaps[np.arange(len(a)), squares.argmin(axis=1)]
 
+    def laid_on(self, x: np.ndarray, target: np.ndarray, relabel: bool) -> Move:
+        """Each atom to its nearest image, and with `relabel` to the best place among its like."""
+        from scipy.optimize import linear_sum_assignment
+
+        order = np.arange(len(x))
+        if relabel:
+            squares = np.sum(self.shortest(x - target[:, None]) ** 2, axis=2)
+            like = self.kinds[:, None] == self.kinds
+            order = linear_sum_assignment(np.where(like, squares, np.inf))[1]
+        gaps = self.shortest(x[order] - target)
+        shifts = target + gaps - x[order] - (0 if len(self.fixed) else gaps.mean(axis=0))
+        return lambda y: y[order] + shifts
+
+    def shortest(self, gaps: np.ndarray) -> np.ndarray:
+        from ase.geometry import find_mic
+
+        return find_mic(gaps.reshape(-1, 3), self.atoms.cell, self.atoms.pbc)[0].reshape(gaps.shape)
+
+    def motion_between(self, a: np.ndarray, b: np.ndarray, tol: float) -> tuple | None:
+        """A turn and a shift that take a to within `tol` of b, but for images and labels."""
+        anchored = len(self.fixed) > 0
+        for turn, shift in self.anchored_motions if anchored else self.motions(a, b, self.kinds):
+            gaps = self.gaps(a @ turn + shift, b, self.kinds)
+            if np.linalg.norm(gaps if anchored else gaps - gaps.mean(axis=0)) <= tol + _ROUNDED:
+                return turn, shift
+        return None
+
 
 class Lattice(Group):
     """x holds the free atoms. Where none is fixed, any translation counts too."""
@@ -83,9 +111,21 @@ class Lattice(Group):
         return np.sort(distances) / (2 * np.sqrt(len(everything)))
 
     def same(self, a: np.ndarray, b: np.ndarray, tol: float) -> bool:
-        cell, anchored = self._cell, len(self._cell.fixed) > 0
-        for turn, shift in cell.anchored_motions if anchored else cell.motions(a, b, cell.kinds):
-            gaps = cell.gaps(a @ turn + shift, b, cell.kinds)
-            if np.linalg.norm(gaps if anchored else gaps - gaps.mean(axis=0)) <= tol + _ROUNDED:
-                return True
-        return False
+        return self._cell.motion_between(a, b, tol) is not None
+
+    def moves(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> Sequence[Move]:
+        """Only a copy is carried to another site: otherwise its place tells which way is meant."""
+        cell = self._cell
+        near = cell.laid_on(x, target, freedom > Freedom.RIGID)
+        if freedom < Freedom.ANY or np.linalg.norm(near(x) - target) <= _COPY:
+            return [near]
+        alike = np.linalg.norm(self.invariants(x) - self.invariants(target)) <= _COPY
+        motion = cell.motion_between(x, target, _COPY) if alike else None
+        if motion is None:
+            return [near]
+        turn, shift = motion
+        onto = cell.laid_on(x @ turn + shift, target, True)
+        return [lambda y: onto(y @ turn + shift)]
+
+    def orbit_volume(self, x: np.ndarray, masses: np.ndarray, motions: int) -> float:
+        return 1.0  # the same for every state

@@ -12,7 +12,7 @@ from jaxhisd.linalg.vectors import dot, eps
 from jaxhisd.systems.atoms.constraints import Constraints
 from jaxhisd.systems.atoms.lattice import Lattice
 from jaxhisd.systems.particles import Particles
-from jaxhisd.systems.symmetry import Group, Symmetry
+from jaxhisd.systems.symmetry import Freedom, Group, Move, Symmetry
 
 _VACUUM = 5.0  # Å from a molecule to its nearest image, beyond which it is taken to turn freely
 
@@ -40,6 +40,13 @@ class _Wrapped(Particles):
 
     def same(self, a: np.ndarray, b: np.ndarray, tol: float) -> bool:
         return super().same(self._whole(a), self._whole(b), tol)
+
+    def moves(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> Sequence[Move]:
+        [move] = super().moves(self._whole(x), self._whole(target), freedom)
+        return [lambda y: move(self._whole(y)) - self._whole(0 * y)]
+
+    def orbit_volume(self, x: np.ndarray, masses: np.ndarray, motions: int) -> float | None:
+        return super().orbit_volume(self._whole(x), masses, motions)
 
 
 def symmetry_of(atoms: Any, constraints: Constraints) -> Group | None:

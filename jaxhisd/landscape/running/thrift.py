@@ -1,0 +1,62 @@
+"""Searches of a black box: starts that it can bear, and no check where the end is known."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhisd.landscape.identity.catalogue import Catalogue
+from jaxhisd.landscape.running.departures import Departure, Site
+from jaxhisd.landscape.running.kernels import Kernels, rows
+from jaxhisd.landscape.storage.records import Record
+from jaxhisd.search.method import Goal
+from jaxhisd.search.status import Status
+
+_THRIFTY_STEPS = 20  # of a search of atoms, beyond two for each unknown
+_ROUGH = 20  # times the suspected noise: a force at which a known point can be recognised
+_APPROACHED = 0.2  # of the length: how near that point the search must then be
+
+
+def sane(kernels: Kernels, site: Site, search: Departure) -> Departure:
+    """A start clear of the point's own uncertainty, and not further than the system allows."""
+    problem, step = kernels.problem, search.goal.x0 - site.x
+    if not (kernels.learns and step.any()):
+        return search
+    heading, size = step / np.linalg.norm(step), float(np.linalg.norm(step))
+    uncertainty = float(np.linalg.norm(problem.from_user(site.record.spread)))
+    size = max(size, min(uncertainty, site.radius))
+    size *= float(problem.within_reach(size * heading))
+    goal = search.goal._replace(x0=site.x + size * heading)
+    if problem.system.has_model:
+        goal = goal._replace(max_steps=min(goal.max_steps, _THRIFTY_STEPS + 2 * len(step)))
+    return search._replace(goal=goal)
+
+
+def searched(
+    kernels: Kernels, catalogue: Catalogue, goals: list[Goal], descending: bool
+) -> tuple[Any, dict[int, Record]]:
+    """The arrivals, and by row the known points that they were seen to approach.
+
+    A search of atoms ends in a check of N calls, which a known point can do without.
+    """
+    problem = kernels.problem
+    rough = _ROUGH * problem.system.suspected_noise * kernels.learns
+    arrivals = kernels.search([goal._replace(tol=rough) for goal in goals], descending)
+    if not rough:
+        return arrivals, {}
+    ends, learnt, approached = arrivals.end, arrivals.end.known.learnt, {}
+    spread = problem.to_user(
+        np.full(kernels.size, _APPROACHED * problem.scales.length / kernels.size**0.5)
+    )
+    for i in np.flatnonzero((arrivals.status == Status.SUCCESS) & ~learnt.checked):
+        point = catalogue.find(problem.to_user(ends.x[i]), spread)
+        if point is not None and point.index == goals[i].index:
+            approached[int(i)] = point
+            continue
+        near = {"x0": ends.x[i], "frame": goals[i].frame[:0], "known": learnt.model.matrix[i]}
+        last = rows(kernels.search([goals[i]._replace(**near)]), 0)
+        end = last.end._replace(way=ends.way[i] + last.end.way)
+        for whole, part in zip(*map(jax.tree.leaves, (ends, end)), strict=True):
+            whole[i] = part
+        arrivals.status[i] = last.status
+    return arrivals, approached

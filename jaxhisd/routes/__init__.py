@@ -1,0 +1,1 @@
+"""From one state to another: the path, its barrier and its rate."""

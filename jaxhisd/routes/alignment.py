@@ -1,0 +1,111 @@
+"""Bringing one state near another under all of a system's symmetries."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhisd.landscape.identity.catalogue import Catalogue
+from jaxhisd.parallel.launch import launch
+from jaxhisd.systems.phase import Phase
+from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.symmetry import Freedom, Move, Symmetry
+from jaxhisd.systems.system import flat_like
+
+Pose = tuple[Move, ...]  # transformations, in their order
+
+_TIE = 0.01  # of the length
+_SLIDES = 8  # Gauss-Newton steps along the continuous motions
+_GAIN = 0.99  # a slide that leaves more of the misfit has reached its least value
+_SLIDE_ERROR = 1e-4
+
+
+def _motions(problem: Problem, x: Array) -> Array:
+    return jnp.stack(problem.generators(x))
+
+
+class Aligner:
+    """All states are flat, and in the measured units."""
+
+    def __init__(self, problem: Problem, catalogue: Catalogue):
+        self._problem, self._maps = problem, catalogue.all_maps()
+        # The best phase depends on every other motion.
+        self._groups = sorted(problem.system.symmetry, key=lambda group: isinstance(group, Phase))
+        own = any(isinstance(group, Symmetry) and group.zero_modes for group in self._groups)
+        self._slides = own or any(group.approximate for group in self._groups)
+
+    def gap(self, x: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The shortest x - target."""
+        problem = self._problem
+        gap = problem.system.space.gap(problem.layout, *map(problem.to_user, (x, target)))
+        return problem.from_user(gap).astype(x.dtype)
+
+    def distance(self, x: np.ndarray, target: np.ndarray) -> float:
+        return float(np.linalg.norm(self.gap(x, target)))
+
+    def moved(self, pose: Pose, x: np.ndarray) -> np.ndarray:
+        if not pose:
+            return x
+        problem, flat = self._problem, self._problem.to_user(x)
+        for move in pose:
+            flat = np.asarray(flat_like(problem.layout, move(problem.layout.state(flat)), "A map"))
+        return problem.from_user(flat).astype(x.dtype)
+
+    def pose(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> Pose:
+        """The exact transformations that bring x nearest to the target."""
+        maps = self._maps if freedom == Freedom.ANY else [()]
+        found = [self._best_after(pose, x, target, freedom) for pose in maps]
+        # A symmetric state is as near in several poses, and the given one is then what was meant.
+        near = min(distance for distance, _ in found) + _TIE * float(self._problem.scales.length)
+        return next(pose for distance, pose in found if not distance > near)
+
+    def _best_after(
+        self, first: Pose, x: np.ndarray, target: np.ndarray, freedom: Freedom
+    ) -> tuple[float, Pose]:
+        images, aim = [(first, self.moved(first, x))], self._state(target)
+        for group in self._groups:
+            images += [
+                ((*pose, move), self.moved((move,), image))
+                for pose, image in images
+                for move in group.moves(self._state(image), aim, freedom)
+            ]
+        distances = [self.distance(image, target) for _, image in images]
+        return min(distances), images[int(np.argmin(distances))][0]
+
+    def nearest(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> np.ndarray:
+        """The image itself, moved on along those motions that are known only as directions."""
+        image = target + self.gap(self.moved(self.pose(x, target, freedom), x), target)
+        return self._slid(image, target) if self._slides else image
+
+    def _state(self, x: np.ndarray) -> object:
+        return self._problem.layout.state(self._problem.to_user(x))
+
+    def _slid(self, x: np.ndarray, target: np.ndarray) -> np.ndarray:
+        from scipy.integrate import solve_ivp
+
+        def motions(y: np.ndarray) -> np.ndarray:
+            return np.asarray(launch(_motions, self._problem, y.astype(target.dtype)))
+
+        def along(amounts: np.ndarray) -> Callable:
+            return lambda _, y: amounts @ motions(y)
+
+        error = _SLIDE_ERROR * float(self._problem.scales.length) / len(x) ** 0.5
+        for _ in range(_SLIDES):
+            rows, misfit = motions(x), self.distance(x, target)
+            # A motion that barely changes x would have to go on for very long.
+            rows = rows * (np.linalg.norm(rows, axis=1, keepdims=True) > _SLIDE_ERROR * misfit)
+            amounts = np.linalg.lstsq(rows.T, self.gap(target, x), _SLIDE_ERROR**0.5)[0]
+            if np.linalg.norm(amounts @ rows) <= (1 - _GAIN) * misfit:
+                break
+            end = solve_ivp(along(amounts), (0, 1), x, atol=error, rtol=_SLIDE_ERROR**2).y[:, -1]
+            if not self.distance(end, target) < _GAIN * misfit:
+                break
+            x = end.astype(target.dtype)
+        return x
+
+    def unwrapped(self, path: np.ndarray) -> np.ndarray:
+        """Without jumps by a period."""
+        jumps = np.diff(path, axis=0) - self.gap(path[1:], path[:-1])
+        periods = np.where(np.abs(jumps) > np.abs(np.diff(path, axis=0)) / 2, jumps, 0)
+        return np.vstack([path[:1], path[1:] - np.cumsum(periods, axis=0)])

@@ -1,0 +1,168 @@
+"""The lowest chain of saddles between two given states."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxhisd.landscape.identity.fingerprint import differ_in_totals
+from jaxhisd.landscape.run import Timer, commit, drive, opened
+from jaxhisd.landscape.running.ledger import Ledger, Limits
+from jaxhisd.landscape.storage.records import Record
+from jaxhisd.parallel import hosts
+from jaxhisd.routes.alignment import Aligner
+from jaxhisd.routes.choosing import Gap, Step
+from jaxhisd.routes.ends import SAVES, bind_states, measured_at, reach
+from jaxhisd.routes.linker import Linker
+from jaxhisd.routes.network import Network
+from jaxhisd.routes.transition import Chain, Transition
+from jaxhisd.systems.arguments import whole_number
+from jaxhisd.systems.blackbox import budgeted
+from jaxhisd.systems.settings import own_settings
+from jaxhisd.systems.symmetry import Freedom, Symmetry
+from jaxhisd.systems.warning import warn
+
+_CUT_SHORT = {
+    "max_seconds": "The time ran out; raise max_seconds.",
+    "max_calls": "The calls ran out; raise max_calls.",
+    "interrupted": "The search was interrupted.",
+}
+_FRUITLESS = (
+    "Try another seed, give max_seconds to search for longer, or connect each of them to a state "
+    "that you expect on the way."
+)
+
+
+@hosts.together()
+@own_settings()
+@budgeted
+def connect(
+    system: Any,
+    a: PyTree,
+    b: PyTree,
+    *,
+    max_seconds: float | None = None,
+    seed: int = 0,
+    args: PyTree = None,
+    max_calls: int | None = None,
+    labelled: bool = False,
+    store: str | os.PathLike | None = None,
+    name: str | None = None,
+    progress: bool | None = None,
+) -> Transition:
+    """Find an unbroken chain of minima and index-1 saddles from a to b, and the path along it.
+
+    A failure raises nothing: check `success`, and read `message`. Ctrl-C returns what there is.
+
+    Args:
+        system: An energy function, `Energy`, `Field`, `BlackBox` or `Atomistic`.
+        a, b: The two states, which are first relaxed: each an x, a point of a landscape, a
+            `Saddle` or ASE atoms. Under a symmetry, the path may end at a copy of b.
+        max_seconds: Stop after this time, and spend what is left on looking for a lower route.
+            Compiling counts, but is not interrupted. Without a budget, a large system or a black
+            box stops at its first route.
+        seed: For the random directions.
+        args: Parameters, passed on as `fn(x, args)`.
+        max_calls: The same as `max_seconds`, for the calls of a black box's functions.
+        labelled: True to end at b itself, with particle i of a at the place of particle i of b.
+        store: A landscape's file, whose points are used and to which the new ones are added.
+        name: A title for figures and files; by default the function's name.
+        progress: Forces the progress bar on or off.
+
+    >>> route = hs.connect(hs.models.muller_brown(), [-0.5, 1.5], [0.6, 0.0])
+    >>> [point.index for point in route.points], round(route.barrier, 2)
+    ([0, 1, 0, 1, 0], 106.03)
+    """
+    timer, seed = Timer.started(max_seconds), whole_number(seed, "seed", 0)
+    problem, ends = bind_states(system, args, a=a, b=b)
+    problem, first = measured_at(problem, ends[0], "a", timer)
+    last = problem.from_user(ends[1])
+    if differ_in_totals(problem, first, last):
+        warn("b has other conserved totals than a, so no path leads there. It is given those of a.")
+    last = first + problem.held(last - first) if problem.totals else last
+    with opened(problem, first, name, store) as (writer, contents):
+        contents.progress.settings.setdefault("limited", True)
+        ledger = Ledger(problem, contents, Limits(max_index=1, deadline=timer.deadline()), SAVES)
+        quest = _Quest(ledger, bool(labelled), seed, (max_seconds, max_calls) != (None, None))
+        stopped = drive(ledger, quest.rounds(first, last), writer, timer, progress)
+        contents.progress.stopped = stopped or "route"
+        commit(writer, ledger)
+        return quest.result(_CUT_SHORT.get(stopped, ""))
+
+
+class _Quest:
+    """One call's state, from which a result can be made whenever the rounds are cut short."""
+
+    def __init__(self, ledger: Ledger, labelled: bool, seed: int, budgeted: bool):
+        self._ledger, self._aligner = ledger, Aligner(ledger.problem, ledger.catalogue)
+        self._labelled, self._seed, self._budgeted = labelled, seed, budgeted
+        self._ends: list[tuple[Record, np.ndarray]] = []
+        self._failure = ""
+        self._linker: Linker | None = None
+
+    def rounds(self, first: np.ndarray, last: np.ndarray) -> Iterator[None]:
+        for name, x in ("a", first), ("b", last):
+            end = reach(self._ledger, x, 0, name)
+            if isinstance(end, str):
+                self._failure = f"{name} leads to no minimum. {end}"
+                yield
+                return
+            self._ends.append(end)
+        extent = self._aligner.distance(self._ends[0][1], self._ends[1][1])
+        network = Network(self._ledger, self._aligner, Freedom.ANY, extent)
+        network.freedom = self._freedom(network)
+        a, b = (network.node(*end) for end in self._ends)
+        if network.freedom == Freedom.ANY:
+            network.recall()
+        self._linker = Linker(network, a, b, self._seed, self._budgeted)
+        yield from self._linker.rounds()
+
+    def _freedom(self, network: Network) -> Freedom:
+        """Copies count as one, unless the way between two of them is what is asked for."""
+        (record, x), (other, y) = self._ends
+        system = self._ledger.problem.system
+        if self._labelled:
+            return Freedom.RIGID
+        # Without its maps, a symmetry cannot carry a stretch of path from one copy to another.
+        opaque = any(isinstance(g, Symmetry) and not g.countable for g in system.symmetry)
+        if record is not other and not opaque:
+            return Freedom.ANY
+        # In ASE the order of the atoms means something, so a rearrangement may only exchange them.
+        exchanged = record is other and network.coincide(record, y, x, Freedom.RELABEL)
+        return Freedom.RIGID if exchanged and system.masses is not None else Freedom.RELABEL
+
+    def result(self, cut_short: str) -> Transition:
+        linker = self._linker
+        freedom = Freedom.ANY if linker is None else linker.network.freedom
+        chain = Chain(self._ledger, self._aligner, freedom)
+        if self._ends:
+            chain.start(*self._ends[0])
+        if linker is None:
+            return chain.finished(False, cut_short or self._failure)
+        steps = linker.pieces() if linker.route is None else linker.route
+        for (way, backward), legs in steps:
+            if isinstance(way, Gap):
+                chain.jump(way.ends[not backward].record, way.shores[not backward])
+            else:
+                chain.cross(way.record, *(legs[::-1] if backward else legs))
+        gaps = [step for step, _ in steps if isinstance(step[0], Gap)]
+        if gaps:
+            return chain.finished(False, f"{_missing(gaps)} {cut_short or _FRUITLESS}")
+        return chain.finished(True, _found(len(steps)))
+
+
+def _missing(gaps: list[Step]) -> str:
+    pairs = [way.ends[:: -1 if backward else 1] for way, backward in gaps]
+    names = ", nor ".join(f"{first.record.id} and {last.record.id}" for first, last in pairs)
+    return f"No saddle was found that links the minima {names}."
+
+
+def _found(saddles: int) -> str:
+    if not saddles:
+        return (
+            "a and b lead to the same minimum, up to the symmetry. If they differ in the order of "
+            "their particles, labelled=True asks for that rearrangement."
+        )
+    return f"Found an unbroken chain through {saddles} saddle{'s' * (saddles > 1)}."
