@@ -14,7 +14,7 @@ from benchmarks.harness import fresh, on_every_core, once, say
 from benchmarks.reactions import FMAX, Counter
 from tests.atoms.structures import rearrangements
 
-IMAGES, BUDGET = 5, 120
+IMAGES, BUDGET = 5, 600
 
 
 def timed(name: str, *arguments: object, **options: object) -> None:

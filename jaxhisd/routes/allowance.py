@@ -7,6 +7,7 @@ import numpy as np
 from jaxhisd.landscape.running.kernels import Kernels
 
 _WORK, _SEARCHES = 2e5, (16, 128)  # a round's searches, at a cost of N² each
+_REFINING_WORK, _MOST_REFINING = 3e4, 6  # the same for rounds that nobody has asked for
 
 
 class Allowance(NamedTuple):
@@ -24,4 +25,7 @@ class Allowance(NamedTuple):
         if kernels.jacobian.tracked:
             return cls(images=20, steps=200, peaks=3, searches=8, patience=6, refining=0)
         searches = int(np.clip(_WORK / kernels.size**2, *_SEARCHES))
-        return cls(images=24, steps=100, peaks=12, searches=searches, patience=24, refining=6)
+        refining = min(int(_REFINING_WORK / kernels.size**2), _MOST_REFINING)
+        return cls(
+            images=24, steps=100, peaks=12, searches=searches, patience=24, refining=refining
+        )

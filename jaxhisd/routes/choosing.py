@@ -10,6 +10,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from jaxhisd.routes.network import Link, Node
 
 _RETRY = 3  # a gap counts as this much longer, squared, for each string that failed to close it
+_MOST_RETRIES = 100  # that count, so that a long run cannot overflow
 
 
 @dataclass(eq=False)
@@ -20,6 +21,10 @@ class Gap:
     shores: tuple[np.ndarray, ...]
     width: float
     tries: int = 0
+
+    @property
+    def weight(self) -> float:
+        return self.width**2 * _RETRY ** min(self.tries, _MOST_RETRIES)
 
 
 Step = tuple[Link | Gap, bool]  # and whether it is taken from its second end to its first
@@ -51,8 +56,8 @@ def likeliest_route(links: list[Link], gaps: list[Gap], a: Node, b: Node) -> lis
 
     This is the rule of Carr, Trygubenko and Wales (2005).
     """
-    weighted: list[tuple[Link | Gap, float]] = [(g, g.width**2 * _RETRY**g.tries) for g in gaps]
-    free = min(weight for _, weight in weighted) / (1 + len(links)) ** 2
+    weighted: list[tuple[Link | Gap, float]] = [(gap, gap.weight) for gap in gaps]
+    free = min((gap.weight for gap in gaps), default=1.0) / (1 + len(links)) ** 2
     return _shortest(weighted + [(link, free) for link in links], a, b)
 
 

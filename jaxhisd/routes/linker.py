@@ -56,7 +56,9 @@ class Linker:
         if self.route is None:  # a stored landscape may hold one
             self._choose_route()
         for number in itertools.count(1):
-            if self._is_final or number - last_progress > max(self._patience, last_progress):
+            # A long way here suggests a long way on, but lowering a route has no natural end.
+            earned = last_progress * (self.route is None or self._budgeted)
+            if self._is_final or number - last_progress > max(self._patience, earned):
                 return
             known = len(self._links)
             self._close([way for way, _ in self.likeliest() if isinstance(way, Gap)])

@@ -183,7 +183,8 @@ def test_a_warning_is_one_line(run):
 
 
 def test_help_and_manual_cover_the_flags(run):
-    text = "".join(run(name, "--help").out for name in ("explore", "search", "convergence"))
+    commands = "explore", "search", "connect", "convergence"
+    text = "".join(run(name, "--help").out for name in commands)
     for flag, (placeholder, *_) in _FLAGS.items():
         assert f"--{flag}" in text and f"`--{flag}" in MANUAL.read_text("utf-8")
         assert (f"--{flag}" in _SWITCHES) == (placeholder is None)

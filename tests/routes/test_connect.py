@@ -81,6 +81,16 @@ def test_a_gap_is_named_and_its_pieces_are_kept():
     assert "not linked" in hs.plot.profile(route).get_title()
 
 
+def test_an_interrupt_keeps_the_links_that_were_found(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxhisd.routes.linker.Linker._welcome", interrupt)
+    route = hs.connect(MULLER, DEEPEST, [0.0, 0.5])
+    assert route.landscape.evidence.stopped == "interrupted"
+    assert_unbroken(route, MULLER.fn)
+
+
 def test_one_basin_needs_no_saddle():
     route = hs.connect(MULLER, DEEPEST, [-0.7, 1.3])
     assert route.success and route.barrier == 0 and len(route.points) == len(route.x) == 1

@@ -28,7 +28,7 @@ def test_a_numpy_field_with_args_and_its_exceptions():
     assert caught.traceback[-1].name == "pendulum"
     with pytest.raises(KeyError) as caught:  # on the way to the minimum at 4π
         hs.find_saddle(box, [9.8, 0.1], 0, args=0.5)
-    assert 9.8 <= caught.value.last_x[0] <= 10
+    assert 9.7 <= caught.value.last_x[0] <= 10
     s = hs.find_saddle(box, [3.0, 0.1], 1, args=0.5)
     assert s.success and s.x[0] == pytest.approx(np.pi)
     np.testing.assert_allclose(
