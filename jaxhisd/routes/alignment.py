@@ -1,7 +1,5 @@
 """Bringing one state near another under all of a system's symmetries."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,12 +14,13 @@ from jaxhisd.systems.system import flat_like
 Pose = tuple[Move, ...]  # transformations, in their order
 
 _TIE = 0.01  # of the length
-_SLIDES = 8  # Gauss-Newton steps along the continuous motions
-_GAIN = 0.99  # a slide that leaves more of the misfit has reached its least value
+_SLIDES = 12  # Gauss-Newton steps along the continuous motions
+_SETTLED = 0.01  # of the misfit: a shorter slide changes next to nothing
+_PARTS = 0.8, 0.2  # of a step, since a curved orbit makes it overshoot
 _SLIDE_ERROR = 1e-4
 
 
-def _motions(problem: Problem, x: Array) -> Array:
+def _generators(problem: Problem, x: Array) -> Array:
     return jnp.stack(problem.generators(x))
 
 
@@ -32,8 +31,8 @@ class Aligner:
         self._problem, self._maps = problem, catalogue.all_maps()
         # The best phase depends on every other motion.
         self._groups = sorted(problem.system.symmetry, key=lambda group: isinstance(group, Phase))
-        own = any(isinstance(group, Symmetry) and group.zero_modes for group in self._groups)
-        self._slides = own or any(group.approximate for group in self._groups)
+        self._own = any(isinstance(group, Symmetry) and group.zero_modes for group in self._groups)
+        self._slides = self._own or any(group.approximate for group in self._groups)
 
     def gap(self, x: np.ndarray, target: np.ndarray) -> np.ndarray:
         """The shortest x - target."""
@@ -76,32 +75,46 @@ class Aligner:
     def nearest(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> np.ndarray:
         """The image itself, moved on along those motions that are known only as directions."""
         image = target + self.gap(self.moved(self.pose(x, target, freedom), x), target)
-        return self._slid(image, target) if self._slides else image
+        if not self._slides:
+            return image
+        ends = [self._slid(image, target)]
+        misfit = self.distance(ends[0], target)
+        if self._own and misfit > _TIE * self._problem.scales.length:
+            # Half a turn away the misfit has no slope, and no coarse motion has come first.
+            sizes = np.linalg.norm(self._motions(ends[0]), axis=1)
+            kicks = np.diag(misfit / np.maximum(sizes, misfit))[sizes > 0]
+            ends += [self._slid(self._along(kick, ends[0]), target) for kick in kicks]
+        return min(ends, key=lambda end: self.distance(end, target))
 
     def _state(self, x: np.ndarray) -> object:
         return self._problem.layout.state(self._problem.to_user(x))
 
-    def _slid(self, x: np.ndarray, target: np.ndarray) -> np.ndarray:
+    def _motions(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(launch(_generators, self._problem, x))
+
+    def _along(self, amounts: np.ndarray, x: np.ndarray) -> np.ndarray:
         from scipy.integrate import solve_ivp
 
-        def motions(y: np.ndarray) -> np.ndarray:
-            return np.asarray(launch(_motions, self._problem, y.astype(target.dtype)))
-
-        def along(amounts: np.ndarray) -> Callable:
-            return lambda _, y: amounts @ motions(y)
+        def velocity(_: float, y: np.ndarray) -> np.ndarray:
+            return amounts @ self._motions(y.astype(x.dtype))
 
         error = _SLIDE_ERROR * float(self._problem.scales.length) / len(x) ** 0.5
+        flow = solve_ivp(velocity, (0, 1), x, atol=error, rtol=_SLIDE_ERROR**2)
+        return flow.y[:, -1].astype(x.dtype)
+
+    def _slid(self, x: np.ndarray, target: np.ndarray) -> np.ndarray:
         for _ in range(_SLIDES):
-            rows, misfit = motions(x), self.distance(x, target)
+            rows, misfit = self._motions(x), self.distance(x, target)
             # A motion that barely changes x would have to go on for very long.
             rows = rows * (np.linalg.norm(rows, axis=1, keepdims=True) > _SLIDE_ERROR * misfit)
             amounts = np.linalg.lstsq(rows.T, self.gap(target, x), _SLIDE_ERROR**0.5)[0]
-            if np.linalg.norm(amounts @ rows) <= (1 - _GAIN) * misfit:
+            if np.linalg.norm(amounts @ rows) <= _SETTLED * misfit:
                 break
-            end = solve_ivp(along(amounts), (0, 1), x, atol=error, rtol=_SLIDE_ERROR**2).y[:, -1]
-            if not self.distance(end, target) < _GAIN * misfit:
+            ends = (self._along(part * amounts, x) for part in _PARTS)
+            end = next((y for y in ends if self.distance(y, target) < misfit), None)
+            if end is None:
                 break
-            x = end.astype(target.dtype)
+            x = end
         return x
 
     def unwrapped(self, path: np.ndarray) -> np.ndarray:

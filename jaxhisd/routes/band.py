@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.linalg.backend import mapped
+from jaxhisd.linalg.vectors import eps
 from jaxhisd.parallel.launch import Job, launch, prepare
 from jaxhisd.systems.problem import Problem
 
@@ -66,7 +67,8 @@ def relaxed(
         across = force - along * tangents
         if step == steps or not going() or _sizes(across).max() <= _RELAXED * np.abs(along).max():
             break
-        rate = _STRIDE * _spacing(rows) / np.maximum(_sizes(force), np.finfo(rows.dtype).tiny)
+        sizes = _sizes(force)
+        rate = _STRIDE * _spacing(rows) / np.maximum(sizes, eps(rows) * sizes.max())
         if last is not None:
             rate = np.fmin(rate, _secant_rate(rows[1:-1] - last[0], last[1] - force, tangents))
         # An image with no force follows its neighbours, out of where the system is undefined.

@@ -10,11 +10,11 @@ from jaxtyping import PyTree
 from jaxhisd.landscape.identity.fingerprint import differ_in_totals
 from jaxhisd.landscape.run import Timer, commit, drive, opened
 from jaxhisd.landscape.running.ledger import Ledger, Limits
-from jaxhisd.landscape.storage.records import Record
+from jaxhisd.landscape.storage.records import Header, Record
 from jaxhisd.parallel import hosts
 from jaxhisd.routes.alignment import Aligner
 from jaxhisd.routes.choosing import Gap, Step
-from jaxhisd.routes.ends import SAVES, bind_states, measured_at, reach
+from jaxhisd.routes.ends import bind_states, measured_at, reach, saves_for
 from jaxhisd.routes.linker import Linker
 from jaxhisd.routes.network import Network
 from jaxhisd.routes.transition import Chain, Transition
@@ -29,6 +29,7 @@ _CUT_SHORT = {
     "max_calls": "The calls ran out; raise max_calls.",
     "interrupted": "The search was interrupted.",
 }
+_NAMED = 10  # saddles, at most, in a message
 _FRUITLESS = (
     "Try another seed, give max_seconds to search for longer, or connect each of them to a state "
     "that you expect on the way."
@@ -84,7 +85,9 @@ def connect(
     last = first + problem.held(last - first) if problem.totals else last
     with opened(problem, first, name, store) as (writer, contents):
         contents.progress.settings.setdefault("limited", True)
-        ledger = Ledger(problem, contents, Limits(max_index=1, deadline=timer.deadline()), SAVES)
+        ledger = Ledger(
+            problem, contents, Limits(max_index=1, deadline=timer.deadline()), saves_for(problem)
+        )
         quest = _Quest(ledger, bool(labelled), seed, (max_seconds, max_calls) != (None, None))
         stopped = drive(ledger, quest.rounds(first, last), writer, timer, progress)
         contents.progress.stopped = stopped or "route"
@@ -149,20 +152,23 @@ class _Quest:
                 chain.cross(way.record, *(legs[::-1] if backward else legs))
         gaps = [step for step, _ in steps if isinstance(step[0], Gap)]
         if gaps:
-            return chain.finished(False, f"{_missing(gaps)} {cut_short or _FRUITLESS}")
-        return chain.finished(True, _found(len(steps)))
+            return chain.finished(
+                False, f"{_missing(gaps, linker.network)} {cut_short or _FRUITLESS}"
+            )
+        return chain.finished(True, _found(len(steps), self._ledger.contents.header))
 
 
-def _missing(gaps: list[Step]) -> str:
+def _missing(gaps: list[Step], network: Network) -> str:
     pairs = [way.ends[:: -1 if backward else 1] for way, backward in gaps]
     names = ", nor ".join(f"{first.record.id} and {last.record.id}" for first, last in pairs)
-    return f"No saddle was found that links the minima {names}."
+    loose = ", ".join(str(link.record.id) for link in network.links[:_NAMED] if not link.ends)
+    descents = f" A descent has reached no minimum from the saddle(s) {loose}." if loose else ""
+    return f"No saddle is known to link the minima {names}.{descents}"
 
 
-def _found(saddles: int) -> str:
-    if not saddles:
-        return (
-            "a and b lead to the same minimum, up to the symmetry. If they differ in the order of "
-            "their particles, labelled=True asks for that rearrangement."
-        )
-    return f"Found an unbroken chain through {saddles} saddle{'s' * (saddles > 1)}."
+def _found(saddles: int, header: Header) -> str:
+    if saddles:
+        return f"Found an unbroken chain through {saddles} saddle{'s' * (saddles > 1)}."
+    same = f"a and b lead to the same minimum{', up to the symmetry' * bool(header.symmetry)}."
+    exchange = " To exchange particles, pass labelled=True."
+    return same + exchange * (header.state == "particles")

@@ -20,13 +20,19 @@ from jaxhisd.routes.allowance import Allowance
 from jaxhisd.search.method import Goal
 from jaxhisd.search.results import Saddle
 from jaxhisd.search.status import Status
-from jaxhisd.systems.advice import Traits, remedies
 from jaxhisd.systems.binding import as_system, bind
 from jaxhisd.systems.blackbox import raise_failure
+from jaxhisd.systems.layout import Layout, as_arrays
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.sweeps import require_concrete
 
-SAVES = 64  # states that are kept of each descent, at most
+_SAVES = 64, 2048  # states that are kept of a descent: of an energy's, and at most of a spiral
+_SPIRAL_NUMBERS = 2**16
+
+
+def saves_for(problem: Problem) -> int:
+    spiral = np.clip(2 * (_SPIRAL_NUMBERS // 2 // problem.layout.size), *_SAVES)
+    return _SAVES[0] if problem.system.is_gradient else int(spiral)
 
 
 def bind_states(system: Any, args: PyTree, **given: Any) -> tuple[Problem, np.ndarray]:
@@ -41,13 +47,13 @@ def bind_states(system: Any, args: PyTree, **given: Any) -> tuple[Problem, np.nd
     problem, row = bind(system, x, args, first)
     rows = [row]
     for name, x in others:
-        other, row = bind(system, x, args, name, like=problem.layout)
-        if other.layout != problem.layout:
+        other = Layout.of(as_arrays(x, name))
+        if (other.treedef, other.shapes) != (problem.layout.treedef, problem.layout.shapes):
             raise ValueError(
-                f"{name} has shape {other.layout.shapes} but {first} has {problem.layout.shapes}; "
+                f"{name} has shape {other.shapes} but {first} has {problem.layout.shapes}; "
                 "give two states of the same system."
             )
-        rows.append(row.astype(rows[0].dtype))
+        rows.append(bind(system, x, args, name, like=problem.layout)[1].astype(row.dtype))
     return problem, np.array(rows)
 
 
@@ -58,7 +64,9 @@ def measured_at(
     problem = with_pattern(problem, x)
 
     def jobs(measured: Measured) -> list:
-        kernels = Kernels(problem.using(measured.scales), x.dtype, timer.deadline(), SAVES)
+        kernels = Kernels(
+            problem.using(measured.scales), x.dtype, timer.deadline(), saves_for(problem)
+        )
         string = band.preparation(kernels.problem, Allowance.of(kernels).images, x.dtype)
         return [*kernels.preparations(leaps=False), string]
 
@@ -80,7 +88,7 @@ def reach(ledger: Ledger, x: np.ndarray, index: int, name: str) -> tuple[Record,
     status = Status(arrivals.status[0])
     if status == Status.UNDEFINED and arrivals.counts.steps[0] == 0 and not kernels.is_late:
         raise_failure(problem.system)
-        raise ValueError(f"{name} is no usable state. {_explained(problem, status, x)}")
+        raise ValueError(f"{name} is no usable state. {_explained(status)}")
     # A long search may have left the basin, and in a field it does not follow the flow at all.
     flows = not problem.system.is_gradient or not (kernels.jacobian.tracked or kernels.learns)
     if index == 0 and flows and (end is None or np.linalg.norm(place - x) > radius):
@@ -92,8 +100,9 @@ def reach(ledger: Ledger, x: np.ndarray, index: int, name: str) -> tuple[Record,
     if end is not None:
         return end, place
     status = Status.WRONG_INDEX if status == Status.SUCCESS else status
-    return _explained(problem, status, x)
+    return _explained(status)
 
 
-def _explained(problem: Problem, status: Status, x: np.ndarray) -> str:
-    return " ".join([str(status), *remedies(status.name, Traits.of(problem.system, x.dtype))])
+def _explained(status: Status) -> str:
+    """The reason alone, since the remedies for a search name arguments that only it has."""
+    return str(status).partition(". ")[0].rstrip(".") + ". Give a state nearer to the point."

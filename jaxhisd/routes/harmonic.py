@@ -94,8 +94,14 @@ def harmonic(problem: Problem, x: np.ndarray, name: str) -> Harmonic:
     return Harmonic(values[:count], float(energy), float(offset), problem.dimension - int(count))
 
 
-def masses_of(system: Any, masses: Any) -> Any:
-    return as_system(system).masses if masses is None else masses
+def masses_of(system: Any, masses: Any, *states: Any) -> Any:
+    """Those given, or those set on a state's own atoms, as for an isotope, or the system's."""
+    system = as_system(system)
+    if masses is not None or not system.surroundings:
+        return masses
+    free = system.surroundings["free"]
+    own = [s for s in states if "masses" in getattr(s, "arrays", ()) and len(s) == len(free)]
+    return own[0].get_masses()[free] if own else system.masses
 
 
 def per_second(system: System) -> float:
@@ -124,7 +130,7 @@ def frequencies(system: Any, x: PyTree, *, masses: Any = None, args: PyTree = No
     """
     from scipy.constants import c, centi
 
-    problem, [flat] = bind_weighed(system, args, masses_of(system, masses), "masses", x=x)
+    problem, [flat] = bind_weighed(system, args, masses_of(system, masses, x), "masses", x=x)
     values = harmonic(problem, flat, "x").eigenvalues
     cycles = np.sign(values) * np.sqrt(np.abs(values)) / (2 * np.pi)
     return (

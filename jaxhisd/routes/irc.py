@@ -11,7 +11,7 @@ from jaxhisd.landscape.running.connections import arclength_of, descend
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.parallel import hosts
 from jaxhisd.routes.alignment import Aligner
-from jaxhisd.routes.ends import SAVES, measured_at, reach
+from jaxhisd.routes.ends import measured_at, reach, saves_for
 from jaxhisd.routes.harmonic import bind_weighed, masses_of
 from jaxhisd.routes.transition import Chain, Transition
 from jaxhisd.systems.blackbox import budgeted, over_budget
@@ -48,11 +48,13 @@ def irc(
     >>> [round(point.energy, 1) for point in path.points]
     [-80.8, -40.7, -146.7]
     """
-    heavy, [x] = bind_weighed(system, args, masses_of(system, masses), "masses", saddle=saddle)
+    heavy, [x] = bind_weighed(
+        system, args, masses_of(system, masses, saddle), "masses", saddle=saddle
+    )
     problem, x = _weighted(heavy, x)
     with opened(problem, x, None, None) as (_, contents):
         contents.progress.stopped, contents.progress.settings["limited"] = "route", True
-        ledger = Ledger(problem, contents, saves=SAVES)
+        ledger = Ledger(problem, contents, saves=saves_for(problem))
         ledger.kernels.stride = _STRIDE
         chain = Chain(ledger, Aligner(problem, ledger.catalogue), Freedom.RIGID)
         failure = _cross(ledger, chain, x)

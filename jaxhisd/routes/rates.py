@@ -57,7 +57,9 @@ def vineyard(
     8.0
     """
     states = {"minimum": minimum, "saddle": saddle}
-    problem, xs = bind_weighed(system, args, masses_of(system, masses), "masses", **states)
+    problem, xs = bind_weighed(
+        system, args, masses_of(system, masses, minimum, saddle), "masses", **states
+    )
     return _rate(system, args, problem, xs, states, kT, overdamped=False)
 
 

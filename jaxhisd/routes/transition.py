@@ -88,9 +88,11 @@ class Chain:
         aligner, problem = self._aligner, self._ledger.problem
         pose = aligner.pose(up.path[-1], self._states[-1], self._freedom)
         for leg, way, stop, place in (up, -1, saddle, 0), (down, 1, down.end, -1):
-            inner, heights = levels(problem, _filled(aligner.unwrapped(leg.path))[1:-1][::way])
-            self._states += [aligner.moved(pose, x) for x in inner]
-            self._energies += heights.tolist()
+            inner, heights = levels(problem, _filled(aligner.unwrapped(leg.path))[1:-1])
+            # A step that a model has sent up the side of the valley is no part of the descent.
+            falling = ~(heights > np.fmin.accumulate(np.r_[saddle.energy, heights])[:-1])
+            self._states += [aligner.moved(pose, x) for x in inner[falling][::way]]
+            self._energies += heights[falling][::way].tolist()
             self._stop(stop, self._verified(stop, aligner.moved(pose, leg.path[place])))
 
     def jump(self, record: Record, x: np.ndarray) -> None:

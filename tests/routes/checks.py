@@ -13,4 +13,4 @@ def assert_unbroken(route, energy=None, longest=0.05):
     np.testing.assert_allclose([energy(x) for x in route.x], route.energy, atol=1e-7)
     for i, (start, stop) in enumerate(zip(route.rows, route.rows[1:], strict=False)):
         rises = np.diff(route.energy[start : stop + 1]) * (-1) ** i
-        assert rises.min() > -1e-3 * route.barrier
+        assert rises.min() >= -1e-9

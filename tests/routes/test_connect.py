@@ -111,7 +111,7 @@ def test_a_wrong_call_names_its_argument(b, options, words):
 
 def test_ends_of_different_shapes_are_refused():
     with pytest.raises(ValueError, match="b has shape"):
-        hs.connect(hs.models.hypercube(), [1.0], [1.0, 1.0])
+        hs.connect(MULLER, DEEPEST, [1.0, 1.0, 1.0])
 
 
 def test_a_route_joins_a_landscape_and_a_store(route):

@@ -58,6 +58,41 @@ def test_a_toggle_switch_turns_over_at_its_symmetric_state():
     assert np.isnan(route.barrier)
 
 
+def test_a_weakly_damped_spiral_is_followed_to_its_end():
+    def duffing(x, damping):
+        return jnp.array([x[1], x[0] - x[0] ** 3 - damping * x[1]])
+
+    for damping in 0.005, 0.05:
+        route = hs.connect(hs.Field(duffing), [-1.0, 0], [1.0, 0], args=damping)
+        assert_unbroken(route)
+        np.testing.assert_allclose(route.points[1].x, 0, atol=1e-9)
+    times = np.linspace(0, 600, 60_000)
+    branch = solve_ivp(
+        lambda _, x: np.array([x[1], x[0] - x[0] ** 3 - damping * x[1]]),
+        (0, 600),
+        [1e-6, 1e-6],
+        t_eval=times,
+        rtol=1e-9,
+        atol=1e-12,
+    )
+    length = np.linalg.norm(np.diff(branch.y), axis=0).sum()
+    assert route.arclength[-1] == pytest.approx(2 * length, rel=0.05)
+
+
+def test_a_motion_of_ones_own_leaves_nothing_to_cross():
+    def rings(x):
+        return ((x @ x - 1) * (x @ x - 4)) ** 2 / 5
+
+    turns = hs.Symmetry(zero_modes=lambda x: [jnp.array([-x[1], x[0]])])
+    system = hs.Energy(rings, symmetry=turns)
+    for angle in 0.3, 2.9, 3.1, np.pi:
+        route = hs.connect(system, [1.0, 0], [np.cos(angle), np.sin(angle)])
+        assert route.success and route.barrier == 0
+    route = hs.connect(system, [1.0, 0], [-2.0, 0])
+    assert_unbroken(route, rings)
+    assert route.barrier == pytest.approx(2.25**2 / 5)
+
+
 def test_a_torus_is_crossed_the_short_way_in_mixed_units():
     def energy(x):
         return -jnp.cos(2 * x[0]) + 0.2 * jnp.sin(x[0]) + (1e4 * x[1] - jnp.cos(x[0])) ** 2
@@ -83,9 +118,10 @@ def test_a_black_box_keeps_to_its_budget():
     assert_unbroken(route, energy)
     assert route.barrier == pytest.approx(1)
     before = box.calls
-    route = hs.connect(box, [-1.1, 1], [0.9, 1], max_calls=before // 2)
+    assert before < 400
+    route = hs.connect(box, [-1.1, 1], [0.9, 1], max_calls=before * 2 // 3)
     assert not route.success and "max_calls" in route.message and route.points
-    assert box.calls - before <= before // 2
+    assert box.calls - before <= before * 2 // 3
 
 
 @pytest.mark.parametrize(("number", "calls_of_neb"), [(0, 220), (1, 415), (2, 300)])

@@ -95,5 +95,8 @@ def test_frequencies_and_the_prefactor_of_atoms_are_those_of_ase(tmp_path):
         expected = np.sort(waves.real - waves.imag)
         np.testing.assert_allclose(hs.frequencies(system, atoms), expected, atol=0.1)
         products.append(np.prod(expected[number:]))
+    heavier = hollow.copy()
+    heavier.set_masses(4 * hollow.get_masses())
+    assert hs.frequencies(system, heavier).prod() * 2**15 == pytest.approx(products[0], rel=0.01)
     prefactor = hs.vineyard(system, hollow, bridge, 0.025).prefactor
     assert prefactor == pytest.approx(2.99792458e10 * products[0] / products[1], rel=0.01)

@@ -19,6 +19,8 @@ _CLEAR = 4  # times its spread, if that is more
 _FIRST_STEP = 0.25  # of the radius, where noise would hide the force after a nudge
 _PAUSES = 4  # saddles that one symmetric descent may stop on
 _CREEPING = 1e-4  # of the source's rate: a flow would take too long to leave a saddle with less
+_CAPTURE = 0.1  # of the radius, for a point whose modes are as damped as they are fast
+_PROLONGED = 8  # times that a route takes up a flow again that has not come to rest
 _POLISH = 0.05  # of the way: a search that has to go further shows that the flow had not arrived
 _BLOCKED = Status.UNDEFINED, Status.POLE, Status.CUSP
 _SAVES = 256
@@ -117,14 +119,35 @@ def _arrive(ledger: Ledger, trips: list[_Trip], flows: list[_Flow]) -> list[Leg]
     for (path, settled, _), end, way in zip(flows, ends, arrivals.end.way, strict=True):
         near = np.linalg.norm(way) <= _POLISH * np.linalg.norm(path[-1] - path[0])
         path = path if end is None else np.vstack([path, path[-1] + way])
-        legs.append(Leg(end, bool(settled and near), path))
+        legs.append(Leg(end, bool(settled and near) or _captured(ledger, end, way), path))
     return legs
 
 
+def _captured(ledger: Ledger, end: Record | None, way: np.ndarray) -> bool:
+    """Whether a field's flow is so near a stable point that its damping outweighs all else."""
+    if end is None or end.index or end.nullity or ledger.problem.system.is_gradient:
+        return False
+    damping = np.abs(end.eigenvalues.real).min() / np.abs(end.eigenvalues).max()
+    return bool(np.linalg.norm(way) <= _CAPTURE * damping * ledger.place(end)[1])
+
+
+def _prolonged(ledger: Ledger, trip: _Trip, leg: Leg) -> Leg:
+    """A weakly damped spiral outlasts the steps that end a limit cycle."""
+    for _ in range(_PROLONGED):
+        if leg.reached or leg.end is None or leg.end.index or ledger.kernels.is_late:
+            break
+        path = leg.path[:-1]
+        rests = ledger.kernels.flow([(path[-1], *trip.start()[1:])], ledger.kernels.saves)
+        more = np.vstack([path, rests.trail.rows[0, 1 : rests.trail.count[0]], rests.x[0]])
+        [leg] = _arrive(ledger, [trip], [_Flow(more, rests.settled[0])])
+    return leg
+
+
 def _step_down(ledger: Ledger, trips: list[_Trip]) -> list[Leg]:
-    searches = []
+    kernels, searches = ledger.kernels, []
+    longest = kernels.stride * ledger.problem.scales.length if kernels.saves else np.inf
     for trip in trips:
-        radius = _FIRST_STEP * trip.source.radius
+        radius = min(_FIRST_STEP * trip.source.radius, longest)
         goal = Goal(trip.base + radius * trip.heading, 0, trip.frame, radius, leave=True)
         searches.append(Departure(goal, trip.source.record.id))
     ends, arrivals = ledger.run(searches, descending=True)
@@ -148,6 +171,8 @@ def branches(ledger: Ledger, saddles: list[Site], extent: float) -> list[tuple[L
         legs = _step_down(ledger, trips)
     else:
         legs = _arrive(ledger, trips, _travel(ledger, trips, ledger.kernels.saves))
+    if ledger.kernels.saves and not ledger.problem.system.is_gradient:
+        legs = [_prolonged(ledger, trip, leg) for trip, leg in zip(trips, legs, strict=True)]
     return list(zip(legs[::2], legs[1::2], strict=True))
 
 

@@ -51,6 +51,7 @@ _WIDER = 4  # than the start's length, at most, a point's own is taken to be, un
 _STEPS_TO_A_SAVE = 8  # a descent by steps cannot thin its path, so it needs more room
 _TRAILS = 16  # times its memory: a chunk of paths takes time to clear, even where few are wanted
 _STRIDE = 0.5  # of the length: the longest step of a descent that is not integrated
+_FINE = 0.2  # the same for a path, where the length has been measured at one point only
 _RADIUS = 2.5  # times the linear reach: where the slope has changed by about itself
 
 
@@ -100,7 +101,7 @@ class Kernels:
     """
 
     def __init__(self, problem: Problem, dtype: np.dtype, deadline: float = np.inf, saves: int = 0):
-        self.saves, self.stride = saves, _STRIDE
+        self.saves, self.stride = saves, _STRIDE if problem.system.has_model or not saves else _FINE
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
         self.jacobian = frugal(problem, _FIRST_BLOCK)
         self.learns = isinstance(self.jacobian, Secant)
@@ -122,10 +123,10 @@ class Kernels:
 
     @property
     def descends_by_steps(self) -> bool:
-        """Whether the force is too noisy for a flow to be integrated."""
+        """Whether the force is too noisy for a flow to be integrated, or too dear for a route."""
         problem = self.problem
         plain = self.learns and problem.system.is_gradient and problem.system.metric is None
-        return plain and is_noisy(problem)
+        return plain and (is_noisy(problem) or self.saves > 0)
 
     @functools.cached_property
     def _placed(self) -> Problem:
@@ -134,7 +135,7 @@ class Kernels:
     def _loop(self, descending: bool = False) -> Loop:
         longest = self._numbers(self.stride if descending else np.inf)
         method = Descent(longest) if self.learns else TrustRegion()
-        steps = _STEPS_TO_A_SAVE * self.saves * self.learns
+        steps = _STEPS_TO_A_SAVE * self.saves * (self.learns and self.problem.system.is_gradient)
         return Loop(method, self.jacobian, steps, checks=False, deadline=self._deadline)
 
     def _batch(self, kernel: Any, setting: Any, count: int = 1) -> Batch:
