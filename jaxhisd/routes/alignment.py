@@ -28,11 +28,12 @@ class Aligner:
     """All states are flat, and in the measured units."""
 
     def __init__(self, problem: Problem, catalogue: Catalogue):
-        self._problem, self._maps = problem, catalogue.all_maps()
+        self._problem, self._catalogue, self._maps = problem, catalogue, catalogue.all_maps()
+        self._widest = float(problem.to_user(np.ones(problem.layout.size)).max())
         # The best phase depends on every other motion.
         self._groups = sorted(problem.system.symmetry, key=lambda group: isinstance(group, Phase))
         self._own = any(isinstance(group, Symmetry) and group.zero_modes for group in self._groups)
-        self._slides = self._own or any(group.approximate for group in self._groups)
+        self.slides = self._own or any(group.approximate for group in self._groups)
 
     def gap(self, x: np.ndarray, target: np.ndarray) -> np.ndarray:
         """The shortest x - target."""
@@ -42,6 +43,12 @@ class Aligner:
 
     def distance(self, x: np.ndarray, target: np.ndarray) -> float:
         return float(np.linalg.norm(self.gap(x, target)))
+
+    def features(self, x: np.ndarray, freedom: Freedom) -> np.ndarray:
+        """Numbers that the motions preserve. Two states are at least as far apart as these."""
+        rigid = freedom == Freedom.RIGID
+        features = self._catalogue.rigid_features if rigid else self._catalogue.features
+        return features(self._problem.to_user(x)) / self._widest
 
     def moved(self, pose: Pose, x: np.ndarray) -> np.ndarray:
         if not pose:
@@ -75,7 +82,7 @@ class Aligner:
     def nearest(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> np.ndarray:
         """The image itself, moved on along those motions that are known only as directions."""
         image = target + self.gap(self.moved(self.pose(x, target, freedom), x), target)
-        if not self._slides:
+        if not self.slides:
             return image
         ends = [self._slid(image, target)]
         misfit = self.distance(ends[0], target)

@@ -161,7 +161,8 @@ class _Quest:
 def _missing(gaps: list[Step], network: Network) -> str:
     pairs = [way.ends[:: -1 if backward else 1] for way, backward in gaps]
     names = ", nor ".join(f"{first.record.id} and {last.record.id}" for first, last in pairs)
-    loose = ", ".join(str(link.record.id) for link in network.links[:_NAMED] if not link.ends)
+    unlinked = sorted({link.record.id for link in network.links if not link.ends})
+    loose = ", ".join(map(str, unlinked[:_NAMED]))
     descents = f" A descent has reached no minimum from the saddle(s) {loose}." if loose else ""
     return f"No saddle is known to link the minima {names}.{descents}"
 

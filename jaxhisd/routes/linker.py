@@ -41,7 +41,7 @@ class Linker:
         self._rng = np.random.default_rng(seed)
         self._ceiling = np.inf  # the height of the route's highest saddle
         self._gaps: dict[frozenset[Node], Gap] = {}
-        self._features: list[np.ndarray] = []
+        self._welcomed = 0
         self._add_gap(a, a.x, b, b.x)
 
     @property
@@ -232,10 +232,9 @@ class Linker:
 
     def _welcome(self) -> None:
         """Pair each new minimum with those that resemble it most and are not yet linked with it."""
-        nodes, problem = self.network.nodes, self.ledger.problem
-        new = nodes[len(self._features) :]
-        self._features += [self.ledger.catalogue.features(problem.to_user(n.x)) for n in new]
-        sets, features = parts(nodes, self._links), np.array(self._features)
+        nodes = self.network.nodes
+        new, self._welcomed = nodes[self._welcomed :], len(nodes)
+        sets, features = parts(nodes, self._links), np.array([node.features for node in nodes])
         for node in new:
             order = np.argsort(np.linalg.norm(features - features[node.id], axis=1), kind="stable")
             others = (nodes[i] for i in order if not sets.connected(node, nodes[i]))

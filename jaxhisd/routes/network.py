@@ -22,6 +22,7 @@ class Node:
     id: int
     record: Record
     x: np.ndarray
+    features: np.ndarray
     sweeps: int = 0
 
 
@@ -31,12 +32,18 @@ class Link:
 
     record: Record
     x: np.ndarray
+    features: np.ndarray
     ends: tuple[Node, ...]
     shores: tuple[np.ndarray, ...] = ()  # where the descents ended, in the pose of x
 
     @property
     def height(self) -> float:
         return float(np.nan_to_num(self.record.energy))
+
+
+def _ends_of(legs: tuple[Leg, Leg]) -> tuple[Leg, Leg]:
+    first, second = (leg._replace(path=leg.path[[0, -1]]) for leg in legs)
+    return first, second
 
 
 class Network:
@@ -59,14 +66,22 @@ class Network:
             return True
         return self.near(record, self.aligner.nearest(x, other, freedom), other)
 
+    def _features(self, x: np.ndarray) -> np.ndarray:
+        return self.aligner.features(x, self.freedom)
+
     def _known(self, record: Record, x: np.ndarray) -> Node | Link | None:
         copies = self._copies.setdefault(record.id, [])
+        # n labelled particles have n! copies, which are too many to align one by one.
+        if copies and self.freedom == Freedom.RIGID and not self.aligner.slides:
+            gaps = np.array([copy.features for copy in copies]) - self._features(x)
+            close = np.linalg.norm(gaps, axis=1) <= self.ledger.vicinity(record)
+            copies = list(itertools.compress(copies, close))
         return next((c for c in copies if self.coincide(record, x, c.x, self.freedom)), None)
 
     def node(self, record: Record, x: np.ndarray) -> Node:
         if isinstance(known := self._known(record, x), Node):
             return known
-        self.nodes.append(Node(len(self.nodes), record, x))
+        self.nodes.append(Node(len(self.nodes), record, x, self._features(x)))
         self._copies[record.id].append(self.nodes[-1])
         return self.nodes[-1]
 
@@ -75,10 +90,10 @@ class Network:
         links, new = [], []
         for record, x in saddles:
             if not isinstance(link := self._known(record, x), Link):
-                new.append(link := Link(record, x, ()))
+                new.append(link := Link(record, x, self._features(x), ()))
                 self._copies[record.id].append(link)
             links.append(link)
-        self.follow(new)
+        self.follow(new, whole=False)
         self.links += new
         return links
 
@@ -90,11 +105,15 @@ class Network:
             saddle, targets = contents.records[source], [contents.records[e.target] for e in group]
             if [target.index for target in targets] == [0, 0]:
                 ends = tuple(self.node(target, place(target)[0]) for target in targets)
-                self.links.append(Link(saddle, place(saddle)[0], ends))
+                x = place(saddle)[0]
+                self.links.append(Link(saddle, x, self._features(x), ends))
                 self._copies[source] = self.links[-1:]
 
-    def follow(self, links: list[Link]) -> list[tuple[Leg, Leg]]:
-        """The descents from each link's own x, which also decide its ends."""
+    def follow(self, links: list[Link], whole: bool = True) -> list[tuple[Leg, Leg]]:
+        """The descents from each link's own x, which also decide its ends.
+
+        Unless `whole`, only the first and last state of each are brought to that pose.
+        """
         records = {link.record.id: link.record for link in links}
         lacking = [record for record in records.values() if record.id not in self._legs]
         found = descend(self.ledger, lacking, self._extent) if lacking else []
@@ -103,6 +122,8 @@ class Network:
             self._bytes += sum(leg.path.nbytes for leg in pair)
             if self._bytes <= _KEPT_BYTES:
                 self._legs[record.id] = pair
+        if not whole:
+            legs = {key: _ends_of(legs[key]) for key in records}
         pairs = [self._from_copy(link, legs[link.record.id]) for link in links]
         for link, pair in zip(links, pairs, strict=True):
             ends = [(leg.end, leg.path[-1]) for leg in pair if leg.end and self._has_arrived(leg)]

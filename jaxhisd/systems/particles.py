@@ -92,6 +92,9 @@ class Particles(Group):
             2 * np.sqrt(len(x))
         )
 
+    def rigid_invariants(self, x: np.ndarray) -> np.ndarray:
+        return _distances(_centred(x, self.translations)).ravel() / (2 * np.sqrt(len(x)))
+
     def same(self, a: np.ndarray, b: np.ndarray, tol: float) -> bool:
         a, b = _centred(a, self.translations), _centred(b, self.translations)
         first, second = _distances(a), _distances(b)

@@ -90,6 +90,10 @@ class Group(eqx.Module):
         """Numbers that the group preserves, and that move no further than x does."""
         return np.zeros(1)
 
+    def rigid_invariants(self, x: PyTree) -> np.ndarray:
+        """The same for its continuous motions alone, which tell more states apart."""
+        return self.invariants(x)
+
     def same(self, a: PyTree, b: PyTree, tol: float) -> bool:
         """Whether some transformation takes a to within `tol` of b."""
         return False

@@ -10,7 +10,7 @@ import pytest
 
 import jaxhisd as hs
 from jaxhisd.cli import printing
-from jaxhisd.cli.arguments import _FLAGS, _SWITCHES
+from jaxhisd.cli.arguments import _FLAGS
 from jaxhisd.cli.starts import read_starts
 from jaxhisd.landscape.running.planner import Planner
 from tests.plot import samples
@@ -185,9 +185,8 @@ def test_a_warning_is_one_line(run):
 def test_help_and_manual_cover_the_flags(run):
     commands = "explore", "search", "connect", "convergence"
     text = "".join(run(name, "--help").out for name in commands)
-    for flag, (placeholder, *_) in _FLAGS.items():
+    for flag in _FLAGS:
         assert f"--{flag}" in text and f"`--{flag}" in MANUAL.read_text("utf-8")
-        assert (f"--{flag}" in _SWITCHES) == (placeholder is None)
     assert run("--version").out == f"jaxhisd {hs.__version__}\n"
     assert "explore" in run().out
 

@@ -30,6 +30,15 @@ def test_particles(seed):
     assert misfit(group, x * np.r_[-1, np.ones(d - 1)], x, Freedom.RIGID) > 0.01
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_labelled_copies_are_told_apart_without_aligning_them(seed):
+    rng, marks = np.random.default_rng(seed), hs.Particles().rigid_invariants
+    x, turn = rng.normal(size=(7, 3)), np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    change = 0.1**seed * rng.normal(size=x.shape)
+    assert np.linalg.norm(marks((x + change) @ turn + 2) - marks(x)) <= np.linalg.norm(change)
+    assert np.linalg.norm(marks(np.roll(x, 1, axis=0)) - marks(x)) > 0.1
+
+
 def test_unlike_particles_are_not_exchanged():
     x = np.array([[0, 0], [1, 0], [0, 3.0]])
     assert misfit(hs.Particles(species="ABB"), x[[1, 0, 2]], x) > 0.1

@@ -52,6 +52,7 @@ class Catalogue:
         groups = problem.system.symmetry
         self._sameness = Sameness(problem, units, groups)
         self.gap, self.features = self._sameness.gap, self._sameness.features
+        self.rigid_features = self._sameness.rigid_features
         self._units = units
         # Zero modes with no test of sameness leave only the energy and the spectrum to go by.
         untested = [g for g in groups if isinstance(g, Symmetry) and g.zero_modes and not g.matches]

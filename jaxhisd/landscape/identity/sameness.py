@@ -59,6 +59,12 @@ class Sameness:
             return self._embed(x)
         return self._invariants(self._layout.unflatten(x))
 
+    def rigid_features(self, x: np.ndarray) -> np.ndarray:
+        """What its continuous motions preserve."""
+        if self._matcher is None:
+            return self._embed(x)
+        return self._matcher.rigid_invariants(self._layout.unflatten(x))
+
     def key(self, x: np.ndarray) -> float:
         """One number that moves no further than `width` of the change in x."""
         features = self.features(x)

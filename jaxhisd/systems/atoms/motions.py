@@ -38,6 +38,9 @@ class _Wrapped(Particles):
     def invariants(self, x: np.ndarray) -> np.ndarray:
         return super().invariants(self._whole(x))
 
+    def rigid_invariants(self, x: np.ndarray) -> np.ndarray:
+        return super().rigid_invariants(self._whole(x))
+
     def same(self, a: np.ndarray, b: np.ndarray, tol: float) -> bool:
         return super().same(self._whole(a), self._whole(b), tol)
 
