@@ -40,6 +40,12 @@ def shift(
     push = jax.jvp(lambda numbers, x: bound(numbers).force(x), at, (changes[0], across))[1]
     # An energy's zero modes are left out; a field's get the least-squares answer.
     null = orthonormalise(unit(modes) * ((rank >= 0) & (rank < nullity) & a.symmetric)[:, None], 0)
+    return across + response(here, push, null, not a.symmetric and nullity > 0)
+
+
+def response(here: Local, push: Array, null: Array, singular: Array | bool = False) -> Array:
+    """The move that cancels a force, leaving out the orthonormal or zero rows of `null`."""
+    a = here.operator
     size = norm(jax.lax.stop_gradient(a.apply(unit(a.project(scatter(push.shape, push.dtype))))))
 
     def inside(v: Array) -> Array:
@@ -56,9 +62,9 @@ def shift(
         inside(push),
         symmetric=a.symmetric,
         precondition=a.precondition and precondition,
-        singular=not a.symmetric and nullity > 0,
+        singular=singular,
     )
-    return across + inside(along)
+    return inside(along)
 
 
 def energy_rate(bound: Bound, at: tuple, changes: tuple) -> Array:

@@ -4,6 +4,8 @@ It needs no modes, so a step costs a fraction of the trust region's. Its steps a
 length and never judged: that lets it cross a fold, where a careful method would stop.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,37 +29,54 @@ class Landing(NamedTuple):
     index: Array  # type: ignore[assignment]
 
 
-class _Carry(NamedTuple):
+class Iterate(NamedTuple):
     x: Array
-    distance: Array
+    distance: Array  # the length of the last whole step
     before: Array
-    index: Array  # type: ignore[assignment]
+    found: Any  # what that step's solve gave beside it
     steps: Array
 
 
-def leap(problem: Problem, deadline: Any, x0: Array, longest: Array) -> Landing:
-    """From x0, in steps of at most `longest`. The index is the factor's, and not yet a verdict."""
-    pattern, length = problem.scales.pattern, problem.scales.length
+def converge(
+    step: Callable, x0: Array, found: Any, length: Array, most_steps: Any, deadline: Any = None
+) -> tuple[Iterate, Array]:
+    """Repeat `x, distance, found = step(x)`. Returns the last of them, and whether it arrived."""
 
-    def step(last: _Carry) -> _Carry:
-        here = Local(problem, last.x)
-        stencil = Stencil(here)
-        given = stencil.curvature(seeds(pattern, x0)), stencil.border(here.frozen), here.force
-        dx, index = solve_and_count(pattern, *given)
-        distance = norm(dx)
-        x = problem.retract(last.x + dx * jnp.minimum(1, longest / distance))
-        return _Carry(x, distance, last.distance, index, last.steps + 1)
+    def advance(last: Iterate) -> Iterate:
+        x, distance, found = step(last.x)
+        return Iterate(x, distance, last.distance, found, last.steps + 1)
 
-    def arrived(last: _Carry) -> Array:
+    def arrived(last: Iterate) -> Array:
         # Convergence is quadratic, so the step just taken has left much less than its own length.
         left = last.distance * jnp.minimum(last.distance / last.before, 1) ** 2
         close = last.distance <= eps(x0) ** (1 / 3) * length
         return close & (jnp.nan_to_num(left) <= precision(x0) * length)
 
-    def going(last: _Carry) -> Array:
-        spent = (last.steps >= _MOST_STEPS) | is_past(deadline, last.steps)
+    def going(last: Iterate) -> Array:
+        spent = (last.steps >= most_steps) | is_past(deadline, last.steps)
         return ~(arrived(last) | spent | jnp.isnan(last.distance))
 
-    far, none = jnp.full((), jnp.inf, x0.dtype), jnp.int32(0)
-    last = jax.lax.while_loop(going, step, _Carry(problem.retract(x0), far, far, none, none))
-    return Landing(End(problem.wrap(last.x), last.x - x0, x0[None][:0]), arrived(last), last.index)
+    far = jnp.full((), jnp.inf, x0.dtype)
+    last = jax.lax.while_loop(going, advance, Iterate(x0, far, far, found, jnp.int32(0)))
+    return last, arrived(last)
+
+
+def factored_solver(here: Local) -> Callable[[Array], tuple[Array, Array]]:
+    """From b to the d with A d = b, and A's index. The problem must have a pattern."""
+    pattern, stencil = here.problem.scales.pattern, Stencil(here)
+    matrix = stencil.curvature(seeds(pattern, here.x)), stencil.border(here.frozen)
+    return functools.partial(solve_and_count, pattern, *matrix)
+
+
+def leap(problem: Problem, deadline: Any, x0: Array, longest: Array) -> Landing:
+    """From x0, in steps of at most `longest`. The index is the factor's, and not yet a verdict."""
+
+    def step(x: Array) -> tuple[Array, Array, Array]:
+        here = Local(problem, x)
+        dx, index = factored_solver(here)(here.force)
+        distance = norm(dx)
+        return problem.retract(x + dx * jnp.minimum(1, longest / distance)), distance, index
+
+    start, length = problem.retract(x0), problem.scales.length
+    last, arrived = converge(step, start, jnp.int32(0), length, _MOST_STEPS, deadline)
+    return Landing(End(problem.wrap(last.x), last.x - x0, x0[None][:0]), arrived, last.found)
