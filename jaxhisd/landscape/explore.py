@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
@@ -31,6 +31,13 @@ _MAX_POINTS = 100_000
 _INWARD = 0.05  # the least cosine that counts: beside an open valley the force is nearly sideways
 _FAR = 10  # times the size of the landscape: where the force is seen to point inward or not
 _FAR_SAMPLES = 1000
+
+
+class Plan(NamedTuple):
+    limits: Limits
+    seed: int
+    upward: bool = True
+    brief: bool = False  # with less patience, as one run of several
 
 
 @hosts.together()
@@ -82,8 +89,22 @@ def explore(
     """
     timer = Timer.started(max_seconds)
     problem, xs = bind_starts(system, x0, starts, args)
-    limits = _limits(problem, max_index, max_points, bounds, max_energy)
-    seed = whole_number(seed, "seed", 0)
+    limits = limits_of(problem, max_index, max_points, bounds, max_energy)
+    plan = Plan(limits, whole_number(seed, "seed", 0), bool(upward))
+    return explored(problem, xs, plan, timer, name, store, progress)
+
+
+def explored(
+    problem: Problem,
+    xs: np.ndarray,
+    plan: Plan,
+    timer: Timer,
+    name: str | None,
+    store: str | os.PathLike | None = None,
+    progress: bool | None = False,
+) -> Landscape:
+    """The same for a call that has been checked. xs are the flat starts."""
+    limits, seed, upward, brief = plan
     problem = with_pattern(problem, xs[0])
 
     def kernels(measured: Measured) -> list:
@@ -94,14 +115,14 @@ def explore(
     problem = problem.using(measured.scales)
     xs = _measured_starts(problem, measured.x, xs[1:])
     with opened(problem, xs[0], name, store) as (writer, contents):
-        _note_settings(contents, limits, bool(upward), seed)
+        _note_settings(contents, limits, upward, seed)
         ledger = Ledger(problem, contents, dataclasses.replace(limits, deadline=timer.deadline()))
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
-        rounds = Planner(ledger, bool(upward), seed).rounds(xs)
+        rounds = Planner(ledger, upward, seed, brief).rounds(xs)
         contents.progress.stopped = drive(ledger, rounds, writer, timer, progress) or "exhausted"
         contents.progress.note("inward", _points_inward(problem, contents))
         commit(writer, ledger)
-    if ledger.full and max_points is None:
+    if ledger.full and limits.max_points == _MAX_POINTS:
         warn(
             f"Stopped at {_MAX_POINTS} points. If the system is periodic, declare "
             "space=hs.Torus(period); otherwise give bounds or a larger max_points."
@@ -130,6 +151,7 @@ def _points_inward(problem: Problem, contents: Contents) -> bool:
     for part in np.split(ways, _FAR_SAMPLES // PROBES):
         places = problem.to_user(centre + far * part).astype(xs.dtype)
         forces = problem.force_from_user(sample_for_user(problem, places)[1]).astype(float)
+        forces /= np.maximum(np.abs(forces).max(axis=1, keepdims=True), np.finfo(float).tiny)
         if not np.all(np.sum(part * forces, axis=1) < -_INWARD * np.linalg.norm(forces, axis=1)):
             return False
     return True
@@ -154,7 +176,7 @@ def _note_settings(contents: Contents, limits: Limits, upward: bool, seed: int) 
             record.sweeps = 0
 
 
-def _limits(
+def limits_of(
     problem: Problem, max_index: Any, max_points: Any, bounds: Any, max_energy: Any
 ) -> Limits:
     lower, upper = (-np.inf, np.inf) if bounds is None else _corners(problem, bounds)

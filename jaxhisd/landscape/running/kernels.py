@@ -214,7 +214,7 @@ class Kernels:
             ends = ends._replace(known=known)
         return ends._replace(guess=np.pad(guess, room))
 
-    def examine(self, ends: End) -> tuple[Any, np.ndarray]:
+    def examine(self, ends: End, warns: bool = True) -> tuple[Any, np.ndarray]:
         """Verdicts, with enough modes for every stationary point, and each point's radius."""
         while True:
             batch = self._batch(_examine_many, self.jacobian, len(ends.x))
@@ -230,12 +230,12 @@ class Kernels:
             for whole, part in zip(*map(jax.tree.leaves, ((verdicts, radii), anew)), strict=True):
                 whole[again] = part
             unresolved = verdicts.status == Status.SPECTRUM
-        if np.any(verdicts.status == Status.NOISY) and not self.is_late:
+        if warns and np.any(verdicts.status == Status.NOISY) and not self.is_late:
             warn(
                 "A stationary point was left out, because noise hides the sign of an eigenvalue. "
                 "Tighten the settings of your own code, or declare the symmetry of a zero mode."
             )
-        if unresolved.any():
+        if warns and unresolved.any():
             preconditioned = self.problem.system.preconditioner is not None
             warn(
                 "A stationary point was left out, because its spectrum did not converge within "

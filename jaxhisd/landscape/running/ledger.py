@@ -244,13 +244,14 @@ class Ledger:
         verdicts, radii = self.kernels.examine(ends)
         self._note_pinned(verdicts)
         return verdicts.status, [
-            self._site(np.array(ends.x[i]), rows(verdicts, i), float(radii[i]))
+            self.site_of(np.array(ends.x[i]), rows(verdicts, i), float(radii[i]))
             if status == Status.SUCCESS
             else None
             for i, status in enumerate(verdicts.status)
         ]
 
-    def _site(self, x: np.ndarray, verdict: Verdict, radius: float) -> Site:
+    def site_of(self, x: np.ndarray, verdict: Verdict, radius: float) -> Site:
+        """A judged point, which has not been entered."""
         values = np.asarray(verdict.eigenvalues)
         values = values[~np.isnan(values)]
         record = Record(

@@ -28,6 +28,11 @@ _RARE, _DEAR_RARE, _RARE_WAIT = 8, 2, 3  # hits that make a point rare, and how 
 _MAPPED = 64  # points whose edge sweeps make one batch
 _TWIN = 1e-3  # of a step along a mode: more than the error of the mode
 _LOOKS, _LOOK_INDEX, _LOOK_RADII = 16, 4, 100  # around starts that lead to nothing
+_BRIEF = 4  # times fewer looks, leaps and cheap searches, where this run is one of several
+
+
+class UnusableStart(ValueError):
+    """The system is undefined at every start."""
 
 
 class Planner:
@@ -36,12 +41,14 @@ class Planner:
     A deadline only ends the run.
     """
 
-    def __init__(self, ledger: Ledger, upward: bool, seed: int):
-        self.ledger, self.upward, self.seed = ledger, upward, seed
+    def __init__(self, ledger: Ledger, upward: bool, seed: int, brief: bool = False):
+        self.ledger, self.upward, self.seed, self._brief = ledger, upward, seed, brief
         problem = ledger.problem
         self.top = int(min(ledger.limits.max_index, problem.dimension - problem.totals))
         self._cheap = not (ledger.kernels.jacobian.tracked or problem.scales.cost)
         cheap = np.clip(_CHEAP_WORK / problem.layout.size**2, *_CHEAP_PATIENCE)
+        cheap = max(cheap / _BRIEF, _CHEAP_PATIENCE[0]) if brief else cheap
+        self._looks = _LOOKS // _BRIEF if brief else _LOOKS
         self.patience = int(cheap) if self._cheap else _DEAR_PATIENCE
         self._thrifty = problem.system.has_model
         self.patience = _THRIFTY_PATIENCE if self._thrifty else self.patience
@@ -54,6 +61,11 @@ class Planner:
         yield from self._begin(starts)
         leaping = self.upward and self.ledger.problem.scales.pattern is not None
         leaps = Leaps(self.ledger, starts, self.top, self.seed) if leaping else None
+        if leaps and self._brief and self._queue:  # leaps find points soonest, though no edges
+            leaps.patience = max(leaps.patience // _BRIEF, _CHEAP_PATIENCE[0])
+            while not leaps.exhausted:
+                yield from leaps.rounds()
+            return
         while self._queue:
             for _ in leaps.rounds() if leaps else ():
                 self._welcome()
@@ -88,7 +100,7 @@ class Planner:
                 Traits.of(ledger.problem.system, starts.dtype),
             )
             advice = " ".join([str(status), *remedies(status.name, traits)])
-            raise ValueError(f"x0 is no usable start. {advice}")
+            raise UnusableStart(f"x0 is no usable start. {advice}")
         searches = []
         for x, index, status in zip(starts, verdicts.index.tolist(), verdicts.status, strict=True):
             indices = {min(max(index, 0), self.top)}
@@ -97,7 +109,7 @@ class Planner:
             elif status != Status.SUCCESS and np.isfinite(ledger.limits.max_index):
                 indices.add(self.top)
             searches += [self._from_start(x, k, 0 * x) for k in sorted(indices, reverse=True)]
-        for _ in range(_LOOKS):
+        for _ in range(self._looks):
             ledger.run(searches)
             self._welcome()
             yield
@@ -137,7 +149,7 @@ class Planner:
                 way = self.ledger.problem.from_user(record.x - records[0].x)
                 self._extent = max(self._extent, float(np.linalg.norm(way)))
             saddles = [record for record in new if record.index == 1 and record.sweeps == 0]
-            if saddles and not self.ledger.kernels.is_late:
+            if saddles and (self._cheap or not self._brief) and not self.ledger.kernels.is_late:
                 descend(self.ledger, saddles, self._extent)
 
     def _next(self) -> list[Record]:
