@@ -16,6 +16,7 @@ SECTIONS = [
     "atoms",
     "reactions",
     "routes",
+    "diagrams",
     "verdicts",
 ]
 

@@ -2,6 +2,8 @@
 
 import jaxhisd.models as models
 from jaxhisd.ase.optimizer import SaddleOptimizer
+from jaxhisd.diagrams.diagram import Diagram, load
+from jaxhisd.diagrams.follow import follow
 from jaxhisd.dynamics.adaptive import Adaptive
 from jaxhisd.dynamics.equations import Dimer
 from jaxhisd.dynamics.implicit import SemiImplicit
@@ -9,7 +11,7 @@ from jaxhisd.dynamics.schemes import RK4, Euler, Heun, Scheme
 from jaxhisd.dynamics.simulate import Path, simulate, simulate_batch
 from jaxhisd.dynamics.study import Study, convergence_study
 from jaxhisd.landscape.explore import explore
-from jaxhisd.landscape.graph import Landscape, load
+from jaxhisd.landscape.graph import Landscape
 from jaxhisd.routes.connect import connect
 from jaxhisd.routes.harmonic import frequencies
 from jaxhisd.routes.irc import irc
@@ -38,6 +40,7 @@ __all__ = [
     "Adaptive",
     "Atomistic",
     "BlackBox",
+    "Diagram",
     "Dimer",
     "Energy",
     "Euler",
@@ -75,6 +78,7 @@ __all__ = [
     "eyring_kramers",
     "find_saddle",
     "find_saddles",
+    "follow",
     "frequencies",
     "irc",
     "load",

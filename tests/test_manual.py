@@ -22,6 +22,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PRINTS = {
     "ase_adatom": "through 1 saddle. The barrier 0.3",
     "basins": "Eckhardt: index-1 saddle at [0.       1.464405]",
+    "buckling": "branch point at load 2.3412",
     "carrier": "16 solutions",
     "cluster": "index 4  E = -3.065136",
     "condensate": "index 4  E = 4.17870",
@@ -35,7 +36,7 @@ PRINTS = {
     "paper": "2.19e-02",
     "skyrmion": "skyrmion 10.5741 meV, barrier 38.792 meV",
 }
-SLOW = "ase_adatom", "carrier", "condensate", "nematic", "skyrmion"
+SLOW = "ase_adatom", "buckling", "carrier", "condensate", "nematic", "skyrmion"
 EXAMPLES = [
     pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
     for path in sorted(ROOT.glob("examples/*.py"))

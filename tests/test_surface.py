@@ -6,16 +6,18 @@ from pathlib import Path
 
 import jaxhisd as hs
 from jaxhisd.cli.arguments import _parser
+from jaxhisd.diagrams.diagram import Branch, Event
 from jaxhisd.landscape.graph import Point, Route
 from jaxhisd.landscape.running.connections import Connection
 from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.records import Edge
 
 RESULTS = hs.Path, hs.Study, hs.Saddle, hs.Spectrum, Point, Route, Connection, Evidence
-RESULTS += hs.Transition, hs.Rate
+RESULTS += hs.Transition, hs.Rate, Branch, Event
 METHODS = {
     hs.Landscape: "counts route confirm to_networkx save export add",
     hs.Transition: "export",
+    hs.Diagram: "at save export",
     hs.Atomistic: "to_atoms",
     hs.SaddleOptimizer: "run irun attach converged get_number_of_steps close",
     hs.Scheme: "step refined",
@@ -36,7 +38,7 @@ def signature(fn):
 
 def surface():
     for name, value in public():
-        opaque = value in (*RESULTS, hs.Status, hs.Landscape) or inspect.ismodule(value)
+        opaque = value in (*RESULTS, hs.Status, hs.Landscape, hs.Diagram) or inspect.ismodule(value)
         yield name if opaque else name + signature(value)
     for kind, names in METHODS.items():
         yield from (f"{kind.__name__}.{n}{signature(getattr(kind, n))}" for n in names.split())

@@ -20,7 +20,8 @@ _EXAMPLES = """examples:
   jaxhisd explore muller-brown
   jaxhisd explore "(x^2 - 1)^2 + y^2" --plot wells.png
   jaxhisd search my.py:energy --start -2,1 --index 1
-  jaxhisd connect muller-brown --start -0.5,1.5 --end 0.6,0"""
+  jaxhisd connect muller-brown --start -0.5,1.5 --end 0.6,0
+  jaxhisd follow "x^4/4 - x^2/2 - p*x" --over -1,1"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -98,6 +99,8 @@ _WHOLE = _typed(_integer, "a whole number, 0 or more", lambda value: value >= 0)
 _COUNT = _typed(_integer, "a whole number, 1 or more", lambda value: value >= 1)
 _PARAM = _typed(_assignment, "NAME=NUMBER", lambda pair: pair[0].isidentifier())
 _BOUNDS = _typed(_interval, "LOW,HIGH with LOW <= HIGH", lambda pair: pair[0] <= pair[1])
+_RANGE = _typed(_interval, "two different numbers, LOW,HIGH", lambda pair: pair[0] != pair[1])
+_NAME = _typed(str, "a parameter's name", str.isidentifier)
 _SHAPE = _typed(
     lambda text: tuple(map(int, re.split("[,x]", text))),
     f"lengths such as 7,3, with at most {MAX_NUMBERS:,} entries",
@@ -127,8 +130,16 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "max-seconds": ("S", "stop after about this long", {"type": _POSITIVE}),
     "no-upward": (None, "only descend from the first point", {}),
     "store": ("FILE", "save as the run goes; continue from the file if it exists", {}),
+    "over": ("LOW,HIGH", "the parameter's range", {"type": _RANGE, "required": True}),
+    "vary": ("NAME", "the parameter that changes (p)", {"type": _NAME, "default": "p"}),
+    "field": (None, "read a single formula as x', not as an energy", {}),
+    "save": ("FILE", "write the diagram as .npz, for show, export and hs.load", {}),
     "labelled": (None, "end at --end itself, with the particles in their order", {}),
-    "export": ("FILE", f"write the path: .{', .'.join(PATH_FORMATS)}", {}),
+    "export": (
+        "FILE",
+        f"write a path as .{', .'.join(PATH_FORMATS)}, or a diagram as .csv or .json",
+        {},
+    ),
     "index": ("K", "the number of unstable directions (1)", {"type": _WHOLE, "default": 1}),
     "direction": ("V", "a first direction to climb; K times", {"type": _NUMBERS, **_REPEATED}),
     "method": ("NAME", "%(choices)s (the first)", {"choices": list(METHODS)}),
@@ -178,13 +189,15 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument(f"--{flag}", help=about, **kind, **options)
 
     system = "a model's name, FILE.py:NAME, a formula for an energy, or several for a field"
-    store = "a file written by --store"
+    store = "a file written by --store or --save"
     limits = "bounds max-index max-energy max-points max-seconds no-upward"
     command(commands.explore, f"{_SYSTEM} {limits} store plot report all json", system=system)
     steps = "index direction method tol max-steps"
     command(commands.search, f"{_SYSTEM} {steps} all json", system=system)
     route = "end labelled max-seconds store export plot all json"
     command(commands.connect, f"{_SYSTEM} {route}", system=system)
+    sweep = "over vary field bounds max-index max-seconds save export plot all json"
+    command(commands.follow, f"{_SYSTEM} {sweep}", system=system)
     times = "index direction scheme dts reference-dt t-end"
     command(commands.convergence, f"{_SYSTEM} {times} plot json", system=system)
     command(commands.show, "plot report all json", store=store)

@@ -14,6 +14,8 @@ import jaxhisd as hs
 from jaxhisd.cli import outputs, printing
 from jaxhisd.cli.catalogue import MODELS
 from jaxhisd.cli.subject import Subject, subject_of
+from jaxhisd.diagrams.export import FORMATS as DIAGRAM_FORMATS
+from jaxhisd.diagrams.export import as_json as diagram_as_json
 from jaxhisd.landscape.storage.export import as_json
 from jaxhisd.routes.export import as_json as route_as_json
 
@@ -131,6 +133,39 @@ def connect(options: Namespace) -> Result:
     return Result(text, code, functools.partial(outputs.write_route, options, route, subject))
 
 
+def follow(options: Namespace) -> Result:
+    """Follow every stationary point as a parameter changes, and locate the bifurcations."""
+    outputs.check(options, DIAGRAM_FORMATS)
+    subject = subject_of(options)
+    if (count := len(jax.tree.leaves(subject.starts)[0])) > 1:
+        raise ValueError(f"follow takes one start, but --start gives {count}.")
+    diagram = hs.follow(
+        subject.system,
+        subject.x0,
+        over=options.over,
+        parameter=options.vary,
+        args=subject.args,
+        name=subject.name,
+        bounds=_bounds(options.bounds, subject),
+        max_index=options.max_index,
+        max_seconds=options.max_seconds,
+        seed=options.seed,
+        progress=_announce(options, f"Following {subject.name}"),
+    )
+    code = Exit.OK if diagram.branches else Exit.NOT_FOUND
+    return _diagram_result(
+        options, diagram, Exit.INTERRUPTED if diagram.stopped == "interrupted" else code
+    )
+
+
+def _diagram_result(options: Namespace, diagram: hs.Diagram, code: Exit = Exit.OK) -> Result:
+    if options.json:
+        text = printing.strict_json(diagram_as_json(diagram._sheet))
+    else:
+        text = printing.diagram(diagram, options.all)
+    return Result(text, code, functools.partial(outputs.write_diagram, options, diagram))
+
+
 def convergence(options: Namespace) -> Result:
     """Measure the order of a time scheme along one path."""
     outputs.check(options)
@@ -164,15 +199,19 @@ def convergence(options: Namespace) -> Result:
 
 
 def show(options: Namespace) -> Result:
-    """Print a stored landscape."""
+    """Print a stored landscape or diagram."""
     outputs.check(options)
     land = hs.load(options.store)
+    if isinstance(land, hs.Diagram):
+        if options.report:
+            raise ValueError("--report needs a landscape; draw a diagram with --plot.")
+        return _diagram_result(options, land)
     write = functools.partial(outputs.write_landscape, options, land, None)
     return Result(_landscape_text(options, land), write=write)
 
 
 def export(options: Namespace) -> Result:
-    """Write a stored landscape in a format that other programs read."""
+    """Write a stored landscape or diagram in a format that other programs read."""
     outputs.check(options)
     hs.load(options.store).export(options.file)
     return Result("")

@@ -53,7 +53,7 @@ class Formula:
     variables: frozenset[str]
     parameters: frozenset[str]
 
-    def evaluate(self, x: Any, numpy: Any) -> Any:
+    def evaluate(self, x: Any, numpy: Any, args: Any = None) -> Any:
         """The value at the flat vector x, computed with `numpy` or `jax.numpy`."""
         coordinates = {i: x[i] for i in sorted(map(position, self.variables))}
         stack: list[Any] = []
@@ -62,6 +62,8 @@ class Formula:
                 stack.append(value)
             elif name == "variable":
                 stack.append(coordinates[value])
+            elif name == "parameter":
+                stack.append(args[value])
             else:
                 stack[-value:] = [_operation(name, numpy)(*stack[-value:])]
         return stack[0]
@@ -75,8 +77,11 @@ def is_reserved(name: str) -> bool:
     return name in FUNCTIONS or name == "pi" or bool(_VARIABLE.fullmatch(name))
 
 
-def parse(text: str, parameters: Mapping[str, float] | None = None) -> Formula:
-    """Raises ValueError, naming the place and the cause, for anything outside the grammar."""
+def parse(text: str, parameters: Mapping[str, float | None] | None = None) -> Formula:
+    """Raises ValueError, naming the place and the cause, for anything outside the grammar.
+
+    A parameter that is None gets its value when the formula is evaluated.
+    """
     if len(text) > MAX_LENGTH:
         raise ValueError(f"A formula may have {MAX_LENGTH:,} characters; use FILE.py:NAME instead.")
     return _Parser(text, parameters or {}).formula()
@@ -96,7 +101,7 @@ def constant(text: str) -> float:
 class _Parser:
     """Recursive descent, with one method for each level of precedence."""
 
-    def __init__(self, text: str, parameters: Mapping[str, float]):
+    def __init__(self, text: str, parameters: Mapping[str, float | None]):
         self.text, self.parameters = text, parameters
         found = _TOKEN.finditer(text.translate(_TYPESET))
         self.tokens = [(m.lastgroup, m[0].replace("**", "^"), m.start()) for m in found]
@@ -224,7 +229,10 @@ class _Parser:
             self.steps.append(("variable", position(text)))
         elif text in self.parameters:
             self.used.add(text)
-            self.number(float(self.parameters[text]), at)
+            if (value := self.parameters[text]) is None:
+                self.steps.append(("parameter", text))
+            else:
+                self.number(float(value), at)
         elif text in _CONSTANTS:
             self.number(_CONSTANTS[text], at)
         elif self.take("("):

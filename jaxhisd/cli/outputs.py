@@ -20,17 +20,17 @@ _SUFFIXES = {
     "plot": ("png", "svg", "pdf"),
     "report": ("html", "htm"),
     "file": FORMATS,
-    "export": PATH_FORMATS,
+    "save": ("npz",),
 }
 
 
-def check(options: Namespace) -> None:
+def check(options: Namespace, exports: tuple[str, ...] = PATH_FORMATS) -> None:
     """Refuse now what would otherwise fail after a long run."""
     store = getattr(options, "store", None)
     taken = [] if store is None else [locate(store)]
     if taken and hasattr(options, "system"):
         require_writable(taken[0])
-    for name, suffixes in _SUFFIXES.items():
+    for name, suffixes in (_SUFFIXES | {"export": exports}).items():
         if (file := getattr(options, name, None)) is None:
             continue
         path = locate(file)
@@ -78,6 +78,15 @@ def write_route(options: Namespace, route: hs.Transition, subject: Subject) -> N
         _draw(options.plot, hs.plot.profile, route)
     else:
         _draw(options.plot, hs.plot.surface, subject.system, route, args=subject.args)
+
+
+def write_diagram(options: Namespace, diagram: hs.Diagram) -> None:
+    if file := getattr(options, "save", None):
+        diagram.save(file)
+    if file := getattr(options, "export", None):
+        diagram.export(file)
+    if options.plot:
+        _draw(options.plot, hs.plot.bifurcation, diagram)
 
 
 def write_study(options: Namespace, study: hs.Study) -> None:

@@ -1,5 +1,6 @@
 """Results as text: tables for people, strict JSON for programs."""
 
+import itertools
 import json
 import math
 import sys
@@ -9,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxhisd.diagrams.diagram import Branch, Diagram
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.routes.transition import Transition
 from jaxhisd.search.results import Saddle
@@ -117,6 +119,31 @@ def route(found: Transition, everything: bool) -> str:
         columns: dict[str, Any] = {name: [getattr(p, name) for p in points] for name in names}
         parts.append(_table(columns, [p.x for p in points], everything))
     return "\n\n".join([*parts, found.message])
+
+
+def diagram(found: Diagram, everything: bool) -> str:
+    name, branches, events = one_line(found.parameter), found.branches, found.events
+    counts = (
+        f"{len(branches)} branch{'es' * (len(branches) != 1)}, {_counted(len(events), 'event')}"
+    )
+    parts = [f"{one_line(found.name)[:200]}: {counts}"]
+    if branches:
+        heads = ["branch", f"least {name}", f"most {name}", "index", "ends"]
+        parts.append(aligned([heads, *map(_branch_row, branches)]))
+    if events:
+        columns: dict[str, Any] = {
+            "event": [event.kind for event in events],
+            "at": [f"{p + 0.0:.10g}" for p in _tidy([event.parameter for event in events])],
+            **{key: [getattr(event, key) for event in events] for key in ("branch", "energy")},
+        }
+        parts.append(_table(columns, [event.x for event in events], everything))
+    return "\n\n".join(filter(None, [*parts, one_line(found.message)]))
+
+
+def _branch_row(branch: Branch) -> list[str]:
+    indices = [str(index) for index, _ in itertools.groupby(branch.index[branch.nullity == 0])]
+    extremes = [f"{p + 0.0:.6g}" for p in _tidy([branch.parameter.min(), branch.parameter.max()])]
+    return [str(branch.id), *extremes, ",".join(indices), ", ".join(branch.ends)]
 
 
 def _outcome(code: Any) -> str:

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.cli.catalogue import MODELS
+from jaxhisd.cli.catalogue import MODELS, Model
 from jaxhisd.cli.formula import Formula, constant, is_reserved, parse, position
 from jaxhisd.cli.reading import Data
 from jaxhisd.cli.script import load_script, names_script
 from jaxhisd.cli.starts import Shape, read_starts
+from jaxhisd.cli.varying import varied
 from jaxhisd.systems.grids import Translations
 from jaxhisd.systems.layout import as_arrays
 from jaxhisd.systems.particles import Particles
@@ -54,10 +55,10 @@ class _Formulas:
     formulas: tuple[Formula, ...]
     scalar: bool = False
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array, args: Any = None) -> Array:
         if _size(self.formulas) > x.size:
             raise ValueError(f"A formula uses {_size(self.formulas)} variables; x has {x.size}.")
-        values = [jnp.asarray(f.evaluate(x.ravel(), jnp), x.dtype) for f in self.formulas]
+        values = [jnp.asarray(f.evaluate(x.ravel(), jnp, args), x.dtype) for f in self.formulas]
         if self.scalar:
             return values[0]
         return jnp.stack(values).reshape(x.shape if len(values) == x.size else -1)
@@ -72,10 +73,12 @@ def subject_of(options: Namespace) -> Subject:
     if len(parameters) < len(options.param):
         raise ValueError("--param gives the same parameter twice.")
     space, constraints = _space(options.space, parameters)
+    if (free := getattr(options, "vary", None)) in parameters:
+        raise ValueError(f"{free} is the parameter that varies; leave out --param {free}.")
     text = options.system[0]
     key = text.lower().replace("_", "-").replace("ü", "u")
     if key not in MODELS and not names_script(text):
-        subject = _from_formulas(options, parameters, constraints)
+        subject = _from_formulas(options, parameters | ({free: None} if free else {}), constraints)
     elif len(options.system) > 1:
         raise ValueError(
             f"Unexpected {options.system[1]!r} after {text}; join numbers with commas, as in "
@@ -84,12 +87,16 @@ def subject_of(options: Namespace) -> Subject:
     elif key in MODELS:
         model = MODELS[key]
         system, x0 = model.build(parameters, options.seed)
+        if free:
+            system = _model_in(free, options, model, parameters)
         fixed = "n" in parameters or not model.sizes or model.meshed
         subject = Subject(key, system, x0, x0.shape if fixed else None)
     else:
         system, own = load_script(text)
         own = None if own is None else as_arrays(own, "x0")
         subject = Subject(text, system, own, getattr(own, "shape", None), parameters or None)
+    if free:
+        subject.args = (subject.args or {}) | {free: options.over[0]}
     if space is not None:
         subject.system = _with(subject.system, "space", space)
     if options.symmetry:
@@ -97,6 +104,18 @@ def subject_of(options: Namespace) -> Subject:
         subject.system = _with(subject.system, "symmetry", tuple(groups))
     _add_starts(subject, options.start, options.shape)
     return subject
+
+
+def _model_in(name: str, options: Namespace, model: Model, parameters: dict) -> System:
+    if name not in model.parameters:
+        known = ", ".join(model.parameters) or "none"
+        raise ValueError(f"--vary must name a parameter of this model; it has {known}.")
+
+    def build(value: float) -> System:
+        return model.build(parameters | {name: value}, options.seed)[0]
+
+    system, fn = varied(build, name, options.over)
+    return _with(system, "fn", fn)
 
 
 def _with(system: System, name: str, value: Any) -> System:
@@ -122,11 +141,12 @@ def _space(text: str | None, parameters: dict) -> tuple[Space | None, tuple[Form
 
 
 def _from_formulas(
-    options: Namespace, parameters: dict[str, float], constraints: tuple[Formula, ...]
+    options: Namespace, parameters: dict[str, float | None], constraints: tuple[Formula, ...]
 ) -> Subject:
     texts = options.system
+    flags = {name: "--vary" if value is None else "--param" for name, value in parameters.items()}
     for name in filter(is_reserved, parameters):
-        raise ValueError(f"--param {name}: formulas already use this name; choose another.")
+        raise ValueError(f"{flags[name]} {name}: formulas already use this name; choose another.")
     try:
         formulas = tuple(parse(text, parameters) for text in texts)
     except ValueError:
@@ -142,9 +162,10 @@ def _from_formulas(
     if len({len(name) == 1 for name in variables}) > 1:
         raise ValueError("Write the variables either as x, y, z or as x1, x2, ..., not both.")
     for name in sorted(parameters.keys() - {name for f in every for name in f.parameters}):
-        raise ValueError(f"--param {name} does not appear in the formula.")
+        raise ValueError(f"{flags[name]} {name} does not appear in the formula.")
     size, count = _size(every), len(formulas)
-    if count > 1 and size > count:
+    is_field = count > 1 or getattr(options, "field", False)
+    if is_field and size > count:
         raise ValueError(f"A field in {size} variables needs {size} formulas, not {count}.")
     if count == 1 and len(variables) < size and options.space is None:
         warnings.warn(
@@ -159,7 +180,7 @@ def _from_formulas(
             stacklevel=1,
         )
     shape = options.shape or (max(size, count),)
-    system = Field(_Formulas(formulas)) if count > 1 else Energy(_Formulas(formulas, scalar=True))
+    system = Field(_Formulas(formulas)) if is_field else Energy(_Formulas(formulas, scalar=True))
     # Unequal coordinates, since the origin and the diagonal are often special.
     x0 = np.linspace(0.1, 0.2, math.prod(shape)).reshape(shape)
     return Subject(", ".join(texts), system, x0, shape)

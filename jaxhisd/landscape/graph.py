@@ -201,10 +201,4 @@ class Landscape:
 
 
 def load(file: str | os.PathLike) -> Landscape:
-    """Read a landscape from a store, even while a run is still writing to it.
-
-    >>> hs.explore(hs.models.butterfly(), [0.1, 0.1]).save("butterfly.db")
-    >>> hs.load("butterfly.db").counts()
-    {0: 4, 1: 4, 2: 1}
-    """
     return Landscape(store.read(file))

@@ -4,6 +4,7 @@
 >>> hs.plot.graph(land).figure.savefig("butterfly.png")
 """
 
+from jaxhisd.plot.branches import bifurcation
 from jaxhisd.plot.curves import convergence, profile
 from jaxhisd.plot.layers import graph
 from jaxhisd.plot.movie import animate
@@ -17,6 +18,7 @@ from jaxhisd.plot.tree import disconnectivity
 __all__ = [
     "animate",
     "basins",
+    "bifurcation",
     "convergence",
     "disconnectivity",
     "gallery",

@@ -1,0 +1,1 @@
+"""The landscape as a parameter changes: its branches, and the events along them."""
