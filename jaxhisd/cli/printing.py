@@ -58,7 +58,7 @@ def _table(columns: dict[str, Sequence[Any]], states: Sequence[Any], everything:
     cells = {name: [str(value) for value in values] for name, values in columns.items()}
     cells["energy"] = [f"{energy + 0.0:.10g}" for energy in _tidy(columns["energy"])]
     for name, idle in (("energy", "nan"), ("nullity", "0")):
-        if set(cells[name]) == {idle}:
+        if set(cells.get(name, ())) == {idle}:
             del cells[name]
     x = np.array([np.concatenate([np.ravel(a) for a in jax.tree.leaves(s)]) for s in states])
     size = x.shape[1]

@@ -196,3 +196,13 @@ def test_the_manuals_formula(run):
     [found] = run(*shlex.split(line)).json["searches"]
     assert found["x"] == pytest.approx([0, 0], abs=1e-9)
     assert found["eigenvalues"] == pytest.approx([-2, 6])
+
+
+def test_follow_prints_its_events_and_show_prints_them_again(run, tmp_path):
+    file = str(tmp_path / "folds.npz")
+    code, out, _ = run(
+        "follow", "a + x - x^3", "--field", "--vary", "a", "--over", "-1,1", "--save", file
+    )
+    assert code == 0 and "1 branch, 2 events" in out and f"{2 / 27**0.5:.10g}" in out
+    assert run("show", file).out == out
+    assert "--vary p does not appear" in run("follow", "x^2", "--over", "0,1").err
