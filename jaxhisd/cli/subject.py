@@ -84,6 +84,8 @@ def subject_of(options: Namespace) -> Subject:
             f"Unexpected {options.system[1]!r} after {text}; join numbers with commas, as in "
             "--start -2,1, and repeat a flag for each of its values."
         )
+    elif getattr(options, "field", False):
+        raise ValueError(f"--field is for a formula; {text} says itself what it is. Leave it out.")
     elif key in MODELS:
         model = MODELS[key]
         system, x0 = model.build(parameters, options.seed)

@@ -61,8 +61,8 @@ class Atlas:
         self.events: list[tuple[Found, Track]] = []
         self._catalogue = sampler.catalogue()
 
-    def _stretches(self, q: float) -> Iterator[tuple[Node, Node]]:
-        for track in self.tracks:
+    def _stretches(self, q: float, since: int = 0) -> Iterator[tuple[Node, Node]]:
+        for track in self.tracks[since:]:
             for a, b in itertools.pairwise(track.nodes * (1 + (len(track.nodes) == 1))):
                 if min(a.y[-1], b.y[-1]) <= q <= max(a.y[-1], b.y[-1]):
                     yield a, b
@@ -74,9 +74,9 @@ class Atlas:
                 roll.add(sample.record)
         return roll
 
-    def covers(self, sample: Sample) -> bool:
-        """Whether the sample, or a copy of it, lies on a known branch."""
-        return any(self.passes(a, b, sample) for a, b in self._stretches(sample.y[-1]))
+    def covers(self, sample: Sample, since: int = 0) -> bool:
+        """Whether the sample, or a copy of it, lies on a track from this one on."""
+        return any(self.passes(a, b, sample) for a, b in self._stretches(sample.y[-1], since))
 
     def passes(self, a: Node, b: Node, sample: Sample) -> bool:
         """The same for the stretch between two nodes."""
@@ -102,11 +102,11 @@ class Atlas:
 
     def _coincide(self, known: Sample, other: Sample) -> bool:
         sampler = self.sampler
-        if abs(known.y[-1] - other.y[-1]) > sampler.exactness ** (2 / 5) * sampler.size:
+        if abs(known.y[-1] - other.y[-1]) > sampler.margins.same_p:
             return False
         if self._catalogue.all_families:
             return self._catalogue.same_level(known.record, other.record)
-        width = sampler.exactness ** (1 / 4) * sampler.size / len(sampler.units) ** 0.5
+        width = sampler.margins.same_x / len(sampler.units) ** 0.5
         spread = np.maximum(known.record.spread, width * sampler.units)
         blurred = dataclasses.replace(known.record, spread=spread)
         return self._catalogue.are_copies(blurred, other.record.x)

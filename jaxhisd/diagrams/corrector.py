@@ -76,10 +76,8 @@ def correct(problem: Problem, varying: Varying, plane: Plane) -> Corrected:
         moved = onto_space(y + move * jnp.minimum(1, plane.longest / distance))
         return moved, distance, (slope, here.finite)
 
-    start, length = (
-        onto_space(plane.through),
-        _STRICT * jnp.minimum(problem.scales.length, varying.size),
-    )
+    start = onto_space(plane.through)
+    length = _STRICT * jnp.minimum(problem.scales.length, varying.size)
     last, _ = converge(step, start, (start[:-1], jnp.array(True)), length, plane.most_steps)
     return Corrected(last.x, last.found[0], last.distance, last.found[1])
 

@@ -11,14 +11,11 @@ from jaxtyping import PyTree
 from jaxhisd.diagrams import export, files
 from jaxhisd.diagrams.atlas import Atlas, Node, Track
 from jaxhisd.diagrams.parameter import Parameter
-from jaxhisd.diagrams.records import Sheet
+from jaxhisd.diagrams.records import Rows, Sheet
 from jaxhisd.diagrams.sampler import Sampler
 from jaxhisd.landscape import graph
 from jaxhisd.landscape.graph import Point
-from jaxhisd.measure.pattern import with_pattern
-from jaxhisd.measure.survey import measure_on_host
 from jaxhisd.parallel import hosts
-from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import own_exceptions
 from jaxhisd.systems.settings import own_settings
 
@@ -82,12 +79,8 @@ class Diagram:
     """
 
     def __init__(self, sheet: Sheet, atlas: Atlas | None = None):
-        self._sheet, self._atlas, about, state = (
-            sheet,
-            atlas,
-            sheet.about,
-            sheet.header.layout.state,
-        )
+        self._sheet, self._atlas = sheet, atlas
+        about, state = sheet.about, sheet.header.layout.state
         self.name, self.parameter, self.over = sheet.header.name, about.parameter, about.over
         self.explored, self.stopped = about.explored, about.stopped
         self.branches = [
@@ -99,13 +92,14 @@ class Diagram:
     def _caveats(self) -> list[str]:
         about = self._sheet.about
         caveats = [_CUT_SHORT.get(self.stopped, "")]
-        if lost := [branch.id for branch in self.branches if "lost" in branch.ends]:
+        failures = {"lost", "unfinished"} if self.stopped == "exhausted" else {"lost"}
+        if lost := [branch.id for branch in self.branches if failures & set(branch.ends)]:
             caveats.append(f"Branch {', '.join(map(str, lost))} could not be followed to its end.")
         if about.skipped:
             values = ", ".join(f"{p:.6g}" for p in sorted(set(about.skipped)))
             caveats.append(
-                f"{len(about.skipped)} point(s) at {about.parameter} = {values} have a zero "
-                "eigenvalue, and were not followed. If a symmetry is the cause, declare it."
+                f"{len(about.skipped)} point(s) at {about.parameter} = {values} could not be "
+                "followed. A zero eigenvalue is the usual cause; declare any symmetry behind it."
             )
         elif not self.branches and self.stopped == "exhausted":
             caveats.append("No point was found; try another x0, or other values in explore_at.")
@@ -163,17 +157,15 @@ def _revived(sheet: Sheet, system: Any, args: PyTree) -> Atlas:
     parameter, first = Parameter.checked(sheet.about.key, args), sheet.branches[0]
     middle = len(first.x) // 2
     state, p = sheet.header.layout.state(first.x[middle]), float(first.parameter[middle])
-    problem, x = bind(system, state, parameter.put(args, p), "The stored x")
-    problem = with_pattern(problem, x)
-    problem = problem.using(measure_on_host(problem, x).scales)
+    problem = graph.rebound(system, state, parameter.put(args, p))
     xs = problem.from_user(np.vstack([rows.x for rows in sheet.branches]))
     low, high = sheet.about.over
     sampler = Sampler(problem, sheet.header, parameter, high - low, xs)
-    for rows in sheet.branches:
-        y = sampler.place(rows.x[len(rows.x) // 2], rows.parameter[len(rows.x) // 2])
-        end = sampler.corrected(y, sampler.axis, sampler.size)
-        if end and np.linalg.norm(end[0] - y) > sampler.exactness ** (1 / 3) * sampler.size:
-            raise ValueError("The stored points are not stationary for this system and args.")
+    if not all(_holds(sampler, rows) for rows in sheet.branches):
+        raise ValueError(
+            "The stored points are not stationary for this system and args; give those that "
+            "follow was called with."
+        )
     tracks = [
         Track(
             [Node(sampler.place(x, p), *rest) for p, x, *rest in zip(*rows[:-1], strict=True)], []
@@ -181,6 +173,15 @@ def _revived(sheet: Sheet, system: Any, args: PyTree) -> Atlas:
         for rows in sheet.branches
     ]
     return Atlas(sampler, tracks)
+
+
+def _holds(sampler: Sampler, rows: Rows) -> bool:
+    """Whether the middle sample is a point. At an event only the verdict can tell."""
+    middle = len(rows.x) // 2
+    y = sampler.place(rows.x[middle], rows.parameter[middle])
+    end = sampler.corrected(y, sampler.axis, sampler.size)
+    stayed = end is not None and np.linalg.norm(end[0] - y) <= sampler.margins.near
+    return bool(stayed) or sampler.judged(y, sampler.axis).passed
 
 
 def load(file: str | os.PathLike) -> Any:

@@ -44,17 +44,12 @@ def _width(a: Sample, b: Sample) -> float:
     return float(np.linalg.norm(b.y - a.y))
 
 
-def _goal(sampler: Sampler) -> float:
-    """The width of a bracket at which interpolation errs about as much as its samples do."""
-    return sampler.exactness ** (1 / 3) * sampler.size
-
-
 def _narrowed(sampler: Sampler, a: Sample, b: Sample, test: Test) -> tuple[Sample, Sample]:
     """Samples close to both sides of the test's zero.
 
     None is taken at the zero, since at a branch point Newton's method cannot choose a branch.
     """
-    goal, margin = _goal(sampler), _FIRST_MARGIN
+    goal, margin = sampler.margins.near, _FIRST_MARGIN
     for _ in range(_MOST_ROUNDS):
         if (width := _width(a, b)) <= goal:
             break
@@ -75,25 +70,30 @@ def _narrowed(sampler: Sampler, a: Sample, b: Sample, test: Test) -> tuple[Sampl
     return a, b
 
 
-def _at_zero(sampler: Sampler, a: Sample, b: Sample, test: Test, exact: bool) -> Sample | None:
-    """None if the samples lie on two branches that only come close.
+def _within(sampler: Sampler, a: Sample, b: Sample, part: float) -> Sample:
+    """Interpolated and judged, but not corrected."""
+    return sampler.judged(interpolated(a, b, part), (b.y - a.y) / _width(a, b), a)
 
-    The place is interpolated. `exact` says that the test can be trusted there, to refine it.
-    """
-    width, part = _width(a, b), _root(a, b, test)
-    if width > sampler.exactness ** (1 / 5) * sampler.size:
+
+def _mended(sampler: Sampler, a: Sample, b: Sample, sample: Sample) -> Sample:
+    """Corrected, if it has failed the verdict and Newton's method stays within the bracket."""
+    width = _width(a, b)
+    if sample.passed or not (better := sampler.take(sample.y, sample.tangent, width, a)):
+        return sample
+    better.tangent = sample.tangent
+    return better if _width(sample, better) <= width else sample
+
+
+def _at_zero(sampler: Sampler, a: Sample, b: Sample, test: Test) -> Sample | None:
+    """Of an eigenvalue. None if the samples lie on two branches that only come close."""
+    if _width(a, b) > sampler.margins.bracket:
         return None
-    guess, normal = interpolated(a, b, part), (b.y - a.y) / width
-    sample = sampler.judged(guess, normal, a)
-    if exact and abs(shift := test(sample) / (test(a) - test(b))) < 1:
-        guess = interpolated(a, b, part + shift)
-        sample = sampler.judged(guess, normal, a)
-    if exact and width > _goal(sampler):  # nothing but a zero there shows that the two sides meet
+    sample = _within(sampler, a, b, part := _root(a, b, test))
+    if abs(shift := test(sample) / (test(a) - test(b))) < 1:
+        sample = _within(sampler, a, b, part + shift)
+    if _width(a, b) > sampler.margins.near:  # only a zero there shows that the two sides meet
         return sample if sample.passed else None
-    if not sample.passed and (better := sampler.take(guess, normal, width, a)):
-        better.tangent = normal
-        return better if np.linalg.norm(better.y - guess) <= width else sample
-    return sample
+    return _mended(sampler, a, b, sample)
 
 
 def _rate(sample: Sample, mode: int) -> float:
@@ -103,7 +103,7 @@ def _rate(sample: Sample, mode: int) -> float:
 
 def _turns(sampler: Sampler, a: Sample, b: Sample) -> bool:
     slopes = a.tangent[-1], b.tangent[-1]
-    return slopes[0] * slopes[1] < 0 and max(map(abs, slopes)) > sampler.exactness ** (1 / 2)
+    return slopes[0] * slopes[1] < 0 and max(map(abs, slopes)) > sampler.margins.turning
 
 
 def _crossing(sampler: Sampler, a: Sample, b: Sample, modes: range) -> Found | None:
@@ -113,7 +113,7 @@ def _crossing(sampler: Sampler, a: Sample, b: Sample, modes: range) -> Found | N
         return _rate(sample, modes[0])
 
     a, b = _narrowed(sampler, a, b, test)
-    if (sample := _at_zero(sampler, a, b, test, exact=True)) is None:
+    if (sample := _at_zero(sampler, a, b, test)) is None:
         return None
     slight = _TOGETHER * abs(test(a) - test(b))
     count = 1 + sum(abs(_rate(sample, mode)) <= slight for mode in modes[1:])
@@ -131,25 +131,25 @@ def _meeting(sampler: Sampler, a: Sample, b: Sample) -> Found | None:
     def test(sample: Sample) -> float:
         return float(sample.tangent[-1])
 
-    if (sample := _at_zero(sampler, *_narrowed(sampler, a, b, test), test, exact=False)) is None:
+    first, last = _narrowed(sampler, a, b, test)
+    if _width(first, last) > sampler.margins.bracket:
         return None
+    sample = _mended(sampler, first, last, _within(sampler, first, last, _root(first, last, test)))
     # Those that vanish there have fallen with the square of the distance.
     sizes = [
         abs(_rate(sample, k)) / (abs(_rate(a, k)) + abs(_rate(b, k)))
         for k in range(len(sample.values))
     ]
-    null = np.flatnonzero(np.array(sizes) <= sampler.exactness ** (1 / 4))
+    null = np.flatnonzero(np.array(sizes) <= sampler.margins.vanished)
     null = null[null < min(len(a.values), len(b.values))]
     return Found("branch", sample, range(null.min(), null.max() + 1), False) if len(null) else None
 
 
 def events_between(sampler: Sampler, a: Sample, b: Sample) -> list[Found] | None:
     """In their order. None if the samples are not on one branch, or too far apart to tell."""
-    if a.record.nullity != b.record.nullity:  # one of them is an event itself
+    if a.record.nullity or b.record.nullity:  # beside a zero eigenvalue none is seen to cross
         return []
-    low, high, null = a.record.index, b.record.index, a.record.nullity
-    if null:  # among eigenvalues that stay at zero, none can be seen to cross
-        return []
+    low, high = a.record.index, b.record.index
     modes = range(low, high) if low < high else range(low - 1, high - 1, -1)
     found: list[Found] = []
     while modes:

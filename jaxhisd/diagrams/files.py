@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhisd.diagrams.records import ENDINGS, About, Mark, Rows, Sheet
 from jaxhisd.landscape.storage.records import Header
-from jaxhisd.landscape.storage.store_file import File, locate, replacing
+from jaxhisd.landscape.storage.store_file import File, locate, replacing, require_no_store
 from jaxhisd.landscape.storage.store_layout import describe, rebuild, require
 
 VERSION = 1
@@ -20,6 +20,7 @@ _COLUMNS = Rows._fields[:-1]
 
 
 def write(sheet: Sheet, file: File) -> None:
+    require_no_store(locate(file), "save the diagram")
     header, layout = sheet.header, sheet.header.layout
     text = {
         "version": VERSION,

@@ -1,7 +1,8 @@
 """The whole bifurcation diagram from one call."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,18 @@ from jaxhisd.diagrams.parameter import Parameter, checked_range
 from jaxhisd.diagrams.records import About, Sheet, sheet_of
 from jaxhisd.diagrams.sampler import Sampler
 from jaxhisd.diagrams.tracer import Tracer
-from jaxhisd.landscape.explore import Plan, explored, limits_of
+from jaxhisd.landscape.explore import Plan, explored, limits_of, warn_if_endless
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.landscape.run import Timer
+from jaxhisd.landscape.run import Timer, spent
 from jaxhisd.landscape.running.planner import UnusableStart
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.systems.arguments import whole_number
-from jaxhisd.systems.blackbox import budgeted, over_budget, own_exceptions
+from jaxhisd.systems.blackbox import budgeted, own_exceptions
 from jaxhisd.systems.settings import own_settings
 from jaxhisd.systems.sweeps import bind_starts
+from jaxhisd.systems.system import System
 
 # Of the range. Round values are often special ones, so the inner ones keep clear of those.
 _PLACES = 0.0, 1.0, 0.5137, 0.2371, 0.7613
@@ -86,16 +88,20 @@ def follow(
     def landscape(p: float, brief: bool) -> Landscape:
         share = Timer(now(), max(_SHARE * (timer.began + timer.seconds - now()), 0))
         here = varied.at(problem, np.asarray(p, xs.dtype))
-        return explored(here, xs, plan._replace(brief=brief), share, name)
-
-    def spent() -> str:
-        if problem.system.on_host and hosts.anywhere(over_budget(problem.system)):
-            return "max_calls"
-        return "max_seconds" if hosts.anywhere(timer.is_over) else ""
+        land = explored(here, xs, plan._replace(brief=brief), share, name)
+        warn_if_endless(land, "bounds")
+        return land
 
     run = _Run(landscape, varied, ends, plan)
-    with own_exceptions(problem.system):
-        stopped = _drive(run, run.rounds(values, explore_at is None), spent, progress)
+    try:
+        with own_exceptions(problem.system):
+            rounds = run.rounds(values, explore_at is None)
+            stopped = _drive(run, rounds, problem.system, timer, progress)
+    except Exception as error:
+        if run.records:
+            error.diagram = run.result("interrupted")  # type: ignore[attr-defined]
+            error.add_note("The branches found so far are in this exception's .diagram.")
+        raise
     return run.result(stopped)
 
 
@@ -112,15 +118,15 @@ def _checked_values(given: Any, ends: tuple[float, float]) -> list[float]:
 
 
 def _drive(
-    run: "_Run", rounds: Iterator[None], spent: Callable[[], str], progress: bool | None
+    run: "_Run", rounds: Generator, system: System, timer: Timer, progress: bool | None
 ) -> str:
     try:
-        with progress_bar(progress, unit=" steps") as bar:
+        with progress_bar(progress, unit=" steps") as bar, contextlib.closing(rounds):
             for _ in rounds:
                 hosts.check()
                 bar.set_postfix_str(run.summary, refresh=False)
                 bar.update()
-                if budget := spent():
+                if budget := spent(system, timer):
                     return budget
     except KeyboardInterrupt:
         if not run.landscapes:
@@ -156,29 +162,33 @@ class _Run:
         except UnusableStart as refusal:  # at an end of the range, the system may be singular
             self._refusals.append(refusal)
             return
+        if self._tracer:
+            self._tracer.meet(self.landscapes[p]._contents.records, p)
         if self.landscapes[p].evidence.stopped == "interrupted":
             raise KeyboardInterrupt
 
-    def rounds(self, values: list[float], refining: bool) -> Iterator[None]:
+    def rounds(self, values: list[float], refining: bool) -> Generator[None, None, None]:
         waiting = list(values)
         # The scales come from the first few, so that no one odd value decides them.
-        while waiting and (len(self.landscapes) < _FIRST or not self._records):
+        while waiting and (len(self.landscapes) < _FIRST or not self.records):
             p = waiting.pop(0)
-            self._explore(p, brief=bool(waiting or self._records))
+            self._explore(p, brief=bool(waiting or self.records))
             yield
         if not self.landscapes:
             raise self._refusals[0]
-        if not self._records:
+        if not self.records:
             return
         self._tracer = self._new_tracer()
-        yield from self._trace(list(self.landscapes))
+        yield from self._tracer.rounds()
         while waiting:
             self._explore(p := waiting.pop(0))
             known = len(self._tracer.atlas.tracks)
-            yield from self._trace([p] if p in self.landscapes else [])
+            yield
+            yield from self._tracer.rounds()
             if refining and len(self._tracer.atlas.tracks) > known:
                 waiting += self._beside(p, waiting)
         self._tracer.acquit()
+        yield  # the last step may have met a budget
 
     def _beside(self, p: float, waiting: list[float]) -> list[float]:
         """Where one detached branch has shown up, there may be others."""
@@ -187,14 +197,8 @@ class _Run:
         span = abs(self._over[1] - self._over[0])
         return [(low + high) / 2 for low, high in gaps if high - low > _FINEST * span]
 
-    def _trace(self, values: list[float]) -> Iterator[None]:
-        assert self._tracer is not None
-        for p in values:
-            yield from self._tracer.through(self.landscapes[p]._contents.records, p)
-        yield from self._tracer.switch()
-
     @property
-    def _records(self) -> list:
+    def records(self) -> list:
         return [r for land in self.landscapes.values() for r in land._contents.records]
 
     def _new_tracer(self) -> Tracer:
@@ -206,13 +210,17 @@ class _Run:
         ]
         ledger = ledgers[np.argsort(lengths)[(len(ledgers) - 1) // 2]]
         problem = ledger.problem
-        xs = problem.from_user(np.array([record.x for record in self._records]))
+        xs = problem.from_user(np.array([record.x for record in self.records]))
         span = abs(self._over[1] - self._over[0])
         sampler = Sampler(problem, ledger.contents.header, self._parameter, span, xs)
-        return Tracer(Atlas(sampler, []), self._over, self._plan.limits, self._plan.seed)
+        tracer = Tracer(Atlas(sampler, []), self._over, self._plan.limits, self._plan.seed)
+        for p, land in self.landscapes.items():
+            tracer.meet(land._contents.records, p)
+        return tracer
 
     def result(self, stopped: str) -> Diagram:
-        tracer, (low, high) = self._tracer, sorted(self._over)
+        tracer = self._tracer or (self._new_tracer() if self.records else None)
+        low, high = sorted(self._over)
         about = About(
             parameter=self._parameter.name,
             key=self._parameter.key,
@@ -223,4 +231,5 @@ class _Run:
         )
         if tracer is None:
             return Diagram(Sheet(next(iter(self.landscapes.values()))._contents.header, about))
+        tracer.give_up()
         return Diagram(sheet_of(tracer.atlas, about), tracer.atlas)

@@ -1,14 +1,17 @@
 """Taking samples of a branch: each is corrected onto it, and then judged."""
 
+import copy
+import functools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxhisd.diagrams.corrector import Plane, Varying, correct, curvature
+from jaxhisd.diagrams.margins import Margins
 from jaxhisd.diagrams.parameter import Parameter
 from jaxhisd.landscape.identity.catalogue import Catalogue
-from jaxhisd.landscape.running.kernels import Kernels, rows
+from jaxhisd.landscape.running.kernels import rows
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Contents, Header, Record
 from jaxhisd.linalg.vectors import eps
@@ -63,12 +66,21 @@ class Sampler:
         self.dtype = np.dtype(header.dtype)
         self.weight: float = 2.0 ** round(math.log2(size / span))
         self.exactness = max(float(problem.scales.blur), eps(np.zeros(1, self.dtype)))
-        self.units = problem.to_user(np.ones(problem.layout.size, self.dtype))
+        self.margins = Margins.of(self.exactness, size)
         self.axis = np.r_[np.zeros(problem.layout.size), 1.0]  # along which only p changes
-        self.failure, self.taken = Status.SUCCESS, 0
+        self.failure = Status.SUCCESS
         self._varying = Varying(parameter, self._numbers(self.weight), self._numbers(size))
         self._ledger = Ledger(problem, Contents(header))
-        self._jacobian = self._ledger.kernels.jacobian
+        self.units, self._kernels = self._ledger.units, self._ledger.kernels
+
+    def forked(self) -> "Sampler":
+        """One that another thread can use."""
+        return copy.copy(self)
+
+    @functools.cached_property
+    def threads(self) -> int:
+        """How many forks may take samples at once."""
+        return self._kernels.callers()
 
     def _numbers(self, values: object) -> np.ndarray:
         return np.asarray(values, self.dtype)
@@ -91,7 +103,7 @@ class Sampler:
         end = launch(correct, self.problem.probing(), self._varying, plane)
         y, tangent = np.asarray(end.y, float), np.r_[np.asarray(end.slope, float), 1]
         # Beside a singular point rounding keeps the steps from ending; the verdict will tell.
-        close = float(end.distance) <= self.exactness ** (1 / 3) * self.size
+        close = float(end.distance) <= self.margins.near
         if not (close and np.isfinite(tangent).all()):
             self.failure = Status.MAX_STEPS if end.defined else Status.UNDEFINED
             return None
@@ -101,11 +113,10 @@ class Sampler:
     def judged(self, y: np.ndarray, tangent: np.ndarray, like: Sample | None = None) -> Sample:
         """Whether it passes or not. The modes of a sample `like` it speed up the verdict."""
         x, p = self._numbers(y[:-1]), self._numbers(self.parameter(y))
-        kernels = Kernels(self._varying.parameter.at(self.problem, p), self.dtype)
-        kernels.jacobian, ends = self._jacobian, kernels.at([x])
+        self._kernels = self._kernels.with_args(self._varying.parameter.at(self.problem, p).args)
+        ends = self._kernels.at([x])
         ends = ends._replace(guess=like.basis[None]) if like else ends
-        verdicts, radii = kernels.examine(ends, warns=False)  # a refusal only shortens the step
-        self._jacobian, self.taken = kernels.jacobian, self.taken + 1
+        verdicts, radii = self._kernels.examine(ends)
         site = self._ledger.site_of(x, rows(verdicts, 0), float(radii[0]))
         self.failure = Status(verdicts.status[0])
         return Sample(y, tangent, site.record, self.failure, site.values, site.basis)
@@ -133,7 +144,7 @@ class Sampler:
                 places[part] = end[0]
             return 0.0 if abs(places[part][-1] - q) <= _SAME_P * rounding else places[part][-1] - q
 
-        brentq(excess, 0, 1, xtol=self.exactness ** (1 / 2), disp=False)
+        brentq(excess, 0, 1, xtol=self.margins.step / self.size, disp=False)
         y = np.r_[min(places.values(), key=lambda y: abs(y[-1] - q))[:-1], q]
         sample = self.take(y, self.axis, length) or self.judged(y, self.axis)
         return sample if sample.passed else None

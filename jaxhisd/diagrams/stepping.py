@@ -1,23 +1,44 @@
 """Walking along a branch, in steps as long as its bends and its eigenvalues allow."""
 
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxhisd.diagrams.events import Found, events_between
 from jaxhisd.diagrams.sampler import Sample, Sampler
+from jaxhisd.search.status import Status
+from jaxhisd.systems.blackbox import over_budget
 
 LONGEST = 0.04  # of the diagram's size, or of the distance from its centre if that is more
 _FIRST = 1 / 4  # of that
 _BEND, _WORST_BEND = 0.12, 0.25  # radians in a step: the aim, and the limit
 _GROWTH = 2.0
 _CLOSE_LOOK = 1 / 32  # of the longest step: down to here, a doubt about an eigenvalue shortens it
+_FAR = 1e5  # sizes of the diagram
+_MOST_STEPS = 10_000  # to one side of a branch, which may spiral for ever
+_EDGES = Status.UNDEFINED, Status.NAN_GRADIENT, Status.POLE, Status.CUSP
 
 
 class Step(NamedTuple):
     sample: Sample
     events: list[Found]
-    at_bound: bool
+
+
+def walk(
+    sampler: Sampler, start: Sample, bounds: tuple[float, float]
+) -> Generator[Step | str, None, None]:
+    """The steps along the start's tangent, and then the word for why they end."""
+    walker = Walker(sampler, start, bounds)
+    for _ in range(_MOST_STEPS):
+        if walker.is_leaving or walker.escapes:
+            yield "range" if walker.is_leaving else "infinity"
+            return
+        if (step := walker.step()) is None:
+            yield walker.why_stuck()
+            return
+        yield step
+    yield "unfinished"
 
 
 def _angle(u: np.ndarray, v: np.ndarray) -> float:
@@ -35,14 +56,14 @@ class Walker:
         self._length = _FIRST * self._longest
 
     @property
-    def remoteness(self) -> float:
+    def _remoteness(self) -> float:
         """In sizes of the diagram."""
         return float(np.linalg.norm(self.last.y[:-1] - self._sampler.centre)) / self._sampler.size
 
     @property
     def _longest(self) -> float:
         size, slope = self._sampler.size, abs(self.last.tangent[-1])
-        return LONGEST * size * max(1, min(self.remoteness, 1 / max(slope, np.finfo(float).eps)))
+        return LONGEST * size * max(1, min(self._remoteness, 1 / max(slope, np.finfo(float).eps)))
 
     @property
     def is_leaving(self) -> bool:
@@ -51,8 +72,28 @@ class Walker:
         return abs(self.last.y[-1] - outward) <= self._shortest * abs(self.last.tangent[-1])
 
     @property
+    def escapes(self) -> bool:
+        """A branch that grows as a logarithm never gets far, but its p comes to rest."""
+        if self._before is None:
+            return False
+        sampler, last = self._sampler, self.last
+        slopes = abs(self._before.tangent[-1]), abs(last.tangent[-1])
+        resting = max(slopes) < sampler.margins.resting
+        outward = (last.y[:-1] - sampler.centre) @ last.tangent[:-1] > 0
+        return self._remoteness > _FAR or bool(resting and outward and self._remoteness > 1)
+
+    @property
     def _shortest(self) -> float:
-        return self._sampler.exactness ** (1 / 2) * self._sampler.size
+        return self._sampler.margins.step
+
+    def why_stuck(self) -> str:
+        sampler = self._sampler
+        gap = min(abs(self.last.y[-1] - bound) for bound in self._bounds)
+        if over_budget(sampler.problem.system):
+            return "unfinished"
+        if sampler.failure in _EDGES:
+            return "edge"
+        return "range" if gap <= sampler.margins.near else "lost"
 
     def step(self) -> Step | None:
         """None if no step is short enough."""
@@ -86,7 +127,7 @@ class Walker:
         if (events := events_between(sampler, last, sample)) is None:
             return None
         self._length = min(self._length * _BEND / max(bend, _BEND / _GROWTH), self._longest)
-        return Step(sample, events, bool(at_bound))
+        return Step(sample, events)
 
     def _is_doubtful(self, sample: Sample) -> bool:
         """Whether the step has landed on an event, or may have passed two that cancel."""

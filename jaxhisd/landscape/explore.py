@@ -91,7 +91,18 @@ def explore(
     problem, xs = bind_starts(system, x0, starts, args)
     limits = limits_of(problem, max_index, max_points, bounds, max_energy)
     plan = Plan(limits, whole_number(seed, "seed", 0), bool(upward))
-    return explored(problem, xs, plan, timer, name, store, progress)
+    land = explored(problem, xs, plan, timer, name, store, progress)
+    if max_points is None:
+        warn_if_endless(land, "bounds or a larger max_points")
+    return land
+
+
+def warn_if_endless(land: Landscape, remedy: str) -> None:
+    if len(land.points) >= _MAX_POINTS:
+        warn(
+            f"Stopped at {_MAX_POINTS} points. If the system is periodic, declare "
+            f"space=hs.Torus(period); otherwise give {remedy}."
+        )
 
 
 def explored(
@@ -120,13 +131,8 @@ def explored(
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
         rounds = Planner(ledger, upward, seed, brief).rounds(xs)
         contents.progress.stopped = drive(ledger, rounds, writer, timer, progress) or "exhausted"
-        contents.progress.note("inward", _points_inward(problem, contents))
+        contents.progress.note("inward", not brief and _points_inward(problem, contents))
         commit(writer, ledger)
-    if ledger.full and limits.max_points == _MAX_POINTS:
-        warn(
-            f"Stopped at {_MAX_POINTS} points. If the system is periodic, declare "
-            "space=hs.Torus(period); otherwise give bounds or a larger max_points."
-        )
     return Landscape(contents, problem)
 
 

@@ -141,9 +141,7 @@ class Landscape:
         if system is None and args is not None:
             raise TypeError("args needs its system; pass system= as well.")
         if system is not None:
-            problem, x = bind(system, self.points[edge.source].x, args, "The stored x")
-            problem = with_pattern(problem, x)
-            problem = problem.using(measure_on_host(problem, x).scales)
+            problem = rebound(system, self.points[edge.source].x, args)
             require_same_system(problem, self._contents, "This landscape")
             self._ledger = Ledger(problem, self._contents)
         if self._ledger is None:
@@ -198,6 +196,13 @@ class Landscape:
             f"Landscape of {self.name}: {len(self.points)} points ({counts or 'none found'}), "
             f"{len(self.edges)} edges\n{self.evidence}"
         )
+
+
+def rebound(system: Any, stored: PyTree, args: PyTree) -> Problem:
+    """The system, measured at a state from a file."""
+    problem, x = bind(system, stored, args, "The stored x")
+    problem = with_pattern(problem, x)
+    return problem.using(measure_on_host(problem, x).scales)
 
 
 def load(file: str | os.PathLike) -> Landscape:

@@ -24,6 +24,7 @@ from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.systems.arguments import positive
 from jaxhisd.systems.blackbox import over_budget, own_exceptions, raise_if_failed
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.system import System
 
 _GRACE = 2.0  # seconds that the last round has to finish
 
@@ -75,8 +76,8 @@ def drive(
                 commit(writer, ledger)
                 bar.set_postfix_str(f"{len(contents.records)} points", refresh=False)
                 bar.update(contents.progress.searches - bar.n)
-                if spent := _spent(ledger, timer.is_over):
-                    return spent
+                if budget := "max_points" if ledger.full else spent(problem.system, timer):
+                    return budget
     except KeyboardInterrupt:
         return "interrupted"
     except Exception as error:
@@ -87,14 +88,11 @@ def drive(
     return ""
 
 
-def _spent(ledger: Ledger, late: bool) -> str:
+def spent(system: System, timer: Timer) -> str:
     """The budget that has run out, if any."""
-    system = ledger.problem.system
-    if ledger.full:
-        return "max_points"
     if system.on_host and hosts.anywhere(over_budget(system)):
         return "max_calls"
-    return "max_seconds" if hosts.anywhere(late) else ""
+    return "max_seconds" if hosts.anywhere(timer.is_over) else ""
 
 
 def commit(writer: Writer | None, ledger: Ledger) -> None:

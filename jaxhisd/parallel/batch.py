@@ -94,6 +94,11 @@ class Batch:
                 job = self.prepare(inputs)
         return job
 
+    def callers(self, inputs: PyTree) -> int:
+        """How many threads may call it at once, each with a single row like these."""
+        self._fitted(inputs)
+        return self._threads if jax.process_count() == 1 else 1
+
     def _spans(self, count: int) -> Iterator[Span]:
         """Shrinking chunks, where they are free, keep all cores busy to the end."""
         start, workers = 0, self._threads * jax.process_count()

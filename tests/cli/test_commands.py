@@ -206,3 +206,4 @@ def test_follow_prints_its_events_and_show_prints_them_again(run, tmp_path):
     assert code == 0 and "1 branch, 2 events" in out and f"{2 / 27**0.5:.10g}" in out
     assert run("show", file).out == out
     assert "--vary p does not appear" in run("follow", "x^2", "--over", "0,1").err
+    assert "for a formula" in run("follow", "carrier", "--field", "--over", "0.1,1").err

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import threading
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,6 +10,8 @@ import numpy as np
 import pytest
 
 import jaxhisd as hs
+from jaxhisd.diagrams import stepping
+from jaxhisd.diagrams.sampler import Sampler
 from jaxhisd.diagrams.stepping import Walker
 from jaxhisd.parallel.launch import _kept_code
 from jaxhisd.plot import style
@@ -97,27 +100,58 @@ def test_random_cubics(seed):
     assert_all_roots(followed(args, (-2, 2), seed=seed), args, rng.uniform(-2, 2, 20))
 
 
-def test_ctrl_c_returns_what_there_is(monkeypatch):
+def test_the_number_of_cores_changes_nothing(monkeypatch):
+    step, results, walkers = Walker.step, [], set()
+    monkeypatch.setattr(Walker, "step", lambda w: walkers.add(threading.get_ident()) or step(w))
+    for threads in 1, 3:
+        monkeypatch.setattr(Sampler, "threads", threads, raising=False)
+        diagram = followed(terms(x1p1=1, x3=-1), (-1, 1), explore_at=[0.5])
+        results.append([(b.ends, b.parameter.tolist(), b.x.tolist()) for b in diagram.branches])
+    assert results[0] == results[1] and len(results[0]) == 2
+    assert len(walkers) > 2
+
+
+def fail_after_ten_steps(monkeypatch, error):
     step, turns = Walker.step, iter(range(10))
 
-    def interrupted(walker):
+    def failing(walker):
         if next(turns, None) is None:
-            raise KeyboardInterrupt
+            raise error
         return step(walker)
 
-    monkeypatch.setattr(Walker, "step", interrupted)
+    monkeypatch.setattr(Walker, "step", failing)
+
+
+def test_an_exception_carries_the_diagram(monkeypatch):
+    fail_after_ten_steps(monkeypatch, MemoryError)
+    with pytest.raises(MemoryError) as caught:
+        followed(S_CURVE, (-1, 1), explore_at=[-1])
+    assert [len(branch.x) for branch in caught.value.diagram.branches] == [11]
+
+
+def test_a_branch_that_takes_too_many_steps_is_named(monkeypatch):
+    monkeypatch.setattr(stepping, "_MOST_STEPS", 5, raising=False)
+    diagram = followed(S_CURVE, (-1, 1), explore_at=[-1])
+    assert diagram.stopped == "exhausted" and "Branch 0 could not be followed" in diagram.message
+
+
+def test_a_budget_keeps_the_points_that_were_explored():
+    diagram = followed(S_CURVE, (-1, 1), max_seconds=0)
+    assert "max_seconds" in diagram.message
+    assert [branch.ends for branch in diagram.branches] == [("unfinished", "unfinished")]
+    assert_all_roots(diagram, S_CURVE, [-1])
+
+
+def test_ctrl_c_returns_what_there_is(monkeypatch):
+    fail_after_ten_steps(monkeypatch, KeyboardInterrupt)
     diagram = followed(S_CURVE, (-1, 1), explore_at=[-1])
     [branch] = diagram.branches
-    assert (diagram.stopped, branch.ends, len(branch.x)) == (
-        "interrupted",
-        ("range", "unfinished"),
-        11,
-    )
+    assert branch.ends == ("range", "unfinished") and len(branch.x) == 11
+    assert diagram.stopped == "interrupted"
     assert "interrupted" in repr(diagram)
 
 
-def test_no_time_and_no_point_are_explained():
-    assert "max_seconds" in followed(S_CURVE, (-1, 1), max_seconds=0).message
+def test_no_point_is_explained():
     empty = followed(terms(x0=1, x2=1), (0, 1), explore_at=[0.5])
     assert empty.at(0.5) == [] and "No point" in empty.message
 
@@ -149,13 +183,25 @@ def test_a_saved_diagram_is_whole(folds, tmp_path):
         np.testing.assert_array_equal(*(getattr(d.branches[0], key) for d in (again, folds)))
     with pytest.raises(TypeError, match="system="):
         again.at(0)
-    with pytest.raises(ValueError, match="not stationary"):
-        again.at(0, system=POLYNOMIAL, args=terms(x0=0.1, x0p1=1, x1=1, x3=-1))
     with pytest.raises(ValueError, match="within"):
         folds.at(2)
     file.write_bytes(file.read_bytes()[:500])
     with pytest.raises(ValueError, match="damaged"):
         hs.load(file)
+
+
+@pytest.mark.parametrize("args", [terms(x0=0.1, x0p1=1, x1=1, x3=-1), terms(x0=1, x2=1)])
+def test_a_loaded_diagram_refuses_another_system(args):
+    stored = hs.load(Path(__file__).with_name("folds-v1.npz"))
+    with pytest.raises(ValueError, match="not stationary"):
+        stored.at(0, system=POLYNOMIAL, args=args)
+
+
+def test_a_store_is_not_saved_over(folds, tmp_path):
+    land = hs.explore(POLYNOMIAL, [0.3], args=S_CURVE, store=(file := tmp_path / "land.db"))
+    with pytest.raises(ValueError, match="another file"):
+        folds.save(file)
+    assert len(hs.load(file).points) == len(land.points) == 3
 
 
 def test_format_1_opens():

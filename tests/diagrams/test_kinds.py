@@ -129,6 +129,25 @@ def test_a_black_box():
     box = hs.BlackBox(lambda x, p: x**3 - x - p)
     diagram = hs.follow(box, [0.3], over=(-1, 1), explore_at=[-1])
     assert_events(diagram, [("fold", -2 / 27**0.5), ("fold", 2 / 27**0.5)], 1e-7)
+    budget, before = box.calls - 200, box.calls
+    cut = hs.follow(box, [0.3], over=(-1, 1), explore_at=[-1], max_calls=budget)
+    assert cut.stopped == "max_calls" and box.calls - before <= budget
+    assert "unfinished" in cut.branches[0].ends
+
+
+def test_an_energy_with_an_fft_is_followed_by_products_alone():
+    """The flat state of a ring loses two modes at once where the gain is a squared wave number."""
+    squares = np.fft.fftfreq(512, 1 / 512) ** 2
+
+    def energy(u, gain):
+        bending = jnp.fft.ifft(squares * jnp.fft.fft(u)).real
+        return jnp.mean(u * bending / 2 + gain * (u**4 / 4 - u**2 / 2))
+
+    symmetry = hs.Translations(), hs.Symmetry(np.negative)
+    system = hs.Energy(energy, symmetry=symmetry, preconditioner=hs.Fourier())
+    diagram = hs.follow(system, np.zeros(512), over=(0.5, 2), explore_at=[0.5])
+    assert_events(diagram, [("branch", 1)], 1e-7)
+    assert [point.index for point in diagram.at(1.5)] == [0, 1, 3]
 
 
 def test_the_command_varies_a_models_parameter(capsys):
@@ -139,20 +158,16 @@ def test_the_command_varies_a_models_parameter(capsys):
 
 
 def test_carrier():
-    diagram, rows = (
-        hs.follow(carrier(400), np.zeros(400), over=(0.25, 0.0025)),
-        reference("carrier"),
-    )
+    diagram = hs.follow(carrier(400), np.zeros(400), over=(0.25, 0.0025))
+    rows = reference("carrier")
     assert sum(point.copies for point in diagram.at(0.01)) == 16
     found = sorted((p.index, p.energy) for p in diagram.at(0.0025) for _ in range(p.copies))
     np.testing.assert_allclose(found, sorted(rows[["index", "energy"]].tolist()), atol=1e-8)
 
 
 def test_the_nematic():
-    diagram, rows = (
-        hs.follow(nematic(), np.zeros((32, 32, 2)), over=(2, 30)),
-        reference("landau-de-gennes"),
-    )
+    diagram = hs.follow(nematic(), np.zeros((32, 32, 2)), over=(2, 30))
+    rows = reference("landau-de-gennes")
     rows = rows[(rows["lambda2"] == 30) & (rows["n"] == 32)]
     found = [(point.index, point.energy, point.copies) for point in diagram.at(30)]
     np.testing.assert_allclose(

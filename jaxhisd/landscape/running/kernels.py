@@ -4,6 +4,7 @@ The index is traced in all of them, so a small system compiles each once. A larg
 again only when an index outgrows the block of modes, which then doubles.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.settle import Rest, settle
@@ -42,7 +44,6 @@ from jaxhisd.search.verdict import End, Verdict, judge
 from jaxhisd.systems.blackbox import over_budget
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.sweeps import Own
-from jaxhisd.systems.warning import warn
 
 _FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
 _SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
@@ -109,6 +110,18 @@ class Kernels:
         # Reading the clock would slow a light step, and a round of those is soon over anyway.
         slow = problem.scales.heavy or problem.scales.cost or self.size >= _SLOW_SIZE
         self.deadline = deadline if slow and on_cpu() else np.inf
+
+    def with_args(self, args: PyTree) -> "Kernels":
+        """They keep the block of modes that has been grown."""
+        problem = dataclasses.replace(self.problem, args=args)
+        kernels = Kernels(problem, self.dtype, self.deadline, self.saves)
+        kernels.jacobian = self.jacobian
+        return kernels
+
+    def callers(self) -> int:
+        """How many threads may each judge a point at once."""
+        ends = self._padded(self.at(np.zeros((1, self.size))))
+        return self._batch(_examine_many, self.jacobian).callers(ends)
 
     @property
     def _deadline(self) -> Any:
@@ -214,7 +227,7 @@ class Kernels:
             ends = ends._replace(known=known)
         return ends._replace(guess=np.pad(guess, room))
 
-    def examine(self, ends: End, warns: bool = True) -> tuple[Any, np.ndarray]:
+    def examine(self, ends: End) -> tuple[Any, np.ndarray]:
         """Verdicts, with enough modes for every stationary point, and each point's radius."""
         while True:
             batch = self._batch(_examine_many, self.jacobian, len(ends.x))
@@ -229,19 +242,6 @@ class Kernels:
             anew = batch(rows(self._padded(ends), again))
             for whole, part in zip(*map(jax.tree.leaves, ((verdicts, radii), anew)), strict=True):
                 whole[again] = part
-            unresolved = verdicts.status == Status.SPECTRUM
-        if warns and np.any(verdicts.status == Status.NOISY) and not self.is_late:
-            warn(
-                "A stationary point was left out, because noise hides the sign of an eigenvalue. "
-                "Tighten the settings of your own code, or declare the symmetry of a zero mode."
-            )
-        if warns and unresolved.any():
-            preconditioned = self.problem.system.preconditioner is not None
-            warn(
-                "A stationary point was left out, because its spectrum did not converge within "
-                f"{self.jacobian.tracked} modes. Set max_index"
-                f"{'' if preconditioned else ', or give a preconditioner'}."
-            )
         return verdicts, radii
 
     def _flows(self, starts: list[tuple]) -> tuple:

@@ -31,6 +31,10 @@ _RETURNED, _STRAYED = 0.4, 2  # of such a step; a search that ends between has f
 _MERGING = (
     " Points that agree in energy and spectrum count as one, which may merge distinct families."
 )
+_NOISY = (
+    "A stationary point was left out, because noise hides the sign of an eigenvalue. "
+    "Tighten the settings of your own code, or declare the symmetry of a zero mode."
+)
 _PINNED = (
     "A state was left out, because the declared symmetry does not hold there. If the grid pins it, "
     "refine the grid, or declare only what is exact: Translations(lattice=True), Mirror and Turn."
@@ -75,15 +79,15 @@ class Ledger:
             problem, np.dtype(contents.header.dtype), self.limits.deadline, saves
         )
         self.changed: set[int] = set()
-        self._units = problem.to_user(np.ones(problem.layout.size, self.kernels.dtype))
-        self._widest = float(self._units.max())  # a stored length is that along this coordinate
+        self.units = problem.to_user(np.ones(problem.layout.size, self.kernels.dtype))
+        self._widest = float(self.units.max())  # a stored length is that along this coordinate
         self._catalogue: Catalogue | None = None
         self._modes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._linked = {self._link(edge) for edge in contents.edges}
         self._warned = False
         for record in contents.records:
             if record.spread is None:
-                record.spread = record.uncertainty / self._widest * self._units
+                record.spread = record.uncertainty / self._widest * self.units
         if all(group.countable for group in problem.system.symmetry):
             # With every copy counted, the alternating sum is that of the whole space.
             euler = problem.system.space.euler_characteristic(problem.layout)
@@ -92,7 +96,7 @@ class Ledger:
     @property
     def catalogue(self) -> Catalogue:
         if self._catalogue is None:
-            self._catalogue = Catalogue(self.problem, self._units)
+            self._catalogue = Catalogue(self.problem, self.units)
             for record in self.contents.records:
                 copies = self._catalogue.add(record)
                 if record.copies is None and copies is not None:  # as in an older store
@@ -104,7 +108,7 @@ class Ledger:
 
     @functools.cached_property
     def _near_copies(self) -> NearCopies:
-        return NearCopies(self.problem, self._units, self.catalogue)
+        return NearCopies(self.problem, self.units, self.catalogue)
 
     @property
     def full(self) -> bool:
@@ -124,7 +128,7 @@ class Ledger:
         lacking = [record for record in records if record.id not in self._modes]
         found = {}
         if lacking:
-            xs = [record.x / self._units for record in lacking]
+            xs = [record.x / self.units for record in lacking]
             verdicts, _ = self.kernels.examine(self.kernels.at(xs))
             for i, record in enumerate(lacking):
                 found[record.id] = _known_modes(rows(verdicts, i))
@@ -134,7 +138,7 @@ class Ledger:
     def vicinity(self, record: Record) -> float:
         """How near a search must come to have reached this copy of a point, and no other."""
         radius = max(self.place(record)[1], float(self.problem.scales.length))
-        return _SAME_PLACE * radius + 2 * float(np.linalg.norm(record.spread / self._units))
+        return _SAME_PLACE * radius + 2 * float(np.linalg.norm(record.spread / self.units))
 
     def site_at(self, record: Record, x: np.ndarray) -> Site:
         """A copy of a point, with the modes that it has there."""
@@ -157,7 +161,7 @@ class Ledger:
 
     def place(self, record: Record) -> tuple[np.ndarray, float]:
         """A point's position and radius, in the measured units."""
-        return record.x / self._units, record.radius / self._widest
+        return record.x / self.units, record.radius / self._widest
 
     def _keep_modes(self, record: Record, modes: tuple[np.ndarray, np.ndarray]) -> None:
         if (len(self._modes) + 1) * modes[1].nbytes <= _CACHE_BYTES:
@@ -200,7 +204,7 @@ class Ledger:
     ) -> tuple[list[Record | None], dict[int, int]]:
         """The point at each end that has stopped, and by row the verdicts on the unknown ends."""
         points: list[Record | None] = [(known or {}).get(i) for i in range(len(parents))]
-        xs, candidates, verdicts = ends.x * self._units, np.flatnonzero(stopped).tolist(), {}
+        xs, candidates, verdicts = ends.x * self.units, np.flatnonzero(stopped).tolist(), {}
         while candidates:
             for i in candidates:
                 points[i] = points[i] or self.catalogue.find(xs[i])
@@ -219,15 +223,25 @@ class Ledger:
                     points[i] = self._admit(site)
             if candidates and self.kernels.is_late:
                 break
-        if Status.SPECTRUM in verdicts.values():
-            self.contents.progress.note("left_out")
-        if Status.NOISY in verdicts.values() and not self.kernels.is_late:
-            self.contents.progress.note("noisy")
+        self._note_left_out(set(verdicts.values()))
         for parent, point in zip(parents, points, strict=True):
             if point is not None and point.id != parent:
                 point.hits += 1
                 self.changed.add(point.id)
         return points, verdicts
+
+    def _note_left_out(self, statuses: set[int]) -> None:
+        if Status.NOISY in statuses and not self.kernels.is_late:
+            self.contents.progress.note("noisy")
+            warn(_NOISY)
+        if Status.SPECTRUM in statuses:
+            self.contents.progress.note("left_out")
+            preconditioned = self.problem.system.preconditioner is not None
+            warn(
+                "A stationary point was left out, because its spectrum did not converge within "
+                f"{self.kernels.jacobian.tracked} modes. Set max_index"
+                f"{'' if preconditioned else ', or give a preconditioner'}."
+            )
 
     def _note_pinned(self, verdicts: Verdict) -> None:
         system, limits = self.problem.system, self.limits
@@ -256,7 +270,7 @@ class Ledger:
         values = values[~np.isnan(values)]
         record = Record(
             id=-1,
-            x=x * self._units,
+            x=x * self.units,
             energy=float(verdict.energy),
             index=int(verdict.index),
             nullity=int(verdict.nullity),
@@ -266,7 +280,7 @@ class Ledger:
             radius=radius * self._widest,
             family=self.catalogue.all_families,
             hits=0,
-            spread=verdict.spread * self._units,
+            spread=verdict.spread * self.units,
         )
         return Site(record, x, radius, *_known_modes(verdict))
 
@@ -301,7 +315,7 @@ class Ledger:
             ends = self.kernels.search([Goal(x, record.index, unstable, step) for x in starts]).end
             others = [other.record for other in self._examined(ends)[1] if other is not None]
             gaps = [np.abs(catalogue.gap(other.x, record.x)) for other in others]
-            moved = [np.linalg.norm(gap / self._units) / step for gap in gaps]
+            moved = [np.linalg.norm(gap / self.units) / step for gap in gaps]
             # Where families cross, the neighbours of a point may have another index.
             stayed = itertools.compress(others, [_RETURNED <= way < _STRAYED for way in moved])
             copies = [one for one in stayed if one.nullity and catalogue.same_level(record, one)]
@@ -310,7 +324,7 @@ class Ledger:
                 return
             if returns := [gap for gap, way in zip(gaps, moved, strict=True) if way < _RETURNED]:
                 record.spread = np.maximum(record.spread, 2 * np.max(returns, axis=0))
-                record.uncertainty = float(np.max(record.spread / self._units)) * self._widest
+                record.uncertainty = float(np.max(record.spread / self.units)) * self._widest
                 return
 
     def _mark_family(self, site: Site, copies: list[Record], null: np.ndarray) -> None:

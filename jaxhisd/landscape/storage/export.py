@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.records import Contents
-from jaxhisd.landscape.storage.store_file import File, explained, is_store, locate, replacing
+from jaxhisd.landscape.storage.store_file import File, locate, replacing, require_no_store
 from jaxhisd.landscape.storage.store_layout import describe
 from jaxhisd.landscape.storage.xyz import write_xyz
 from jaxhisd.systems.layout import Layout
@@ -50,9 +50,7 @@ def chosen_writer(writers: dict[str, Callable], file: File, format: str | None) 
             f"No export format matches {problem}. Use one of {', '.join(writers)}, "
             "as the suffix or as format; for a file that hs.load reads, use save."
         )
-    with explained(path):
-        if is_store(path):
-            raise ValueError(f"{path} is a jaxhisd store; export to another file.")
+    require_no_store(path, "export")
     return writer
 
 

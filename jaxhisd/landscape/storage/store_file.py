@@ -72,6 +72,12 @@ def is_store(path: Path) -> bool:
             raise
 
 
+def require_no_store(path: Path, action: str) -> None:
+    with explained(path):
+        if is_store(path):
+            raise ValueError(f"{path} is a jaxhisd store; {action} to another file.")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """An empty file beside `path` that takes its place if the block ends well."""
