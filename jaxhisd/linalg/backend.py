@@ -41,3 +41,10 @@ def only_if(wanted: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> 
     return jax.lax.cond(
         eqxi.unvmap_any(wanted), lambda: choose(wanted, compute(), otherwise), lambda: otherwise
     )
+
+
+def fenced(arrays: Any) -> Any:
+    """The same arrays, computed once and whole before anything uses them."""
+    # XLA fuses across a barrier, but not into a branch whose condition is behind one.
+    always = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.lax.cond(always, lambda: arrays, lambda: jax.tree.map(jnp.negative, arrays))

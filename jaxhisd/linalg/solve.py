@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhisd.linalg.backend import only_if
+from jaxhisd.linalg.backend import fenced, only_if
 from jaxhisd.linalg.krylov import minres, truncated_gmres
 from jaxhisd.linalg.operator import ROUNDINGS, Map, products
 from jaxhisd.linalg.vectors import dot, eps, full_precision, norm, scatter, tiny, unit
@@ -50,6 +50,8 @@ def _is_transposable(apply: Map, b: Array) -> bool:
 
 def _by_matrix(apply: Map, b: Array, singular: Array | bool) -> Array:
     matrix = products(apply, jnp.eye(len(b), dtype=b.dtype)).T
+    # Else XLA computes both anew for the residual, and where terms cancel it rounds them otherwise.
+    matrix, b = fenced((matrix, b))
     rows = jnp.maximum(jnp.max(jnp.abs(matrix), axis=1), tiny(b))
     with full_precision():
         x = jnp.linalg.solve(matrix / rows[:, None], b / rows)

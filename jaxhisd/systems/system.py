@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.linalg.backend import fenced, on_cpu
 from jaxhisd.linalg.vectors import norm
 from jaxhisd.systems.layout import Layout, as_arrays, is_traced
 from jaxhisd.systems.metric import Metric
@@ -322,9 +322,7 @@ def _fenced(grid: Any) -> Any:
     """Finish a grid in its own shape. Fused with the flattening, a stencil is not vectorised."""
     if np.ndim(grid) < 2 or grid.size < 2048 or not on_cpu():
         return grid
-    # XLA fuses across a barrier, but not into a branch whose condition is behind one.
-    always = jax.lax.optimization_barrier(jnp.array(True))
-    return jax.lax.cond(always, lambda: grid, lambda: -grid)
+    return fenced(grid)
 
 
 def flat_like(layout: Layout, value: PyTree, what: str) -> Any:
