@@ -15,6 +15,7 @@ _FIRST_MARGIN, _LEAST_MARGIN = 1 / 8, 1 / 256  # of a bracket, to either side of
 _MOST_ROUNDS = 24
 _ALIGNED = 0.9  # the cosine between two tangents, below which they belong to different branches
 _TOGETHER = 4  # final brackets: eigenvalues that cross within this many do so at once
+_VANISHED = 1 / 16  # an eigenvalue at a tip, over its sum on the prongs; the others give about 1/2
 
 
 @dataclass(eq=False)
@@ -140,7 +141,7 @@ def _meeting(sampler: Sampler, a: Sample, b: Sample) -> Found | None:
         abs(_rate(sample, k)) / (abs(_rate(a, k)) + abs(_rate(b, k)))
         for k in range(len(sample.values))
     ]
-    null = np.flatnonzero(np.array(sizes) <= sampler.margins.vanished)
+    null = np.flatnonzero(np.array(sizes) <= _VANISHED)
     null = null[null < min(len(a.values), len(b.values))]
     return Found("branch", sample, range(null.min(), null.max() + 1), False) if len(null) else None
 

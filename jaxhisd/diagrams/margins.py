@@ -15,7 +15,6 @@ class Margins(NamedTuple):
     # Pure numbers.
     resting: float  # a slope of p, below which it no longer changes
     turning: float  # the least whose sign counts
-    vanished: float  # of an eigenvalue at the tip of a pitchfork, to that on its prongs
 
     @classmethod
     def of(cls, exactness: float, size: float) -> "Margins":
@@ -27,5 +26,4 @@ class Margins(NamedTuple):
             same_x=exactness ** (1 / 4) * size,
             resting=exactness ** (2 / 3),
             turning=exactness ** (1 / 2),
-            vanished=exactness ** (1 / 4),
         )

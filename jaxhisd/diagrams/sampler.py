@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxhisd.diagrams.corrector import Plane, Varying, correct, curvature
+from jaxhisd.diagrams.corrector import Corrected, Plane, Varying, correct, curvature
 from jaxhisd.diagrams.margins import Margins
 from jaxhisd.diagrams.parameter import Parameter
 from jaxhisd.landscape.identity.catalogue import Catalogue
@@ -99,11 +99,16 @@ class Sampler:
         self, guess: np.ndarray, normal: np.ndarray, longest: float, steps: int = _STEPS
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Where a branch cuts this plane, and its tangent on the side of the normal."""
-        plane = Plane._make([*map(self._numbers, (guess, normal, longest)), np.int32(steps)])
-        end = launch(correct, self.problem.probing(), self._varying, plane)
-        y, tangent = np.asarray(end.y, float), np.r_[np.asarray(end.slope, float), 1]
+
+        def newton(start: np.ndarray, steps: int) -> Corrected:
+            plane = Plane._make([*map(self._numbers, (start, normal, longest)), np.int32(steps)])
+            return launch(correct, self.problem.probing(), self._varying, plane)
+
+        end = newton(guess, steps)
         # Beside a singular point rounding keeps the steps from ending; the verdict will tell.
-        close = float(end.distance) <= self.margins.near
+        y, close = np.asarray(end.y, float), float(end.distance) <= self.margins.near
+        # A slope is that before the last step, which near a branch point may be quite another.
+        tangent = np.r_[np.asarray(newton(y, 1).slope if close else end.slope, float), 1]
         if not (close and np.isfinite(tangent).all()):
             self.failure = Status.MAX_STEPS if end.defined else Status.UNDEFINED
             return None

@@ -32,13 +32,17 @@ def walk(
     walker = Walker(sampler, start, bounds)
     for _ in range(_MOST_STEPS):
         if walker.is_leaving or walker.escapes:
-            yield "range" if walker.is_leaving else "infinity"
-            return
+            ending = "range" if walker.is_leaving else "infinity"
+            break
         if (step := walker.step()) is None:
-            yield walker.why_stuck()
-            return
+            ending = walker.why_stuck()
+            break
         yield step
-    yield "unfinished"
+    else:
+        ending = "unfinished"
+    if ending == "range" and (last := walker.on_bound()):
+        yield Step(last, [])
+    yield ending
 
 
 def _angle(u: np.ndarray, v: np.ndarray) -> float:
@@ -86,9 +90,20 @@ class Walker:
     def _shortest(self) -> float:
         return self._sampler.margins.step
 
+    @property
+    def _nearest_bound(self) -> float:
+        return min(self._bounds, key=lambda bound: abs(self.last.y[-1] - bound))
+
+    def on_bound(self) -> Sample | None:
+        """The sample right at the end of the range, where a step has stopped just short of it."""
+        sampler, last, bound = self._sampler, self.last, self._nearest_bound
+        if last.y[-1] == bound:
+            return None
+        sample = sampler.take(np.r_[last.y[:-1], bound], sampler.axis, sampler.margins.near, last)
+        return sample if sample and sample.record.index == last.record.index else None
+
     def why_stuck(self) -> str:
-        sampler = self._sampler
-        gap = min(abs(self.last.y[-1] - bound) for bound in self._bounds)
+        sampler, gap = self._sampler, abs(self.last.y[-1] - self._nearest_bound)
         if over_budget(sampler.problem.system):
             return "unfinished"
         if sampler.failure in _EDGES:

@@ -125,6 +125,21 @@ def test_a_branch_ends_at_the_edge_of_the_domain():
     assert branch.ends == ("edge", "range") and 0 <= branch.parameter[0] < 0.01
 
 
+def magnet(m, heat):
+    up, down = (1 + m) / 2, (1 - m) / 2
+    return jnp.sum(-m * m / 2 + heat * (up * jnp.log(up) + down * jnp.log(down)))
+
+
+@pytest.mark.parametrize("low", [0, 0.05, 0.1, 0.5])
+def test_a_mean_field_magnet_has_two_branches_over_any_range(low):
+    """Its logarithms cancel at the pitchfork, and its steps can add up to the whole range."""
+    diagram = hs.follow(magnet, [0.3], over=(low, 2))
+    assert_events(diagram, [("branch", 1)])
+    assert len(diagram.branches) == 2 and not diagram.message
+    assert max(branch.parameter[-1] for branch in diagram.branches) == 2
+    assert [len(diagram.at(heat)) for heat in (0.6, 2)] == [3, 1]
+
+
 def test_a_black_box():
     box = hs.BlackBox(lambda x, p: x**3 - x - p)
     diagram = hs.follow(box, [0.3], over=(-1, 1), explore_at=[-1])
