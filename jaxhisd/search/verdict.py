@@ -1,6 +1,7 @@
 """What a point is. No method has a say in this, and no unit enters.
 
 1. The force is small: along each axis it is noise, or Newton's step is negligible (or |F| ≤ tol).
+   Beside a singularity that step must also leave the eigenvalues as they are.
 2. A zero is there: along each axis the force grows to both sides, at least as the Jacobian says.
    Beside a pole, a cusp or an edge it does not, and on a fading tail only to one side. Along a
    symmetry it stays at noise on both.
@@ -28,6 +29,7 @@ from jaxhisd.search.status import Status
 from jaxhisd.systems.problem import Local, Problem
 
 _DRIFT = 4  # an eigenvalue that the point's uncertainty moves by a quarter of itself may be zero
+_HELD = 0.01  # of an eigenvalue: what the last step to a zero beside a singularity may change
 _AUDIBLE = 1e-6  # of the stiffest force over the length: noise that can hide more than a zero mode
 _PINNED = 1e-6  # of the force that the softest modes give over the length: a symmetry's slack
 _ASSUMED = 1e-3  # the same at most, where the symmetry was not tested at the start
@@ -87,6 +89,7 @@ class _Signs(NamedTuple):
     unstable: Array
     nullity: Array
     corner: Array  # a large eigenvalue does not hold still
+    moving: Array  # one that is not zero has yet to reach its value
     products: Array
 
 
@@ -110,6 +113,8 @@ def judge(
     short = zero.sides.linear & (jnp.abs(axes.force) > axes.attainable)
     force = force._replace(small=force.small & ((tol > 0) | ~short[:-1].any()))
     signs = _read_signs(split, axes, noise, force, zero, lenient, unseen)
+    early = signs.moving & _pushed_at_singularity(split, axes) & (tol == 0)
+    force = force._replace(small=force.small & ~early, settled=force.settled & ~early)
 
     first_stable = signs.unstable + signs.nullity
     too_few = (modes.count < here.freedom) & (first_stable == modes.count)
@@ -165,6 +170,12 @@ def _weigh_force(split: Split, axes: Axes, tol: Array, lenient: bool) -> _Force:
     return _Force(broken, settled, small, near, distance)
 
 
+def _pushed_at_singularity(split: Split, axes: Axes) -> Array:
+    """There even a large force calls for a step that is negligible beside the measured length."""
+    audible = jnp.abs(axes.force) > 2 * SIGMAS * axes.noise
+    return jnp.any(audible & (axes.size > split.ordinary))
+
+
 def _show_zero(
     split: Split, axes: Axes, noise: Array, near: Array, way: Array, lenient: bool, unseen: Any
 ) -> _Zero:
@@ -216,7 +227,8 @@ def _read_signs(
     margin = jnp.where(unsteady, jnp.inf, split.floor + modes.errors)
     margin = jnp.where(steep & force.settled, 0, margin)
     nullity = jnp.sum(modes.valid & (rates <= margin), dtype=jnp.int32)
-    return _Signs(split.jacobian.unstable(modes, margin), nullity, corner, products)
+    moving = jnp.any((rates > margin) & (drift > _HELD * rates))
+    return _Signs(split.jacobian.unstable(modes, margin), nullity, corner, moving, products)
 
 
 def _loose_modes(split: Split, loose: Array) -> Array:

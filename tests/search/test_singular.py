@@ -19,6 +19,12 @@ def test_every_success_is_confirmed_by_mpmath(field):
     assert statuses.count(hs.Status.SUCCESS) > 100 and hs.Status.UNDEFINED in statuses
 
 
+def test_a_search_that_ends_a_step_short_beside_a_singularity_claims_nothing():
+    """The root is 1e-11 from an edge, and 300 steps leave one search with an eigenvalue 6% off."""
+    statuses, faults = singular.check_searches(535, 128, field=True, indices=[2])
+    assert not faults and statuses.count(hs.Status.SUCCESS) > 100
+
+
 @pytest.mark.parametrize("field", [False, True], ids=["energy", "field"])
 def test_every_landscape_point_is_confirmed_by_mpmath(field):
     seeds = [*range(5), 325]  # the last one starts on a pole
