@@ -10,6 +10,14 @@ from benchmarks.harness import fresh, once, say
 from tests import meshes
 from tests.truth import reference
 
+BUDGET = 5
+
+
+def cut_short(system: hs.Energy, x0: np.ndarray, **options: int) -> None:
+    """How closely a run keeps to its budget, once its kernels are compiled."""
+    seconds, _ = once(lambda: hs.explore(system, x0, max_seconds=BUDGET, **options))
+    say(f"    max_seconds={BUDGET} takes {seconds:.1f} s")
+
 
 def ending(land: hs.Landscape, seconds: float) -> str:
     return f"{len(land.edges)} edges, {seconds:.0f} s, {land.evidence.stopped}"
@@ -32,6 +40,7 @@ def nematic(lambda2: int, n: int) -> float:
     )
     found = f"{len(land.points)} classes, {matched} of the {len(rows)} listed"
     say(f"nematic, λ² = {lambda2}, {n}²: {found}, {ending(land, seconds)}")
+    cut_short(system, np.zeros((n, n, 2)))
     return seconds
 
 
@@ -57,6 +66,7 @@ def condensate() -> None:
     seconds, land = once(lambda: hs.explore(system, cloud, max_index=4))
     states = ", ".join(f"{p.energy:.5f} ({p.index})" for p in land.points)
     say(f"condensate, β = 50: {states}; {ending(land, seconds)}")
+    cut_short(system, cloud, max_index=4)
 
 
 def main(options: Namespace) -> None:
