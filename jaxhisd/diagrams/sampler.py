@@ -15,7 +15,7 @@ from jaxhisd.landscape.running.kernels import rows
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Contents, Header, Record
 from jaxhisd.linalg.vectors import eps
-from jaxhisd.parallel.launch import launch
+from jaxhisd.parallel.launch import Effort, launch
 from jaxhisd.search.status import Status
 from jaxhisd.systems.problem import Problem
 
@@ -102,7 +102,8 @@ class Sampler:
 
         def newton(start: np.ndarray, steps: int) -> Corrected:
             plane = Plane._make([*map(self._numbers, (start, normal, longest)), np.int32(steps)])
-            return launch(correct, self.problem.probing(), self._varying, plane)
+            effort = Effort.of(self.problem)
+            return launch(correct, self.problem.probing(), self._varying, plane, effort=effort)
 
         end = newton(guess, steps)
         # Beside a singular point rounding keeps the steps from ending; the verdict will tell.

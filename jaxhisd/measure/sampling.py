@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import eps, norm
-from jaxhisd.parallel.launch import launch
+from jaxhisd.parallel.launch import Effort, launch
 from jaxhisd.systems.problem import Problem
 
 _CHUNK = 32
@@ -24,7 +24,7 @@ def _sample(problem: Problem, xs: Array) -> tuple[Array, Array, Array]:
 def sample(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Flat points moved onto the space, with their energies and forces."""
     with jax.core.eval_context():  # concrete even under the caller's jit
-        x, energy, force = launch(_sample, problem, xs)
+        x, energy, force = launch(_sample, problem, xs, effort=Effort.of(problem))
     return np.asarray(x), np.asarray(energy), np.asarray(force)
 
 
@@ -41,6 +41,7 @@ def _levels(problem: Problem, xs: Array) -> tuple[Array, Array]:
 def levels(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same without forces, for any number of rows. The padding takes no call."""
     padded = np.pad(xs, ((0, _CHUNK - len(xs) % _CHUNK), (0, 0)), constant_values=np.nan)
-    chunks = [launch(_levels, problem, rows) for rows in padded.reshape(-1, _CHUNK, xs.shape[1])]
+    parts, effort = padded.reshape(-1, _CHUNK, xs.shape[1]), Effort.of(problem)
+    chunks = [launch(_levels, problem, rows, effort=effort) for rows in parts]
     x, energy = (np.concatenate(part)[: len(xs)] for part in zip(*chunks, strict=True))
     return x, energy

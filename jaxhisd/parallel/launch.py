@@ -21,19 +21,32 @@ from jaxhisd.systems.settings import carrying_settings, own_settings
 # Compiled code takes megabytes and hundreds of memory maps, of which Linux allows 65,530.
 _KEPT_KERNELS = 64
 _SHORT = 32  # unknowns, up to which a kernel is many operations on short vectors
+# Unoptimised code is half as fast, and compiles in a third of the time. That pays up to this work
+# in all. A search takes some hundreds of products if it is preconditioned, and else thousands.
+_BRIEF, _FEW_PRODUCTS, _MANY_PRODUCTS = 2e9, 400, 10_000
+_PASSES = 40  # of the solver itself over a vector, for each product
 
 
 class Effort(enum.Enum):
     """How hard the CPU's compiler works. Most of a search's time is compilation."""
 
-    LEAST = 0  # for short vectors and few calls
-    SOME = 1  # for a search: hundreds of operations, none of which dominates
+    LEAST = 0  # for a kernel that would run for less time than optimising it takes
+    SOME = 1  # for many searches: hundreds of operations, none of which dominates
     FULL = 2  # for a time loop, or searches side by side
 
     @classmethod
     def of(cls, problem: Problem, often: bool = False) -> "Effort":
+        """For a kernel that runs for many points."""
         light = problem.layout.size <= _SHORT and not problem.scales.heavy
         return cls.LEAST if light and not often else cls.SOME
+
+    @classmethod
+    def once(cls, problem: Problem) -> "Effort":
+        """For a kernel that does one search at most."""
+        aided = problem.scales.pattern is not None or problem.system.preconditioner is not None
+        work = max(problem.scales.work, _PASSES * problem.layout.size)
+        products = _FEW_PRODUCTS if aided else _MANY_PRODUCTS
+        return cls.LEAST if work * products <= _BRIEF else cls.SOME
 
     def options(self, alone: bool) -> dict[str, Any]:
         """`alone` says that no other kernel runs meanwhile."""
@@ -125,7 +138,7 @@ def launch(kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | No
 
 def prepare(kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | None = None) -> Job:
     """What `launch` would run."""
-    return Job.of(kernel, (problem, *inputs), (effort or Effort.of(problem)).options(True))
+    return Job.of(kernel, (problem, *inputs), (effort or Effort.once(problem)).options(True))
 
 
 @own_settings()

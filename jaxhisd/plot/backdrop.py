@@ -25,7 +25,7 @@ class Backdrop:
     def __init__(self, system: System | Problem, layout: Layout, args: Any):
         if isinstance(system, Problem):
             # As if just bound: in the user's units, and held to no conserved total.
-            self._problem = system.using(Scales(system.scales.cost, system.scales.heavy))
+            self._problem = system.using(Scales(system.scales.cost, system.scales.work))
             self._dtype = np.asarray(system.scales.length).dtype
             return
         # Python numbers take JAX's precision, with no warning that float64 was cut short.

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import eps
-from jaxhisd.parallel.launch import Job, launch, prepare
+from jaxhisd.parallel.launch import Effort, Job, launch, prepare
 from jaxhisd.systems.problem import Problem
 
 Forces = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # rows -> on their space, forces
@@ -37,14 +37,15 @@ def _pull(problem: Problem, rows: Array) -> tuple[Array, Array]:
 
 def forces_of(problem: Problem) -> Forces:
     def forces(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, force = map(np.asarray, launch(_pull, problem, rows))
+        x, force = map(np.asarray, launch(_pull, problem, rows, effort=Effort.of(problem)))
         return np.where(np.isfinite(x), x, rows), problem.held(force)
 
     return forces
 
 
 def preparation(problem: Problem, images: int, dtype: np.dtype) -> Job:
-    return prepare(_pull, problem, np.zeros((images, problem.layout.size), dtype))
+    rows = np.zeros((images, problem.layout.size), dtype)
+    return prepare(_pull, problem, rows, effort=Effort.of(problem))
 
 
 def straight(first: np.ndarray, last: np.ndarray, bend: np.ndarray, images: int) -> np.ndarray:

@@ -94,7 +94,8 @@ def find_saddle(
     request = _request(problem, x, index, method, tol, max_steps, record, traced)
     v = None if v0 is None else checked_frame(problem, v0, request.index, x.dtype)
     fixed, request, start, v = without_gradient((problem, request, x, v))
-    run = {"effort": Effort.of(problem, often=not isinstance(request.loop.method, TrustRegion))}
+    few_steps = isinstance(request.loop.method, TrustRegion)
+    run = {"effort": Effort.once(problem) if few_steps else Effort.SOME}
     if traced:
         measured = launch(measure, fixed, start)
     else:

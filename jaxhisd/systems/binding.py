@@ -120,14 +120,14 @@ def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStru
     _require_arity(getattr(system, "fn", None), args)
     try:
         system = exposed(system, args, layout, x)
-        way, dimension, heavy = inspected(system, args, layout, x)
+        way, dimension, work = inspected(system, args, layout, x)
     except _UNTRACEABLE as error:
         raise TypeError(
             "The system cannot be traced by JAX: it uses NumPy, math or a Python `if` on x or "
             "args. Write it with jax.numpy and jnp.where, or wrap its gradient in hs.BlackBox."
         ) from error
     system, args = backed_by_arrays((system.taking(way), args))
-    return Problem(system, args, layout, dimension, Scales(system.product_cost, heavy))
+    return Problem(system, args, layout, dimension, Scales(system.product_cost, work))
 
 
 def _require_like_x(layout: Layout, value: PyTree, name: str) -> None:

@@ -16,14 +16,13 @@ from jaxhisd.systems.outline import Outline, outlined
 from jaxhisd.systems.products import Way
 from jaxhisd.systems.system import System
 
-_LIGHT = 10_000  # numbers that one force computes, up to which unoptimised code is fast enough
 _KEPT = 64  # systems, each of which keeps alive whatever its function closes over
 
 
 class Findings(NamedTuple):
     way: Way
     dimension: int
-    heavy: bool
+    work: float
 
 
 def inspected(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> Findings:
@@ -42,7 +41,7 @@ def _findings(outline: Outline, treedef: Any, layout: Layout) -> Findings:
         _require_bounds(jaxpr, layout)
         codimension = system.space.codimension(layout, jax.ShapeDtypeStruct(x.shape, x.dtype))
         way = system.way if system.on_host else _first_way(system, args, layout, x)
-        found.append(Findings(way, layout.size - codimension, _is_heavy(jaxpr)))
+        found.append(Findings(way, layout.size - codimension, _work(jaxpr)))
 
     jax.eval_shape(look, treedef.unflatten(jax.ShapeDtypeStruct(*pair) for pair in outline.shapes))
     return found[0]
@@ -68,10 +67,11 @@ def _primitives(jaxpr: Any) -> Iterator[str]:
         yield from _primitives(inner)
 
 
-def _is_heavy(jaxpr: Any) -> bool:
+def _work(jaxpr: Any) -> float:
+    """The numbers that its largest part computes; a loop counts as endless."""
     sizes = (getattr(var.aval, "size", 0) for eqn in jaxpr.eqns for var in eqn.outvars)
     loops = any(eqn.primitive.name in ("while", "scan") for eqn in jaxpr.eqns)
-    return loops or sum(sizes) > _LIGHT or any(map(_is_heavy, subjaxprs(jaxpr)))
+    return np.inf if loops else max([sum(sizes), *map(_work, subjaxprs(jaxpr))])
 
 
 def _require_bounds(jaxpr: Any, layout: Layout) -> None:

@@ -1,8 +1,11 @@
 """How big and how exact things are: the record that `jaxhisd.measure` fills in."""
 
+import math
 from typing import Any
 
 import equinox as eqx
+
+_LIGHT = 10_000  # work, up to which a force costs less than the solver's own steps
 
 
 class Scales(eqx.Module):
@@ -12,7 +15,7 @@ class Scales(eqx.Module):
     """
 
     cost: int = eqx.field(static=True)  # calls of the user's function that a product takes
-    heavy: bool = eqx.field(static=True, default=True)  # whether it has long arrays or loops
+    work: float = eqx.field(static=True, default=math.inf)  # roughly, numbers that a force computes
     pattern: Any = eqx.field(static=True, default=None)  # of a Hessian that is worth factoring
     units: Any = None  # (N,) powers of two, so that dividing by them is exact; None for all 1
     length: Any = None  # how far the force stays nearly linear
@@ -25,3 +28,8 @@ class Scales(eqx.Module):
     motions: Any = None  # for each motion of the symmetry, the size beside which it can vanish
     totals: Any = None  # (m, N) orthonormal or zero rows: the weights of the conserved totals
     levels: Any = None  # (m,): the values at which they are held
+
+    @property
+    def heavy(self) -> bool:
+        """Whether the force has long arrays or loops."""
+        return self.work > _LIGHT

@@ -13,6 +13,7 @@ import pytest
 import jaxhisd as hs
 from jaxhisd.parallel import devices, launch
 from jaxhisd.systems import inspection
+from jaxhisd.systems.binding import bind
 from tests.truth import output, python
 
 
@@ -76,3 +77,18 @@ def test_parameters_reach_every_kernel_on_the_device_already(monkeypatch):
     monkeypatch.setattr(launch.Job, "run", run)
     land = hs.explore(lambda x, a: (x[0] ** 2 - a.mean()) ** 2, [0.3], args=data)
     assert land.counts() == {0: 2, 1: 1} and len(places) == 1
+
+
+@pytest.mark.parametrize(
+    ("side", "preconditioner", "effort"),
+    [
+        (16, None, "LEAST"),
+        (256, None, "SOME"),
+        (256, hs.Fourier(), "LEAST"),
+        (1024, hs.Fourier(), "SOME"),
+    ],
+)
+def test_one_search_is_optimised_only_where_it_will_run_long(side, preconditioner, effort):
+    system = hs.models.allen_cahn(preconditioner=preconditioner)
+    problem, _ = bind(system, np.zeros((side, side)), None)
+    assert launch.Effort.once(problem).name == effort

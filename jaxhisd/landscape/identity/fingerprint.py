@@ -36,7 +36,7 @@ def _traits_of_x(layout: Layout) -> dict:
 def sample_for_user(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Energies and finite forces at `PROBES` states, all in the user's units."""
     plain = dataclasses.replace(
-        problem.probing(), scales=Scales(problem.scales.cost, problem.scales.heavy)
+        problem.probing(), scales=Scales(problem.scales.cost, problem.scales.work)
     )
     _, energies, forces = sample(plain, xs)
     if over_budget(problem.system):
