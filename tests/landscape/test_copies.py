@@ -109,3 +109,12 @@ def test_the_classes_of_a_nematic_in_a_square():
     edges = {f"{ranks[edge.source]}{ranks[edge.target]}" for edge in land.edges}
     assert edges >= {"01", "02", "04", "12", "14", "17", "23", "24", "27", "35", "36"}
     assert edges >= {"45", "46", "57"}
+
+
+def test_a_point_on_a_sphere_is_known_although_its_radius_is_rounded():
+    """At a pole no free direction touches the one coordinate that the constraint rounds."""
+    system = hs.Energy(lambda s: -s[0], space=hs.Spheres())
+    land = hs.explore(system, [1.0, 0.0, 0.0], max_index=0, upward=False)
+    catalogue = land._ledger.catalogue
+    assert catalogue.find(np.array([np.nextafter(1, 0), 0, 0])) is not None
+    assert catalogue.find(np.array([np.cos(1e-4), np.sin(1e-4), 0])) is None

@@ -62,13 +62,14 @@ class Catalogue:
         self._length = float(problem.scales.length)
         self._resolution = max(float(problem.scales.resolution), eps(units) ** 0.75)
         self._none = np.zeros_like(units)
+        self._constrained = problem.dimension < problem.layout.size
         self._shelves: dict[int, _Shelf[_Image]] = {}  # by the power of ten of the key's error
         self._families: _Shelf[Record] = _Shelf()
         self.varying: set[int] = set()  # families along which the spectrum changes
 
     def _orbit(self, point: Record | Place, slack: float) -> list[tuple[float, Place, tuple]]:
         """The distinct images of a point, each with its key and the maps that lead there."""
-        sameness, start = self._sameness, Place(point.x, point.spread)
+        sameness, start = self._sameness, self._own_place(point)
         orbit: list[tuple[float, Place, tuple]] = [(sameness.key(start.x), start, ())]
         seen: _Shelf[Place] = _Shelf()
         seen.add(*orbit[0][:2])
@@ -93,8 +94,13 @@ class Catalogue:
         rounding = eps(image.x) ** 0.75 * (np.abs(image.x) + self._length * self._units)
         return Place(image.x, np.maximum(image.spread, rounding))
 
+    def _own_place(self, point: Record | Place) -> Place:
+        """The way back onto a constraint is a map too, and a spread lies only along the space."""
+        place = Place(point.x, point.spread)
+        return self._with_rounding(place) if self._constrained else place
+
     def _place(self, image: _Image) -> Place:
-        place = Place(image.record.x, image.record.spread)
+        place = self._own_place(image.record)
         for fn in image.maps:
             place = self._with_rounding(self._sameness.moved(fn, place))
         return place
