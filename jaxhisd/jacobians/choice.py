@@ -20,11 +20,14 @@ _LAST_RESORT = 2048  # unknowns, up to which modes that did not converge are fou
 _AFFORDABLE = 100, 4096  # one point may have its matrix formed at 100 unknowns a mode, to this size
 
 
+def _free_modes(problem: Problem) -> int:
+    return min(_FREE_NUMBERS // problem.layout.size, _MOST_FREE_MODES)
+
+
 def holding(problem: Problem, modes: int, dense: bool | None = None) -> Jacobian:
     """One that holds at least this many modes; `dense` is the user's own choice."""
     if dense is None and problem.scales.pattern is not None:
-        free = min(_FREE_NUMBERS // problem.layout.size, _MOST_FREE_MODES)
-        return Sparse(max(modes + SPARE_MODES, free), problem.scales.pattern)
+        return Sparse(max(modes + SPARE_MODES, _free_modes(problem)), problem.scales.pattern)
     return Dense() if (problem.is_small if dense is None else dense) else Products(modes)
 
 
@@ -52,6 +55,13 @@ def for_search(
         dense = True
     stepping = problem if solves else problem.with_scales(pattern=None)
     return holding(stepping, block, dense), frugal(problem, block + spares, dense)
+
+
+def room_to_climb(problem: Problem, stepping: Jacobian, index: int) -> int:
+    """The rows of a search's frame. With spare ones, the same kernel serves other indices."""
+    if isinstance(stepping, Products):  # its block changes with the index anyway
+        return index
+    return max(index, min(problem.dimension, _free_modes(problem)))
 
 
 def for_approach(problem: Problem, stepping: Jacobian, index: int) -> Jacobian | None:

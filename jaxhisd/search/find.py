@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_approach, for_search
+from jaxhisd.jacobians.choice import for_approach, for_search, room_to_climb
 from jaxhisd.jacobians.slowness import warn_if_slow
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.families import describe, null_directions
@@ -26,7 +26,15 @@ from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Method
 from jaxhisd.search.optimiser import Optimiser
 from jaxhisd.search.results import Saddle
-from jaxhisd.search.solve import Outcome, Request, final_status, solve_many, solve_one, trimmed
+from jaxhisd.search.solve import (
+    MORE_MODES,
+    Outcome,
+    Request,
+    final_status,
+    solve_many,
+    solve_one,
+    trimmed,
+)
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
 from jaxhisd.systems.advice import Traits
@@ -42,9 +50,8 @@ from jaxhisd.systems.warning import warn
 
 METHODS = {"trust-region": TrustRegion, "euler": FixedStep, "barzilai-borwein": BarzilaiBorwein}
 _MORE_DIRECTIONS = 8  # beyond the index, that a batch reports
-_MORE_MODES = 3  # beyond the index, that restarts climb in turn
 _ASIDE = 0.1  # of the length: a step along a zero mode, from which a multiple root pulls back
-_MANY = 1000  # searches, from which the compiler's full effort is repaid
+_MANY = 1000  # searches, which repay an optimised kernel of their own
 _RECORD_BYTES = 2**28  # for all iterates, unless max_steps is given
 
 
@@ -92,7 +99,7 @@ def find_saddle(
     traced = in_transformation() or is_traced((problem, x, v0, tol, max_steps))
     problem = problem if traced else _knowing_pattern(problem, x, method)
     request = _request(problem, x, index, method, tol, max_steps, record, traced)
-    v = None if v0 is None else checked_frame(problem, v0, request.index, x.dtype)
+    v = None if v0 is None else checked_frame(problem, v0, int(request.index), x.dtype)
     fixed, request, start, v = without_gradient((problem, request, x, v))
     few_steps = isinstance(request.loop.method, TrustRegion)
     run = {"effort": Effort.once(problem) if few_steps else Effort.SOME}
@@ -153,7 +160,7 @@ def find_saddles(
     problem, xs, sweep = bind_batch(system, x0s, args, args_per_start)
     problem = _knowing_pattern(problem, xs[0], method)
     request = _request(problem, xs[0], index, method, tol, max_steps, record, False, len(xs))
-    vs = None if v0 is None else checked_frame(problem, v0, request.index, xs.dtype, len(xs))
+    vs = None if v0 is None else checked_frame(problem, v0, int(request.index), xs.dtype, len(xs))
     audit(problem, xs[0], "x0s[0]")
     often = len(xs) >= _MANY or not isinstance(request.loop.method, TrustRegion)
     row_bytes = request.loop.row_bytes(xs[0])
@@ -175,6 +182,8 @@ def find_saddles(
         own, row = single(int(degenerate.argmax()))
         _warn_of_family(own, request, row)
     warn_if_slow(problem, request.loop.jacobian, outcome.counts)
+    directions = outcome.verdict.directions[:, : request.index + _MORE_DIRECTIONS]
+    outcome = outcome._replace(verdict=outcome.verdict._replace(directions=directions))
     traits = Traits.of(problem.system, xs.dtype, tol is not None)
     return as_saddle(problem, outcome, outcome.end.x * (1 if units is None else units), traits)
 
@@ -218,15 +227,18 @@ def _request(
     kept = (limit if max_steps is not None else min(limit, affordable)) + 1 if record else 0
     dense, solves = getattr(method, "dense", None), isinstance(method, TrustRegion)
     stepping, judging = for_search(problem, index, dense, traced, solves)
-    restarts = index and method.max_restarts and method.uses_modes
-    opening = min(index + _MORE_MODES, problem.dimension) if restarts else 0
+    few = (starts or 1) < _MANY
+    room = room_to_climb(problem, stepping, index) if solves and few else index
+    restarts = room and method.max_restarts and method.uses_modes
+    held = stepping.tracked or size
+    opening = min(room + MORE_MODES, held, problem.dimension) if restarts else 0
     loop = Loop(method, stepping, kept, opening)
     steps = limit.astype(np.int32) if is_traced(limit) else np.asarray(limit, np.int32)
     spare = solves and method.max_restarts and not is_traced(limit) and limit > RESERVED_STEPS
     model = for_approach(problem, stepping, index) if spare and dense is None else None
     approach = None if model is None else Loop(method, model, kept, most_checks=0)
-    directions = index + _MORE_DIRECTIONS if starts else size
-    return Request(loop, judging, tol, steps, index, directions, approach)
+    directions = room + _MORE_DIRECTIONS if starts else size
+    return Request(loop, judging, tol, steps, np.int32(index), room, directions, approach)
 
 
 def _misled(request: Request, outcome: Outcome) -> bool:

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.linalg.backend import choose
-from jaxhisd.linalg.vectors import orthonormalise, scatter, unit
+from jaxhisd.linalg.vectors import orthonormalise, scatter, unit, with_row
 from jaxhisd.measure.survey import Measured, first_radius, measure
 from jaxhisd.parallel.lanes import each, iterate, iterate_each
 from jaxhisd.search.lead import Lead, lead_of, with_spare_steps
@@ -25,6 +26,7 @@ from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.sweeps import Own, with_own
 
 _PATIENCE = 80  # more than `explore` has, since one search cannot count on others
+MORE_MODES = 3  # beyond the index, that restarts climb in turn
 _FARTHEST, _NUDGE = 20, 0.02  # first radii between the start and that of another attempt
 # After these, another direction would end the same way.
 _FINAL = (
@@ -44,7 +46,8 @@ class Request(eqx.Module):
     jacobian: Jacobian  # of the verdict
     tol: Any
     max_steps: Any
-    index: int = eqx.field(static=True)
+    index: Any
+    room: int = eqx.field(static=True)  # rows of a frame; those beyond the index are zero
     directions: int = eqx.field(static=True)  # how many to report
     approach: Loop | None = None  # runs once before `loop`, to give it a lead
 
@@ -71,19 +74,20 @@ class _Job(NamedTuple):
 def _job(
     problem: Problem, request: Request, measured: Measured, v0: Array | None, args: PyTree
 ) -> _Job:
-    own, x, k = Own(args, measured.scales), measured.x, request.index
+    own, x = Own(args, measured.scales), measured.x
     problem = with_own(problem, own)
     if not request.loop.method.uses_measured_units:
         problem, x = problem.in_user_units(), problem.to_user(x)
-    frame = jnp.zeros((k, len(x)), x.dtype)
+    frame = jnp.zeros((0, len(x)), x.dtype)
     if v0 is not None:
-        frame = first_state(problem, x, problem.from_user(v0), k).v
+        frame = first_state(problem, x, problem.from_user(v0), len(v0)).v
         if problem.mass is not None and request.loop.method.uses_modes:
             frame = orthonormalise(unit(frame), 0)
         # A v0 that lies along constraints or zero modes leaves no direction to follow.
         frame = jnp.where(jnp.isfinite(frame).all(), frame, 0)
+    frame = jnp.pad(frame, ((0, request.room - len(frame)), (0, 0)))
     limits = request.tol, request.max_steps, jnp.int32(_PATIENCE)
-    goal = Goal(x, jnp.int32(k), frame, first_radius(problem, x), jnp.array(True), *limits)
+    goal = Goal(x, request.index, frame, first_radius(problem, x), jnp.array(True), *limits)
     return _Job(own, Own(args, problem.scales), goal)
 
 
@@ -93,22 +97,26 @@ def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
     Attempt 0 is from the start itself, and attempt -1 from where a lead ends.
     """
     goal, pair, flipped = job.goal, attempt // 2, attempt % 2 == 1
-    x, k, farthest = goal.x0, len(goal.frame), _FARTHEST * goal.radius
-    frame = orthonormalise(scatter((max(k, 1), len(x)), x.dtype, 2 + pair), 0.0)
+    x, k, farthest = goal.x0, goal.index, _FARTHEST * goal.radius
+    rank = np.arange(max(len(goal.frame), 1))
+    frame = orthonormalise(scatter((len(rank), len(x)), x.dtype, 2 + pair), 0.0)
+    heading = unit(jnp.sum(frame, axis=0, where=(rank < jnp.maximum(k, 1))[:, None]))
     reach = jnp.minimum(first.reach, farthest)
-    step = jnp.where(flipped, -reach, reach) * (1 + pair).astype(x.dtype) / 2 * unit(frame.sum(0))
+    step = jnp.where(flipped, -reach, reach) * (1 + pair).astype(x.dtype) / 2 * heading
     modes, newton = first.opening
     if len(modes):
         mode = k - 1 + pair
-        listed, mode = mode < len(modes), jnp.minimum(mode, len(modes) - 1)
+        listed = (k > 0) & (pair <= MORE_MODES) & (mode < len(modes))
+        mode = jnp.clip(mode, 0, len(modes) - 1)
         # A climb leads away from the mode's lowest point, so the other side is the mirror image.
         shift = jnp.clip(newton[mode], -farthest, farthest)
         nudge = jnp.where(shift < 0, -_NUDGE, _NUDGE) * goal.radius
         step = jnp.where(listed, jnp.where(flipped, 2 * shift + nudge, -nudge) * modes[mode], step)
-        frame = jnp.where(listed, jnp.vstack([modes[: k - 1], modes[mode]]), frame)
+        frame = jnp.where(listed, with_row(modes[: len(rank)], k - 1, modes[mode]), frame)
+    frame = jnp.where((rank < k)[:, None], frame, 0)[: len(goal.frame)]
     x0 = x + with_own(problem, job.stepping).held(step)
     goal = goal._replace(max_steps=goal.max_steps - first.counts.steps)
-    goal = choose(attempt > 0, goal._replace(x0=x0, frame=frame[:k]), goal)
+    goal = choose(attempt > 0, goal._replace(x0=x0, frame=frame), goal)
     if job.lead is None:
         return job._replace(goal=goal)
     lead = job.lead._replace(taken=attempt < 0)

@@ -120,6 +120,17 @@ def test_new_numbers_compile_nothing(compilations):
     assert not compilations and s.energy == pytest.approx(4)
 
 
+def test_another_index_compiles_nothing(compilations):
+    cube, start = hs.models.hypercube(), np.linspace(0.6, 0.9, 4)
+    hs.find_saddle(cube, start, 1)
+    hs.find_saddles(cube, [start], 1)
+    compilations.clear()
+    for index in 0, 2, 3, 4:
+        for s in hs.find_saddle(cube, start, index), hs.find_saddles(cube, [start], index):
+            assert s.success and np.sum(np.abs(s.x) < 1e-9) == index
+    assert not compilations
+
+
 def test_float32_under_x64():
     s = hs.find_saddle(hs.models.muller_brown(), np.float32([-0.8, 0.6]), 1)
     assert s.success and s.x.dtype == np.float32
