@@ -7,15 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.linalg.vectors import dot
 from jaxhisd.systems.particles import Particles
 from jaxhisd.systems.spaces import Spheres
 from jaxhisd.systems.system import Energy
+
+# Particles, up to which a product with a matrix of ±1 is quicker than indexing. The derivative of
+# indexing is a scatter, which is not vectorised.
+_FEW = 64
 
 
 def _pair_sum(pair: Callable[[Array], Array], x: Array) -> Array:
     """The sum over pairs of a function of the squared distance."""
     i, j = np.triu_indices(len(x), 1)
-    return jnp.sum(pair(jnp.sum((x[i] - x[j]) ** 2, axis=-1)))
+    if len(x) <= _FEW:
+        identity = np.eye(len(x), dtype=np.float32)
+        gaps = dot(x.T, identity[:, i] - identity[:, j])
+    else:
+        gaps = (x[i] - x[j]).T
+    return jnp.sum(pair(sum(gap**2 for gap in gaps)))
 
 
 def _lennard_jones(x: Array) -> Array:
