@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,6 +7,10 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# For the tests' own `jit` and `grad`. The library's kernels name their options, and keep them.
+QUICKLY = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+QUICKLY += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__[:2] == (0, 10))
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICKLY))
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -21,6 +26,14 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     jax.experimental.compilation_cache.compilation_cache.reset_cache()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_collections():
+    """Tracing sets off many collections, each of which would visit all that JAX has cached."""
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

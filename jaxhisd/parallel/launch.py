@@ -32,7 +32,7 @@ class Effort(enum.Enum):
 
     LEAST = 0  # for a kernel that would run for less time than optimising it takes
     SOME = 1  # for many searches: hundreds of operations, none of which dominates
-    FULL = 2  # for a time loop, or searches side by side
+    FULL = 3  # for a time loop, or searches side by side
 
     @classmethod
     def of(cls, problem: Problem, often: bool = False) -> "Effort":
@@ -54,13 +54,13 @@ class Effort(enum.Enum):
             return {}
         # Where each core has a chunk of its own, splitting an operation only adds waiting.
         passes = [] if alone and self is not Effort.LEAST else ["cpu-parallel-task-assigner"]
-        if self is Effort.FULL:
-            options: dict[str, Any] = {} if alone else {"xla_cpu_prefer_vector_width": 512}
-        else:
-            options = {"xla_backend_optimization_level": self.value}
+        options: dict[str, Any] = {"xla_backend_optimization_level": self.value}
+        if jax.__version_info__[:2] == (0, 10):  # these double that release's compile time
+            options["xla_cpu_use_fusion_emitters"] = self is Effort.FULL
+        if self is not Effort.FULL:
             options["xla_cpu_parallel_codegen_split_count"] = 2  # each part takes time to set up
-            if jax.__version_info__[:2] == (0, 10):  # halves that release's compile time
-                options["xla_cpu_use_fusion_emitters"] = False
+        elif not alone:
+            options["xla_cpu_prefer_vector_width"] = 512
         if self is Effort.LEAST:
             passes += ["while-loop-invariant-code-motion", "simplify-while-loops"]
         return options | ({"xla_disable_hlo_passes": ",".join(passes)} if passes else {})

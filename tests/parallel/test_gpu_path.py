@@ -88,8 +88,7 @@ def test_it_gives_what_the_cpu_path_gives(tasks):
         launch.Job.splits = lambda job: False  # keep both devices; there are threads to spare
         print(json.dumps(list(map(work, sys.argv[1:]))))
     """
-    quickly = "--xla_backend_optimization_level=0"
-    process = python(script, *tasks, JAX_NUM_CPU_DEVICES="2", PJRT_NPROC="16", XLA_FLAGS=quickly)
+    process = python(script, *tasks, JAX_NUM_CPU_DEVICES="2", PJRT_NPROC="16")
     try:
         expected = list(map(work, tasks))
     finally:
