@@ -138,6 +138,7 @@ def judge(
     known = shown | modes.valid & ((modes.count == here.freedom) | here.operator.symmetric)
     eigenvalues, directions = jacobian.in_user_units(here, modes)
     radii = zero.sides.radius * ~zero.sides.level
+    spread = jnp.max(jnp.abs(axes.push) * radii[:, None], axis=0) + problem.unheld(end.x)
     return Verdict(
         status=first_of(failures, Status.SUCCESS),
         index=jnp.where(force.broken, -1, signs.unstable),
@@ -145,7 +146,7 @@ def judge(
         totals=jnp.int32(here.totals),
         energy=energy,
         distance=force.distance,
-        spread=2 * jnp.max(jnp.abs(axes.push) * radii[:, None], axis=0),
+        spread=2 * spread,
         values=jnp.where(known, modes.values, jnp.nan),
         basis=modes.basis,
         residual=norm(problem.force_to_user(here.whole_force)),

@@ -175,6 +175,23 @@ class Problem(eqx.Module):
             return step - step @ totals.T @ totals
         return without(totals, step)
 
+    def levelled(self, x: Array) -> Array:
+        """x at the held totals again. Each step rounds them, and a long one by much."""
+        totals = self.scales.totals
+        if totals is None or self.system.space.wraps:  # a period changes a total, but not x
+            return x
+        drift = dot(totals, x) - self.scales.levels
+        # Within rounding x is left alone, so that a concentration of zero stays so.
+        return x - dot(jnp.where(jnp.abs(drift) > self._grain_of_totals(x), drift, 0), totals)
+
+    def unheld(self, x: Array) -> Array | float:
+        """How far each coordinate of a levelled x may still lie across the totals."""
+        totals = self.scales.totals
+        return 0.0 if totals is None else dot(self._grain_of_totals(x), jnp.abs(totals))
+
+    def _grain_of_totals(self, x: Array) -> Array:
+        return 2 * eps(x) * dot(jnp.abs(self.scales.totals), jnp.abs(x))
+
     @property
     def totals(self) -> int:
         """How many are held, for host code."""

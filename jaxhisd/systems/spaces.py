@@ -29,6 +29,7 @@ class Space(eqx.Module):
     """
 
     curved: ClassVar[bool] = False
+    wraps: ClassVar[bool] = False
 
     @property
     def unit_axes(self) -> tuple[int, ...]:
@@ -94,6 +95,7 @@ class Torus(Space):
 
     period: tuple[float, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
+    wraps: ClassVar[bool] = True
 
     def __init__(self, period: Any):
         if is_traced(period):

@@ -57,6 +57,21 @@ def test_an_epidemic_keeps_its_population(tmp_path):
         hs.explore(field, [5e5, 1e3, 0], store=file)
 
 
+def autocatalysis(c):
+    units = np.array([1e-3, 1e-9, 1e-6], c.dtype)
+    a, b, waste = c * units
+    growth, decay, renewal = 1000 * a * b, b / 2, 50 * waste
+    return jnp.array([renewal - growth, growth - decay, decay - renewal]) / units
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-12), (np.float32, 1e-4)])
+def test_far_jumps_leave_the_total_as_it_was(dtype, rtol):
+    land = hs.explore(hs.Field(autocatalysis), np.array([1, 0, 0], dtype), max_points=5)
+    assert land.counts() == {0: 1, 1: 1}
+    [stable] = [point for point in land.points if point.index == 0]
+    np.testing.assert_allclose(stable.x, [0.5, 5e5 / 1.01, 5 / 1.01], rtol=rtol)
+
+
 def enzyme(c, xp=jnp):
     free, substrate, bound, product = c
     binding, release = 1e6 * free * substrate - 10 * bound, 5 * bound - 1e3 * free * product
