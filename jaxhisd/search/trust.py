@@ -143,7 +143,8 @@ class TrustRegion(Method):
         radius = growth * fraction * state.widest
         # A short Newton step that went well says nothing against the radius.
         radius = jnp.where((growth >= 1) & (fraction == 1), jnp.fmax(radius, state.radius), radius)
-        return jnp.where(error <= _WORST, 1, growth), state._replace(radius=radius)
+        state = state._replace(radius=radius, length=fraction * state.length)
+        return jnp.where(error <= _WORST, 1, growth), state
 
     def count_products(self, state: _State) -> Array:
         return state.products

@@ -1,5 +1,6 @@
 """Landscapes of discretised PDEs, with no preconditioner."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -30,6 +31,17 @@ def test_every_solution_of_carriers_problem():
     land = hs.explore(hs.Energy(model.fn, metric=model.metric), np.zeros(400), max_points=36)
     found = sorted((point.index, point.energy, point.eigenvalues[0]) for point in land.points)
     np.testing.assert_allclose(found, sorted(rows.tolist()), 0, 1e-6)
+
+
+def test_a_descent_whose_first_step_is_cut_does_not_fall_back_to_its_source():
+    def pendulums(u):  # -Δu = 33 sin u on a rectangle, where two modes of u = 0 are unstable
+        links = sum(jnp.sum(jnp.diff(jnp.pad(u, 1), axis=axis) ** 2) for axis in (0, 1))
+        return links / 2 + 33 / 16**2 * jnp.sum(jnp.cos(u))
+
+    land = hs.explore(pendulums, np.zeros((23, 15)), upward=False)
+    assert land.counts() == {0: 2, 1: 2, 2: 1}
+    along_softer = [edge for edge in land.edges if edge.source == 0 and abs(edge.branch) == 2]
+    assert [land.points[edge.target].index for edge in along_softer].count(1) == 2
 
 
 def test_a_deadline_cuts_a_round_short_and_a_later_run_repeats_it(monkeypatch, tmp_path):
