@@ -18,7 +18,7 @@ from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import measure_on_host
 from jaxhisd.parallel import hosts
-from jaxhisd.systems.binding import bind
+from jaxhisd.systems.binding import Located, bind
 from jaxhisd.systems.blackbox import own_exceptions
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Point(Located):
     """A stationary point of a landscape. `energy` is NaN where the system has none.
 
     `copies` counts its distinct images under the symmetry, itself included. It is None where they

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.landscape.graph import Point
 from jaxhisd.landscape.run import Timer
 from jaxhisd.landscape.running.connections import released
 from jaxhisd.landscape.running.departures import Departure
@@ -18,9 +17,8 @@ from jaxhisd.measure.survey import Measured, first_radius, measure_before
 from jaxhisd.routes import band
 from jaxhisd.routes.allowance import Allowance
 from jaxhisd.search.method import Goal
-from jaxhisd.search.results import Saddle
 from jaxhisd.search.status import Status
-from jaxhisd.systems.binding import as_system, bind
+from jaxhisd.systems.binding import Located, as_system, bind
 from jaxhisd.systems.blackbox import raise_failure
 from jaxhisd.systems.layout import Layout, as_arrays
 from jaxhisd.systems.problem import Problem
@@ -40,7 +38,7 @@ def bind_states(system: Any, args: PyTree, **given: Any) -> tuple[Problem, np.nd
     system = as_system(system)
     states: dict[str, Any] = {}
     for name, state in given.items():
-        x = state.x if isinstance(state, Point | Saddle) else state
+        x = state.x if isinstance(state, Located) else state
         require_concrete(system, x, args)
         states[name] = system.state_of(x, name, next(iter(states.values()), None))
     (first, x), *others = states.items()

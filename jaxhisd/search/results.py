@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from jaxhisd.search.status import Status
 from jaxhisd.systems.advice import Traits, remedies
+from jaxhisd.systems.binding import Located
 
 
 class Spectrum(eqx.Module):
@@ -42,7 +43,7 @@ class Spectrum(eqx.Module):
     conserved: Array
 
 
-class Saddle(eqx.Module):
+class Saddle(eqx.Module, Located):
     """The end of a search. In a batch, each field has a leading axis of starts.
 
     Attributes:

@@ -25,13 +25,19 @@ _UNTRACEABLE = (
 )
 
 
+class Located:
+    """A result that may be passed in place of its x."""
+
+    x: PyTree
+
+
 def as_system(system: Any) -> System:
     if isinstance(system, System):
         return system
     if not callable(system):
         raise TypeError(
-            "system must be a function E(x), hs.Energy, hs.Field or hs.BlackBox, "
-            f"not {type(system).__name__}."
+            "system must be a function E(x), hs.Energy, hs.Field, hs.BlackBox or "
+            f"hs.Atomistic(atoms), not {type(system).__name__}."
         )
     return Energy(system)
 
@@ -49,6 +55,10 @@ def bind(
     An x of the shape of `like` is made complex where that is.
     """
     system = as_system(system)
+    if isinstance(x, Located):
+        x = x.x
+    elif hasattr(x, "get_positions"):
+        x = system.state_of(x, name)
     typed = x if _has_arrays(x) else ()  # plain Python numbers have no precision to lose
     given, x = x, stacked_starts(x, name) if batch else as_arrays(x, name)
     dtype = working_dtype(typed, name)

@@ -9,6 +9,7 @@ from ase.constraints import FixAtoms, FixBondLengths, FixInternals, Hookean
 
 import jaxhisd as hs
 from jaxhisd.systems.atoms.springs import spring_hessian
+from jaxhisd.systems.binding import bind
 
 
 def system_of(atoms, *constraints):
@@ -20,6 +21,14 @@ def system_of(atoms, *constraints):
 def test_springs_resist_all_but_the_rigid_motions(name, rigid):
     values = np.linalg.eigvalsh(spring_hessian(molecule(name)))
     assert np.sum(values < 0.11) == rigid and values[0] > 0.099
+
+
+def test_atoms_stand_for_their_free_positions():
+    atoms = molecule("H2O")
+    system = system_of(atoms, FixAtoms([0]))
+    np.testing.assert_array_equal(bind(system, atoms, None)[1], atoms.positions[1:].ravel())
+    with pytest.raises(TypeError, match="hs.Atomistic"):
+        hs.find_saddle(atoms, atoms.positions, 0)
 
 
 def test_held_values_are_those_that_ase_measures():

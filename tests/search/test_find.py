@@ -120,6 +120,12 @@ def test_new_numbers_compile_nothing(compilations):
     assert not compilations and s.energy == pytest.approx(4)
 
 
+def test_a_result_stands_for_its_x():
+    s = hs.find_saddle(wells, [0.3, 0.8], 1)
+    again = hs.find_saddle(wells, s, 1)
+    assert again.success and again.steps == 0 and hs.classify(wells, s).index == 1
+
+
 def test_another_index_compiles_nothing(compilations):
     cube, start = hs.models.hypercube(), np.linspace(0.6, 0.9, 4)
     hs.find_saddle(cube, start, 1)
