@@ -164,7 +164,7 @@ _SWITCHES = {
     "--version",
     *(f"--{f}" for f, about in _FLAGS.items() if not about[0]),
 }
-_SYSTEM = "start shape param space symmetry seed no-cache quiet"
+_SYSTEM = "start shape param field space symmetry seed no-cache quiet"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -196,7 +196,7 @@ def _parser() -> argparse.ArgumentParser:
     command(commands.search, f"{_SYSTEM} {steps} all json", system=system)
     route = "end labelled max-seconds store export plot all json"
     command(commands.connect, f"{_SYSTEM} {route}", system=system)
-    sweep = "over vary field bounds max-index max-seconds save export plot all json"
+    sweep = "over vary bounds max-index max-seconds save export plot all json"
     command(commands.follow, f"{_SYSTEM} {sweep}", system=system)
     times = "index direction scheme dts reference-dt t-end"
     command(commands.convergence, f"{_SYSTEM} {times} plot json", system=system)

@@ -238,8 +238,11 @@ class _Parser:
         elif self.take("("):
             self.fail(f"unknown function {text[:40]!r}; there are {', '.join(FUNCTIONS)}", at)
         else:
+            name, varies = text[:40], None in self.parameters.values()
             self.fail(
-                f"unknown name {text[:40]!r}. Variables are x, y, z or x1, x2, ...; give a "
-                f"parameter its value with --param {text[:40]}=VALUE",
+                f"unknown name {name!r}. Variables are x, y, z or x1, x2, ...; give a parameter "
+                f"its value with --param {name}=VALUE"
+                + f", or follow it with --vary {name}"
+                * varies,
                 at,
             )

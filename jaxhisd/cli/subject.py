@@ -84,7 +84,7 @@ def subject_of(options: Namespace) -> Subject:
             f"Unexpected {options.system[1]!r} after {text}; join numbers with commas, as in "
             "--start -2,1, and repeat a flag for each of its values."
         )
-    elif getattr(options, "field", False):
+    elif options.field:
         raise ValueError(f"--field is for a formula; {text} says itself what it is. Leave it out.")
     elif key in MODELS:
         model = MODELS[key]
@@ -166,7 +166,7 @@ def _from_formulas(
     for name in sorted(parameters.keys() - {name for f in every for name in f.parameters}):
         raise ValueError(f"{flags[name]} {name} does not appear in the formula.")
     size, count = _size(every), len(formulas)
-    is_field = count > 1 or getattr(options, "field", False)
+    is_field = count > 1 or options.field
     if is_field and size > count:
         raise ValueError(f"A field in {size} variables needs {size} formulas, not {count}.")
     if count == 1 and len(variables) < size and options.space is None:

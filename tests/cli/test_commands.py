@@ -206,4 +206,11 @@ def test_follow_prints_its_events_and_show_prints_them_again(run, tmp_path):
     assert code == 0 and "1 branch, 2 events" in out and f"{2 / 27**0.5:.10g}" in out
     assert run("show", file).out == out
     assert "--vary p does not appear" in run("follow", "x^2", "--over", "0,1").err
+    assert "--vary b" in run("follow", "b*x^2", "--over", "0,1").err
     assert "for a formula" in run("follow", "carrier", "--field", "--over", "0.1,1").err
+
+
+def test_one_formula_as_a_field(run):
+    out = run("search", "x - x^3", "--field", "--start", "0.8", "--index", "0", "--json").out
+    [found] = json.loads(out)["searches"]
+    assert found["x"] == pytest.approx([1]) and found["eigenvalues"] == pytest.approx([-2])
