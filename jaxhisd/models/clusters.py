@@ -1,5 +1,6 @@
 """Particles that interact in pairs. x has shape (n, d)."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -21,11 +22,12 @@ def _pair_sum(pair: Callable[[Array], Array], x: Array) -> Array:
     """The sum over pairs of a function of the squared distance."""
     i, j = np.triu_indices(len(x), 1)
     if len(x) <= _FEW:
-        identity = np.eye(len(x), dtype=np.float32)
+        identity = np.eye(len(x), dtype=x.dtype)
         gaps = dot(x.T, identity[:, i] - identity[:, j])
     else:
         gaps = (x[i] - x[j]).T
-    return jnp.sum(pair(sum(gap**2 for gap in gaps)))
+    squares = functools.reduce(jnp.add, gaps**2)  # a sum along so short an axis is slower
+    return jnp.sum(pair(squares))
 
 
 def _lennard_jones(x: Array) -> Array:
