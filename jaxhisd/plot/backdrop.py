@@ -11,7 +11,6 @@ from jaxhisd.plot import style
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.scales import Scales
 from jaxhisd.systems.system import System
 
 _SIDE = 120
@@ -24,8 +23,7 @@ class Backdrop:
 
     def __init__(self, system: System | Problem, layout: Layout, args: Any):
         if isinstance(system, Problem):
-            # As if just bound: in the user's units, and held to no conserved total.
-            self._problem = system.using(Scales(system.scales.cost, system.scales.work))
+            self._problem = system.using(system.scales.unmeasured())
             self._dtype = np.asarray(system.scales.length).dtype
             return
         # Python numbers take JAX's precision, with no warning that float64 was cut short.

@@ -33,3 +33,7 @@ class Scales(eqx.Module):
     def heavy(self) -> bool:
         """Whether the force has long arrays or loops."""
         return self.work > _LIGHT
+
+    def unmeasured(self) -> "Scales":
+        """As when the system was bound: in the user's units, and held to no conserved total."""
+        return Scales(self.cost, self.work)

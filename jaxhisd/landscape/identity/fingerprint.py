@@ -10,7 +10,6 @@ from jaxhisd.measure.sampling import sample
 from jaxhisd.systems.blackbox import over_budget
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.scales import Scales
 
 PROBES = 4
 _GRID = 16  # cells along each axis, from which x is drawn as a grid
@@ -35,9 +34,7 @@ def _traits_of_x(layout: Layout) -> dict:
 
 def sample_for_user(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Energies and finite forces at `PROBES` states, all in the user's units."""
-    plain = dataclasses.replace(
-        problem.probing(), scales=Scales(problem.scales.cost, problem.scales.work)
-    )
+    plain = dataclasses.replace(problem.probing(), scales=problem.scales.unmeasured())
     _, energies, forces = sample(plain, xs)
     if over_budget(problem.system):
         raise ValueError("max_calls ran out before the first search; allow many more calls.")
