@@ -38,8 +38,10 @@ def test_old_closures_are_let_go(monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_loop_over_closures_stops_adding_memory_maps():
     script = """
-        import gc, jaxhisd as hs
-        for a in range(1, 25):
+        import functools, gc, jaxhisd as hs
+        from jaxhisd.parallel import launch
+        launch._kept_code = functools.lru_cache(12)(launch._Code)  # so that it is full sooner
+        for a in range(1, 11):
             hs.explore(lambda x, a=a: (x[0] ** 2 - a) ** 2 + x[1] ** 2, [0.3, 0.2])
             gc.collect()
             print(len(open("/proc/self/maps").readlines()))
