@@ -11,7 +11,9 @@ from jaxhisd.plot import canvas, style
 from jaxhisd.routes.transition import Transition
 
 
-def profile(connection_or_route: Connection | Route, *, ax: Axes | None = None) -> Axes:
+def profile(
+    connection_or_route: Transition | Connection | Route, *, ax: Axes | None = None
+) -> Axes:
     """The energy along a `Transition` or a `Connection`, or at the points of a `Route`.
 
     >>> land = hs.explore(hs.models.butterfly(), [0.1, 0.1])
