@@ -37,11 +37,11 @@ def run(label: str, model: str, parameters: tuple, x0: np.ndarray, options: dict
 
 
 def lj7() -> None:
-    """One run, paused after one minute and after two."""
+    """One run, paused after 20 s, one minute and two."""
     file = Path(__file__).parents[1] / "tests/reference/lj7.csv"
     listed, start = np.loadtxt(file, delimiter=",", skiprows=1), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        for until in 59, 119, 599:
+        for until in 19, 59, 119:
             left = max(until - (time.perf_counter() - start), 0)
             system = hs.models.lennard_jones()
             land = hs.explore(system, cluster(7), max_seconds=left, store=f"{folder}/lj7.db")
