@@ -16,11 +16,14 @@ demo: $(VENV)/installed-ase
 	@echo "Wrote demo/landscape.png, demo/landscape.html and demo/basins.png"
 
 # Each worker compiles on one core and can take 3 GB, so there are at most four.
+PYTEST = "$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+MARKS ?= thorough or slow
+
 test: $(VENV)/installed-test
-	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
 
 test-slow: $(VENV)/installed-test
-	"$(BIN)/python" -m pytest -m slow
+	$(PYTEST) -m "$(MARKS)"
 
 lint: $(VENV)/installed-dev
 	"$(BIN)/ruff" check .

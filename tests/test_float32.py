@@ -12,6 +12,8 @@ from scipy.integrate import solve_ivp
 import jaxhisd as hs
 from tests.truth import assert_same_points, cluster, positions, reference
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.fixture(autouse=True)
 def default_precision():

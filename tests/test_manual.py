@@ -50,6 +50,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("script", EXAMPLES)
 def test_example(script, capsys):
     runpy.run_path(str(script))
@@ -62,12 +63,14 @@ def modules_with_examples():
     return [module for module in modules if ">>>" in Path(module.__file__).read_text("utf-8")]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("module", modules_with_examples(), ids=lambda module: module.__name__)
 def test_docstrings(module):
     result = doctest.testmod(module, extraglobs={"hs": hs, "jax": jax, "jnp": jnp, "np": np})
     assert result.attempted and not result.failed
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_page(page):
     text, names = page.read_text("utf-8"), {}

@@ -11,6 +11,8 @@ from scipy.optimize import brentq
 import jaxhisd as hs
 from tests.truth import assert_same_points, cluster, jacobian
 
+pytestmark = pytest.mark.thorough
+
 
 def unstable(matrix):
     return int(np.sum(np.linalg.eigvals(matrix).real > 1e-7))

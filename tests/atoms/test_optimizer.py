@@ -10,6 +10,8 @@ from ase.optimize import BFGS
 import jaxhisd as hs
 from tests.atoms.structures import Watched, adatom, true_eigenvalues, true_forces
 
+pytestmark = pytest.mark.thorough
+
 
 def test_a_killed_run_goes_on_from_its_files(tmp_path):
     files = {

@@ -9,6 +9,8 @@ import pytest
 
 import jaxhisd
 
+pytestmark = pytest.mark.thorough
+
 
 def python(*arguments, **options):
     root = str(Path(jaxhisd.__file__).parents[1])

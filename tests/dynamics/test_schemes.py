@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 
 import jaxhisd as hs
 
+pytestmark = pytest.mark.thorough
+
 WEIGHTS = np.array([0.0, 1.0, 2.5])
 CASES = {
     "table 1": (hs.models.minyaev_quapp(), [1.0, 1], [[0.0, 1]]),

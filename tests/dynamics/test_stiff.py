@@ -7,6 +7,8 @@ import pytest
 
 import jaxhisd as hs
 
+pytestmark = pytest.mark.thorough
+
 N = 256
 GRID = np.arange(N) / N
 

@@ -10,6 +10,8 @@ import pytest
 import jaxhisd as hs
 from tests.truth import reference
 
+pytestmark = pytest.mark.thorough
+
 
 def ring(u):
     """So weakly coupled that its points lie beside those of {-1, 0, 1}^N."""

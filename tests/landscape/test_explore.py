@@ -58,6 +58,7 @@ def test_hypercube(seed):
     assert len({edge[:2] for edge in land.edges}) == 216
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "seeds"),
     [("lj4", 1), ("thomson5", 1)]
@@ -134,6 +135,7 @@ def rescaled(x, args):
     return factor * hs.models.muller_brown().fn((x - origin) / length)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("args", [(1e-20, 1e-10, 0.0), (1e12, 1e3, 0.0), (1.0, 1.0, 1e4)], ids=str)
 def test_units_and_origin_do_not_matter(args):
     land, rows = (
@@ -143,6 +145,7 @@ def test_units_and_origin_do_not_matter(args):
     assert_same_points(land, args[1] * positions(rows) + args[2], rows["index"], 1e-7 * args[1])
 
 
+@pytest.mark.thorough
 def test_evaporated_atoms_are_no_minimum_in_float32():
     land = hs.explore(hs.models.lennard_jones(), cluster(4).astype(np.float32))
     assert land.counts() == {0: 1, 1: 1, 2: 2, 3: 1, 4: 1}
@@ -211,6 +214,7 @@ def test_limits(options, counts):
     assert hs.explore(BUTTERFLY, [2, 2.4], **options).counts() == counts
 
 
+@pytest.mark.thorough
 def test_bounds_on_a_torus_may_straddle_zero():
     land = hs.explore(hs.models.minyaev_quapp(), [1.0, 1.0], bounds=([-1.4, 0], [0.1, 1.6]))
     assert land.counts() == {0: 1, 1: 1, 2: 1}
@@ -227,6 +231,7 @@ def test_a_discrete_symmetry_halves_the_butterfly():
     assert hs.explore(system, [1, 1]).counts() == {0: 2, 1: 3, 2: 1}
 
 
+@pytest.mark.thorough
 def test_an_undeclared_symmetry_is_named_and_fills_no_budget():
     def hat(x):
         return (x[0] ** 2 + x[1] ** 2 - 1) ** 2 + x[2] ** 2
@@ -236,12 +241,14 @@ def test_an_undeclared_symmetry_is_named_and_fills_no_budget():
     assert sorted((p.index, p.nullity) for p in land.points) == [(0, 1), (2, 0)]
 
 
+@pytest.mark.thorough
 def test_an_undeclared_cluster_symmetry():
     with pytest.warns(UserWarning, match=r"particles.*hs.Particles"):
         land = hs.explore(hs.models.lennard_jones().fn, cluster(3))
     assert sorted((p.index, p.nullity) for p in land.points) == [(0, 6), (2, 5)]
 
 
+@pytest.mark.thorough
 def test_degenerate_points_are_neither_merged_nor_repeated():
     land = hs.explore(lambda x: (x[0] ** 2 - 1) ** 4 + x[1] ** 2, [0.5, 0.5])
     assert_same_points(land, [[-1, 0], [0, 0], [1, 0]], [0, 1, 0], atol=1e-5)

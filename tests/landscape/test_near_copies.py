@@ -7,6 +7,8 @@ from scipy.optimize import root
 
 import jaxhisd as hs
 
+pytestmark = pytest.mark.thorough
+
 CELLS, WIDTH = np.arange(24), 2.0
 SIGN = hs.Mirror(components=-1)
 LOW = {"max_index": 2, "max_energy": 3.5}  # which leaves u = 0 and one soliton

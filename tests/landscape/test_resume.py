@@ -13,6 +13,8 @@ from jaxhisd.landscape.running.ledger import Ledger
 from tests.systems.test_complex import roots
 from tests.truth import assert_same_points, positions, python, reference
 
+pytestmark = pytest.mark.thorough
+
 BUTTERFLY, ROWS = hs.models.butterfly(), reference("butterfly")
 
 

@@ -11,6 +11,8 @@ from jaxhisd.measure.survey import measure_on_host
 from jaxhisd.systems.binding import bind
 from tests.truth import assert_same_points, positions, reference
 
+pytestmark = pytest.mark.thorough
+
 RNG = np.random.default_rng(0)
 WELLS = hs.BlackBox(lambda x, size: x**3 - x + size * RNG.normal(size=x.shape))
 

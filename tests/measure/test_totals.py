@@ -11,6 +11,8 @@ from scipy.integrate import solve_ivp
 import jaxhisd as hs
 from tests.truth import assert_same_points
 
+pytestmark = pytest.mark.thorough
+
 EXCHANGE = hs.Field(lambda u, volume: (u[1] - 2 * u[0]) * jnp.array([1, -1 / volume]))
 
 

@@ -12,6 +12,8 @@ import pytest
 import jaxhisd as hs
 from tests.truth import assert_same_points, jacobian, positions, reference
 
+pytestmark = pytest.mark.thorough
+
 ROOT = 72**0.5
 CORNERS = np.array(list(itertools.product([-1, 0, 1], repeat=3)))
 

@@ -17,6 +17,8 @@ from jaxhisd.measure import survey
 from jaxhisd.parallel import batch, launch
 from tests.truth import cluster, output, python
 
+pytestmark = pytest.mark.thorough
+
 
 def stretched(x):
     return jnp.sum((x / np.array([1e-3, 1, 1e3]) - 1) ** 2 * np.array([-1, 2, 3]))

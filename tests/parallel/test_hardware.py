@@ -9,6 +9,8 @@ import pytest
 import jaxhisd as hs
 from tests.truth import output, python
 
+pytestmark = pytest.mark.thorough
+
 JOIN = """
     import functools, json, sys, jax, numpy as np
     if len(sys.argv) > 2:

@@ -7,6 +7,8 @@ import jaxhisd as hs
 from jaxhisd.parallel.scalars import scalarised
 from jaxhisd.parallel.trig import sin_and_cos
 
+pytestmark = pytest.mark.thorough
+
 MATRIX = np.arange(16.0).reshape(4, 4) / 7 - 1
 ENERGIES = {
     "slices": lambda x: jnp.sum((x[1:] - x[:-1] ** 2) ** 2) + x[-1] * x[0],

@@ -11,6 +11,8 @@ from scipy.optimize import root
 import jaxhisd as hs
 from tests.truth import jacobian
 
+pytestmark = pytest.mark.thorough
+
 N = 20
 WEIGHTS, START = np.linspace(1, 3, N), np.r_[0.1, np.ones(N - 1)]
 PARAMETERS = np.array([1.1, 0.3, 0.2, -0.1, 0.05])

@@ -74,6 +74,7 @@ def wells(x, a=1.0):
     return (x[0] ** 2 - a) ** 2 + 3 * (x[1] ** 2 - 1) ** 2
 
 
+@pytest.mark.thorough
 def test_leaves_symmetry_lines_and_follows_v0():
     assert abs(hs.find_saddle(wells, [0.0, 0.5], 0).x[0]) == pytest.approx(1)
     assert hs.find_saddle(wells, [1e-17, 0.0], 0).energy == pytest.approx(0, abs=1e-20)
@@ -81,6 +82,7 @@ def test_leaves_symmetry_lines_and_follows_v0():
     assert hs.find_saddle(wells, [0.95, 0.95], 1, v0=[[0, 2]]).energy == pytest.approx(3)
 
 
+@pytest.mark.thorough
 def test_climbs_a_stiffer_mode_when_the_softest_leads_nowhere():
     starts = np.random.default_rng(0).uniform([0.6, -1, -1], [1.6, 1, 1], (100, 3))
     found = hs.find_saddles(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2 + x[2] ** 2 / 3, starts, 1)
@@ -137,6 +139,7 @@ def test_another_index_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.thorough
 def test_float32_under_x64():
     s = hs.find_saddle(hs.models.muller_brown(), np.float32([-0.8, 0.6]), 1)
     assert s.success and s.x.dtype == np.float32
@@ -144,6 +147,7 @@ def test_float32_under_x64():
     assert hs.find_saddle(hs.models.muller_brown(), s.x, 1, tol=1e-12).status == hs.Status.STALLED
 
 
+@pytest.mark.thorough
 def test_float64_without_x64_warns_once_and_the_import_is_light():
     script = """
         import sys, warnings, jax, numpy as np
@@ -162,6 +166,7 @@ def test_float64_without_x64_warns_once_and_the_import_is_light():
     assert "jax_enable_x64" in line
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method",
     ["euler", "barzilai-borwein", optax.sgd(optax.cosine_decay_schedule(0.05, 50, 0.5), 0.5, True)],
@@ -174,6 +179,7 @@ def test_other_methods_also_respect_a_space(method):
     np.testing.assert_allclose(np.linalg.norm(s.path, axis=1), 1, atol=1e-15)
 
 
+@pytest.mark.thorough
 def test_the_euler_method_is_the_dynamics():
     s = hs.find_saddle(wells, [0.3, 0.8], 1, v0=[[1, 1]], method=hs.FixedStep(0.01), record=True)
     path = hs.simulate(wells, [0.3, 0.8], 1, v0=[[1, 1]], dt=0.01, t_end=0.5)
@@ -183,6 +189,7 @@ def test_the_euler_method_is_the_dynamics():
     assert blown.status == hs.Status.DIVERGED
 
 
+@pytest.mark.thorough
 def test_derivatives_and_sweeps_over_args():
     def measures(a):
         s = hs.find_saddle(wells, [0.9, 0.1], 1, args=a)
@@ -201,6 +208,7 @@ def test_derivatives_without_jit_and_through_a_closure():
     assert slope(1.5) == pytest.approx(3)
 
 
+@pytest.mark.thorough
 def test_slots_are_refilled_and_a_failure_spoils_no_other():
     a = np.random.default_rng(0).uniform(0.5, 2, 8200)
     a[77] = np.nan

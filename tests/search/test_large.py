@@ -8,6 +8,8 @@ import pytest
 import jaxhisd as hs
 from tests.truth import reference
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.mark.parametrize(("kind", "budget"), [(None, 3000), ("Jacobi", 500), ("exact", 500)])
 def test_stiff_rosenbrock(kind, budget):

@@ -6,6 +6,8 @@ import pytest
 
 import jaxhisd as hs
 
+pytestmark = pytest.mark.thorough
+
 
 def well(x):
     return (x[0] ** 2 - 1) ** 2 + x[1] ** 2

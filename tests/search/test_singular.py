@@ -8,6 +8,8 @@ import jaxhisd as hs
 from tests import singular
 from tests.truth import assert_same_points
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.mark.parametrize("field", [False, True], ids=["energy", "field"])
 def test_every_success_is_confirmed_by_mpmath(field):

@@ -9,6 +9,8 @@ import scipy.linalg
 import jaxhisd as hs
 from tests import meshes
 
+pytestmark = pytest.mark.thorough
+
 
 def test_bratu_on_a_graded_mesh_has_both_points_and_the_pdes_eigenvalues():
     nodes = meshes.graded(1000)

@@ -4,6 +4,8 @@ import pytest
 import jaxhisd as hs
 from tests.truth import cluster, lj_energy, lj_gradient, reference
 
+pytestmark = pytest.mark.thorough
+
 
 def test_a_numpy_cluster():
     box = hs.BlackBox(lj_gradient, energy=lj_energy, symmetry=hs.Particles())

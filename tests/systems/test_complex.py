@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxhisd as hs
 from jaxhisd.systems.layout import Layout
 
+pytestmark = pytest.mark.thorough
+
 A = np.array([[1, 2 - 1j, 0.5j], [2 + 1j, -1, 1], [-0.5j, 1, 3]])
 LEVELS, VECTORS = np.linalg.eigh(A)
 PHASE = hs.Symmetry(zero_modes=lambda z: [1j * z])

@@ -8,6 +8,8 @@ import pytest
 
 import jaxhisd as hs
 
+pytestmark = pytest.mark.thorough
+
 
 @jax.custom_vjp
 def sine(x):

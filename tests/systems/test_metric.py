@@ -10,6 +10,8 @@ import scipy.sparse as sparse
 import jaxhisd as hs
 from tests import meshes
 
+pytestmark = pytest.mark.thorough
+
 NODES = meshes.graded(12, 2)
 STIFFNESS, MASS = meshes.stiffness(NODES), meshes.consistent(NODES)
 DENSE_MASS, START = MASS.toarray(), np.sin(3 * NODES[1:-1])

@@ -10,6 +10,8 @@ import pytest
 
 import jaxhisd as hs
 
+pytestmark = pytest.mark.thorough
+
 
 class Neuron(eqx.Module):
     weight: jax.Array

@@ -10,6 +10,8 @@ import pytest
 import jaxhisd as hs
 from tests.truth import cluster, output, python
 
+pytestmark = pytest.mark.thorough
+
 
 @contextlib.contextmanager
 def strictly():

@@ -5,6 +5,8 @@ from scipy.spatial.distance import pdist
 
 import jaxhisd as hs
 
+pytestmark = pytest.mark.thorough
+
 UNIT = hs.LevelSet(lambda x: jnp.sum(x * x, axis=-1) - 1)
 
 

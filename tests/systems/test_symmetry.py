@@ -10,6 +10,8 @@ from scipy.stats import ortho_group
 import jaxhisd as hs
 from tests.truth import cluster, reference
 
+pytestmark = pytest.mark.thorough
+
 GOLD = (1 + 5**0.5) / 2
 ANGLES = np.arange(6) * np.pi / 3
 SHAPES = {
