@@ -62,7 +62,7 @@ def band(first: object, last: object, optimiser: type) -> tuple[int, float]:
 
 def metal(case: tuple) -> str:
     warnings.simplefilter("ignore")
-    name, first, last, _ = case
+    name, first, last = case
     bands = {kind.__name__: band(first, last, kind) for kind in (BFGS, FIRE)}
     first.calc = counter = Counter().begin(EMT())
     route = hs.connect(hs.Atomistic(first), first, last, progress=False)
@@ -73,7 +73,9 @@ def metal(case: tuple) -> str:
 def main(options: Namespace) -> None:
     fresh(skyrmion)
     fresh(allen_cahn)
-    for line in on_every_core(metal, rearrangements()):
+    # A copy has no calculator, and EMT cannot be sent to another process.
+    cases = [(name, first.copy(), last.copy()) for name, first, last, _ in rearrangements()]
+    for line in on_every_core(metal, cases):
         say(line)
     for max_seconds in None, BUDGET:
         fresh(lj38, max_seconds)

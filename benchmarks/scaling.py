@@ -27,13 +27,16 @@ def searches(count: int) -> tuple[float, int]:
     return race(run, 3)[""][0], peak_bytes()
 
 
-def unknowns(size: int) -> tuple[float, int]:
+def unknowns(size: int, dense: bool | None = False) -> tuple[float, int]:
+    """By products at every size. The default takes a sparse factor for the smaller one."""
+
     def energy(x: jnp.ndarray) -> jnp.ndarray:
         depth = jnp.ones(len(x)).at[:3].set(jnp.array([-1, 0.3, 0.5]))
         return jnp.sum(depth * x**2 + x**4) + 0.1 * jnp.sum(jnp.diff(x) ** 2)
 
     x0 = 0.05 * np.random.default_rng(0).normal(size=size)
-    seconds, _, saddle = race({"": lambda: hs.find_saddle(energy, x0, 1)}, 2)[""]
+    method = hs.TrustRegion(dense=dense)
+    seconds, _, saddle = race({"": lambda: hs.find_saddle(energy, x0, 1, method=method)}, 2)[""]
     assert saddle.success
     return seconds, peak_bytes()
 
@@ -91,3 +94,4 @@ def main(options: Namespace) -> None:
             f"{count} to {10 * count} {job.__name__}: {t10 / t:.1f}x the time ({t10:.1f} s), "
             f"{memory10 / memory:.1f}x the memory ({memory10 / 1e9:.2f} GB)"
         )
+    say(f"100000 unknowns with a sparse factor: {fresh(unknowns, 100_000, None)[0]:.1f} s")
