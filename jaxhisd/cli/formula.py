@@ -238,11 +238,10 @@ class _Parser:
         elif self.take("("):
             self.fail(f"unknown function {text[:40]!r}; there are {', '.join(FUNCTIONS)}", at)
         else:
-            name, varies = text[:40], None in self.parameters.values()
+            name, following = text[:40], None in self.parameters.values()
+            varying = f", or follow it with --vary {name}" if following else ""
             self.fail(
                 f"unknown name {name!r}. Variables are x, y, z or x1, x2, ...; give a parameter "
-                f"its value with --param {name}=VALUE"
-                + f", or follow it with --vary {name}"
-                * varies,
+                f"its value with --param {name}=VALUE{varying}",
                 at,
             )
