@@ -2,6 +2,7 @@
 
 Both are preconditioned with the factor of A + shift · B, which the shift makes just positive
 definite. A factor costs some twenty solves, so that of an earlier A serves until it is too slow.
+Modes in a tight cluster, as at the edge of a band, need a shift right beneath them instead.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ _GUARDS = 2  # modes beyond the wanted ones, which speed up the last of them
 _MARGIN = 0.25  # of the block's range: how far the shift lies beyond the lowest eigenvalue
 _FAR = 4  # margins, from which a shift is worth another factor
 _PATIENCE = 2  # sweeps with one factor before another is considered
+_LONG = 8  # sweeps with one factor before the shift moves past the settled modes
 _COLD_SWEEPS = 2  # from a cold start, every mode is refined this often before any is trusted
 _MOST_SHIFTS = 40
 _MOST_ITERATIONS = 500
@@ -28,6 +30,14 @@ class Reference(NamedTuple):
 
     matrix: sparse.csr_array
     shift: float
+
+
+class _Inner(NamedTuple):
+    """A preconditioner whose shift lies within the spectrum."""
+
+    entries: np.ndarray  # of A - level · B
+    level: float
+    yielding: np.ndarray  # how a solution gives way to restore each constraint
 
 
 class Pairs(NamedTuple):
@@ -56,6 +66,7 @@ class Pencil:
         self.fixed = fixed[fixed.any(axis=1)].astype(float)
         self._rounded = dtype.type  # a shift must survive the caller's precision
         self._noise = np.random.default_rng(0)
+        self._inner: _Inner | None = None
 
     def project(self, v: np.ndarray) -> np.ndarray:
         return v - v @ self.fixed.T @ self.fixed if len(self.fixed) else v
@@ -71,9 +82,20 @@ class Pencil:
         return reference.matrix.data + reference.shift * mass
 
     def precondition(self, r: np.ndarray) -> np.ndarray:
+        if self._inner is not None:
+            # Projecting would not do: near an eigenvalue, the constraints change the inverse much.
+            with factored(self.pattern, self._inner.entries) as factor:
+                d = factor.solve(r)
+            return self.project(d - d @ self.fixed.T @ self._inner.yielding)
         assert self.reference is not None
         with factored(self.pattern, self._shifted(self.reference)) as factor:
             return self.project(factor.solve(r))
+
+    @property
+    def level(self) -> float:
+        """The preconditioner magnifies the modes nearest to this."""
+        assert self.reference is not None
+        return -self.reference.shift if self._inner is None else self._inner.level
 
     def refactor(self, lowest: float, margin: float) -> None:
         """Shift beyond the estimate `lowest`, and further until the pivots show it is enough."""
@@ -84,6 +106,20 @@ class Pencil:
                     return
             margin *= _FAR
         raise np.linalg.LinAlgError("No shift makes the matrix positive definite.")
+
+    def approach(self, value: float, margin: float, settled: int) -> None:
+        """Shift towards `value`, as far as the pivots show only `settled` modes below the level."""
+        while 0 < _FAR * margin < value - self.level:
+            level = value - margin
+            below = self.count_below(level)
+            if below is not None and below <= settled:
+                entries = self._shifted(Reference(self.matrix, -level))
+                with factored(self.pattern, entries) as factor:
+                    answers = factor.solve(self.fixed)
+                yielding = np.linalg.solve(self.fixed @ answers.T, answers)
+                self._inner = _Inner(entries, level, yielding)
+                return
+            margin *= _FAR
 
     def count_below(self, level: float) -> int | None:
         """Exactly how many eigenvalues lie below `level`; None if the factor is unstable."""
@@ -150,6 +186,9 @@ def lowest_pairs(
             break
         if age >= _PATIENCE and _refreshed(pencil, pairs.values):
             age = 0
+        elif cold and age >= _LONG:
+            _approach_unsettled(pencil, pairs, int(np.argmax(active)))
+            age = 0
         active[need + 1 :] &= cold
         rows = [pencil.precondition(pairs.residuals[active]), earlier]
         if held < keep:
@@ -178,6 +217,12 @@ def _refreshed(pencil: Pencil, values: np.ndarray) -> bool:
         return False
     pencil.refactor(values[0], margin)
     return True
+
+
+def _approach_unsettled(pencil: Pencil, pairs: Pairs, first: int) -> None:
+    """A value is off by about its residual at most, so the shift stays that far beneath it."""
+    error = np.linalg.norm(pairs.residuals[first]) / np.linalg.norm(pairs.weighted[first])
+    pencil.approach(float(pairs.values[first]), float(error), first)
 
 
 def solve_beside(

@@ -56,6 +56,32 @@ def test_pivots_and_modes_agree_with_dense_eigenvalues_under_constraints(seed):
     np.testing.assert_allclose(found.values[: found.count], truth[: found.count], atol=1e-7)
 
 
+def chain_with_wells(seed, size=20_000):
+    """A few bound states, and above them a band whose lowest eigenvalues are 1e-8 apart."""
+    rng, diagonal = np.random.default_rng(seed), np.full(size, 2.4)
+    diagonal[rng.integers(size, size=1 + seed % 3)] = rng.uniform(-2, 1, 1 + seed % 3)
+    return diagonal, np.full(size - 1, -0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("held", [False, True])
+def test_modes_at_the_edge_of_a_band_converge_in_few_solves(seed, held, monkeypatch):
+    diagonal, beside = chain_with_wells(seed)
+    size, solves, solve = len(diagonal), [], Pencil.precondition
+    matrix = sparse.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
+    pattern = find_pattern(lambda mask: abs(matrix) @ mask > 0, size)
+    # Holding the first node leaves the chain of the others.
+    fixed, free = np.eye(int(held), size), slice(int(held), None)
+    truth = scipy.linalg.eigvalsh_tridiagonal(diagonal[free], beside[free], "i", (0, 9))
+    monkeypatch.setattr(Pencil, "precondition", lambda p, r: solves.append(len(r)) or solve(p, r))
+    found = spectra.for_verdict(
+        pattern, compressed(pattern, matrix), fixed, np.zeros((12, size)), 1
+    )
+    assert found.converged and found.count == max(np.sum(truth < 0), 1) + 4
+    np.testing.assert_allclose(found.values[: found.count], truth[: found.count], atol=1e-5)
+    assert sum(solves) < 300
+
+
 def test_an_entry_that_the_pattern_lacks_is_noticed():
     matrix, probe = random_mesh(0), np.random.default_rng(0).normal(size=240)
     pattern, fuller = pattern_of(matrix), matrix.copy()
