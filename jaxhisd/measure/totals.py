@@ -69,12 +69,20 @@ def find_totals(problem: Problem, x: Array, noise: Array) -> Array:
         # A total that the symmetry changes belongs to a zero mode that is removed already.
         sizes = jnp.max(dot(jnp.abs(motions), weights.T), axis=1, keepdims=True)
         rates = jnp.vstack([rates, dot(motions, weights.T) / jnp.maximum(sizes, tiny(x))])
-    _, changes, mixtures = jnp.linalg.svd(rates, full_matrices=False)
     errors = norm(weights * noise) + eps(x) * len(weights) ** 0.5
-    allowed = _SLACK * len(rates) ** 0.5 * dot(jnp.abs(mixtures), errors)
     sampled = jnp.sum(jnp.any(forces[len(_INWARD) :] != 0, axis=1)) > len(weights) + 1
-    rows = dot(mixtures * (sampled & (changes <= allowed) & (allowed < 1))[:, None], weights)
+    rows = dot(steady_mixtures(rates, errors) * sampled, weights)
     return orthonormalise(rows / jnp.maximum(norm(rows), tiny(x))[:, None], eps(x) ** 0.75)
+
+
+def steady_mixtures(rates: Array, errors: Array) -> Array:
+    """Mixtures of the columns that vanish within the columns' errors, padded with zero rows."""
+    samples, changes, mixtures = jnp.linalg.svd(rates, full_matrices=False)
+    allowed = _SLACK * len(rates) ** 0.5 * dot(jnp.abs(mixtures), errors)
+    steady = mixtures * ((changes <= allowed) & (allowed < 1))[:, None]
+    # The SVD rounds several times more than the force does, which a small weight feels most.
+    misfits = dot(dot(steady, rates.T), samples)
+    return steady - dot(misfits / jnp.where(changes > allowed, changes, jnp.inf), mixtures)
 
 
 def held_change(

@@ -113,7 +113,7 @@ class Loop(eqx.Module):
 
     def step(self, problem: Problem, goal: Goal, carry: _Carry) -> _Carry:
         dx = carry.fraction * carry.dx
-        here = Local(problem, problem.retract(problem.levelled(carry.base + dx)))
+        here = Local(problem, problem.retract(problem.levelled(carry.base + dx, goal.x0)))
         first = carry.counts.gradients == 0
         carry = carry._replace(counts=carry.counts.plus(1, 0))
         last = carry.modes and Split(here, self.jacobian, carry.modes)

@@ -175,22 +175,37 @@ class Problem(eqx.Module):
             return step - step @ totals.T @ totals
         return without(totals, step)
 
-    def levelled(self, x: Array) -> Array:
+    def levelled(self, x: Array, start: Array) -> Array:
         """x at the held totals again. Each step rounds them, and a long one by much."""
-        totals = self.scales.totals
-        if totals is None or self.system.space.wraps:  # a period changes a total, but not x
+        if self.scales.totals is None:
             return x
-        drift = dot(totals, x) - self.scales.levels
+        totals, levels = self._totals_from(start)
+        drift = dot(totals, x) - levels
         # Within rounding x is left alone, so that a concentration of zero stays so.
-        return x - dot(jnp.where(jnp.abs(drift) > self._grain_of_totals(x), drift, 0), totals)
+        return x - dot(jnp.where(jnp.abs(drift) > _grain(totals, x), drift, 0), totals)
 
     def unheld(self, x: Array) -> Array | float:
         """How far each coordinate of a levelled x may still lie across the totals."""
-        totals = self.scales.totals
-        return 0.0 if totals is None else dot(self._grain_of_totals(x), jnp.abs(totals))
+        if self.scales.totals is None:
+            return 0.0
+        totals, periods = self._totals_from(x)[0], self.system.space.periods(self.layout)
+        # A total of periodic coordinates keeps the rounding of every start that led to x.
+        wound = self.from_user(periods.astype(x.dtype)) * norm(self.scales.totals.T)
+        return dot(_grain(totals, x), jnp.abs(totals)) + eps(x) ** 0.5 * wound
 
-    def _grain_of_totals(self, x: Array) -> Array:
-        return 2 * eps(x) * dot(jnp.abs(self.scales.totals), jnp.abs(x))
+    def _totals_from(self, start: Array) -> tuple[Array, Array]:
+        """The totals, and their levels along an unwrapped path from `start`.
+
+        Wrapping changes a total of periodic coordinates, so its level is that of the start.
+        """
+        totals, levels = self.scales.totals, self.scales.levels
+        periodic = self.system.space.periods(self.layout) > 0
+        if not periodic.any():
+            return totals, levels
+        mixtures, shares, _ = jnp.linalg.svd(totals * periodic, full_matrices=False)
+        wound = shares >= eps(totals) ** 0.5
+        rows = dot(mixtures.T, totals) * (wound[:, None] | ~periodic)
+        return rows, jnp.where(wound, dot(rows, start), dot(mixtures.T, levels))
 
     @property
     def totals(self) -> int:
@@ -328,3 +343,8 @@ class Local:
 
 def _count(rows: Array | None) -> Any:
     return 0 if rows is None else jnp.sum(jnp.any(rows != 0, axis=1), dtype=jnp.int32)
+
+
+def _grain(totals: Array, x: Array) -> Array:
+    """The rounding of each total at x."""
+    return 2 * eps(x) * dot(jnp.abs(totals), jnp.abs(x))

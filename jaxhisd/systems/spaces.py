@@ -29,7 +29,6 @@ class Space(eqx.Module):
     """
 
     curved: ClassVar[bool] = False
-    wraps: ClassVar[bool] = False
 
     @property
     def unit_axes(self) -> tuple[int, ...]:
@@ -47,6 +46,10 @@ class Space(eqx.Module):
     def retract(self, layout: Layout, x: Array, units: Array | None = None) -> Array:
         """The nearby point of the space; NaN if there is none."""
         return x
+
+    def periods(self, layout: Layout) -> np.ndarray:
+        """Of each coordinate; 0 for an open one."""
+        return np.zeros(layout.size)
 
     def wrap(self, layout: Layout, x: Array) -> Array:
         """The standard coordinates of x."""
@@ -95,7 +98,6 @@ class Torus(Space):
 
     period: tuple[float, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
-    wraps: ClassVar[bool] = True
 
     def __init__(self, period: Any):
         if is_traced(period):
@@ -116,6 +118,10 @@ class Torus(Space):
             ) from None
         closed = np.isfinite(periods)
         return np.where(closed, periods, 1.0), closed
+
+    def periods(self, layout: Layout) -> np.ndarray:
+        periods, closed = self._periods(layout)
+        return periods * closed
 
     def wrap(self, layout: Layout, x: Array) -> Array:
         periods, closed = self._periods(layout)

@@ -9,6 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxhisd as hs
+from jaxhisd.measure.totals import steady_mixtures
 from tests.truth import assert_same_points
 
 pytestmark = pytest.mark.thorough
@@ -72,6 +73,62 @@ def test_far_jumps_leave_the_total_as_it_was(dtype, rtol):
     assert land.counts() == {0: 1, 1: 1}
     [stable] = [point for point in land.points if point.index == 0]
     np.testing.assert_allclose(stable.x, [0.5, 5e5 / 1.01, 5 / 1.01], rtol=rtol)
+
+
+def test_weights_are_as_good_as_the_sampled_forces():
+    """In float32, against the best fit to the same samples in float64."""
+    weights = np.array([1, 1e-3, 1])
+    flows = np.random.default_rng(0).uniform(0, 1, (200, 15, 2))
+    rates = np.dstack([flows, -flows @ weights[:2]]).astype(np.float32)
+    found = jax.vmap(steady_mixtures, (0, None))(rates, np.full(3, 2e-7, np.float32))
+    assert found.dtype == np.float32 and not found[:, :2].any()
+    best = np.linalg.svd(rates.astype(float))[2]
+    errors = [np.abs(rows[:, 2, 1] / rows[:, 2, 0] - weights[1]) for rows in (found, best)]
+    assert np.mean(errors[0]) < 2 * np.mean(errors[1])
+
+
+@pytest.mark.parametrize("phases", [1, 2])
+def test_a_total_is_kept_beside_periodic_coordinates(phases):
+    """One phase has two equilibria. Two keep their sum, and have each of two lags in two places."""
+
+    def force(x):
+        lag = x[3] - jnp.sum(x[4:])
+        return jnp.append(autocatalysis(x[:3]), jnp.sin(lag) * jnp.array([-1, 1])[:phases])
+
+    field = hs.Field(force, space=hs.Torus([np.inf] * 3 + [2 * np.pi] * phases))
+    land = hs.explore(field, [1, 0, 0] + [0.1] * phases, max_points=12)
+    assert land.counts() == {0: phases, 1: 2 * phases, 2: phases}
+    totals = [point.x[:3] @ np.array([1, 1e-6, 1e-3]) for point in land.points]
+    np.testing.assert_allclose(totals, 1, rtol=1e-11)  # the weights are measured
+
+
+class Detour(hs.Method):
+    """Far round the torus and back, before it follows the force."""
+
+    def init(self, x):
+        return jnp.int32(0)
+
+    def step(self, here, count):
+        far = 1e13 * (1.0 * (count == 0) - (count == 1)) * jnp.array([1, -1 / 3])
+        return far + 0.5 * here.reflected_force * (count > 1), count + 1
+
+
+def test_a_far_way_round_leaves_a_total_of_phases_as_it_was():
+    def force(x):
+        return jnp.sin(x[0] - x[1]) * jnp.array([-1, 1 / 3])
+
+    field = hs.Field(force, space=hs.Torus(2 * np.pi), scale=1.0)
+    found = hs.find_saddle(field, [1.1, 0.7], 0, method=Detour())
+    assert found.success
+    np.testing.assert_allclose(found.x, [0.8, 0.8], rtol=1e-10)
+
+
+def test_a_phase_with_a_small_weight_counts_in_a_total():
+    space = hs.Torus([np.inf, 2 * np.pi])
+    winch = hs.Field(lambda x: jnp.sin(x[1]) * jnp.array([-1e-5, 1]), space=space, scale=1.0)
+    np.testing.assert_allclose(
+        hs.find_saddle(winch, [1.0, 2.0], 0).x, [1 - 1e-5 * (np.pi - 2), np.pi]
+    )
 
 
 def enzyme(c, xp=jnp):
