@@ -99,8 +99,9 @@ class Dynamics(eqx.Module):
             return State(self.beta * velocity(force), v)
         dx = self.beta * (velocity(force) - dot(2 * dot(v, force), v))
         c = overlaps(v, products)
-        lower = np.tri(len(v), dtype=x.dtype)
-        mixing = dot(c * lower + c.T * np.tril(lower, -1), v)
+        lower = np.tri(len(v), dtype=bool)
+        weights = jnp.where(np.tril(lower, -1), c + c.T, jnp.where(lower, c, 0))
+        mixing = dot(weights, v)
         dv = self.gamma * (jax.vmap(velocity)(products) - mixing)
         if self._restricted(x):
             # The frame must turn with the tangent space as x moves.
@@ -124,7 +125,7 @@ def gram_schmidt(v: Array) -> Array:
         for row in v:
             for done in rows:
                 row = row - jnp.sum(row * done) * done
-            rows.append(row * (1 / jnp.sqrt(jnp.sum(row * row))))
+            rows.append(row * jax.lax.rsqrt(jnp.sum(row * row)))
         return jnp.stack(rows)
     return _by_cholesky(v, v)
 

@@ -61,6 +61,7 @@ class Effort(enum.Enum):
             options["xla_cpu_parallel_codegen_split_count"] = 2  # each part takes time to set up
         elif not alone:
             options["xla_cpu_prefer_vector_width"] = 512
+            options["xla_cpu_copy_insertion_use_region_analysis"] = True  # one copy less a step
         if self is Effort.LEAST:
             passes += ["while-loop-invariant-code-motion", "simplify-while-loops"]
         return options | ({"xla_disable_hlo_passes": ",".join(passes)} if passes else {})

@@ -26,6 +26,10 @@ _ELEMENTWISE = frozenset(
     "is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or pow rem round "
     "rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh".split()
 )
+_COSTLY = frozenset(
+    "acos acosh asin asinh atan atan2 atanh cbrt cosh div erf erfc exp exp2 expm1 "  # noqa: SIM905
+    "log log1p logistic pow rem rsqrt sinh sqrt tan tanh".split()
+)
 # These only move entries around. The number is how many leading operands hold such entries.
 _MOVES = {
     **dict.fromkeys(["broadcast_in_dim", "dynamic_slice", "gather", "reshape", "rev"], 1),
@@ -65,6 +69,15 @@ def _on_host(eqn: Any, operands: list[Any]) -> list[np.ndarray]:
     with jax.core.eval_context():
         result = eqn.primitive.bind(*map(jnp.asarray, operands), **eqn.params)
     return [np.asarray(r) for r in (result if eqn.primitive.multiple_results else [result])]
+
+
+def _with_one_reader(value: Any) -> Any:
+    """The same number, through a cheap operation that XLA keeps.
+
+    A costly operation with several readers gets a pass of its own; with one, it is fused.
+    """
+    bits = jnp.finfo(value.dtype)
+    return jax.lax.reduce_precision(value, bits.nexp, bits.nmant)
 
 
 class _Interpreter:
@@ -154,7 +167,8 @@ class _Interpreter:
                 self.angles[id(row[0])] = row[0], *trig.sin_and_cos(row[0])
             return self.angles[id(row[0])][1 if name == "sin" else 2]
         self.spend(1)
-        return eqn.primitive.bind(*map(jnp.asarray, row), **eqn.params)
+        result = eqn.primitive.bind(*map(jnp.asarray, row), **eqn.params)
+        return _with_one_reader(result) if name in _COSTLY and dtype.kind == "f" else result
 
     def fold(self, operation: Callable, terms: list[Any], dtype: np.dtype) -> Any:
         """Reduce, dropping added zeros and factors of one. A factor of zero may meet a NaN."""

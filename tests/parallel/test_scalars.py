@@ -31,6 +31,18 @@ def test_scalar_form_gives_the_same_derivatives(name):
     )
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_costly_operations_keep_their_precision_and_range(dtype):
+    def costly(x):
+        return jnp.stack([1 / x, jnp.sqrt(x), jnp.log(x)])
+
+    bits = np.finfo(dtype)
+    x = np.array([0, 3, 1 + bits.eps, 8 * bits.tiny, bits.max / 8, -1, np.inf, np.nan], dtype)
+    with np.errstate(all="ignore"):
+        expected = np.concatenate([1 / x, np.sqrt(x), np.log(x)])
+    np.testing.assert_allclose(scalarised(costly, x).fn(list(x)), expected, rtol=2 * bits.eps)
+
+
 def test_unsuited_functions_are_declined():
     assert scalarised(jnp.sort, np.ones(3)) is None
     assert scalarised(lambda x: jnp.sum(x[0] * jnp.ones(10**5)), np.ones(3)) is None
