@@ -52,6 +52,27 @@ def once(fn: Callable) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def watch_compiling() -> Callable[[], float]:
+    """Gives the seconds from now on in which any thread traced, lowered or compiled."""
+    import jax
+
+    spans = []
+
+    def listen(event: str, start: float, end: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start, end))
+
+    def seconds() -> float:
+        total = reached = 0.0
+        for start, end in sorted(spans):
+            total += max(end - max(start, reached), 0)
+            reached = max(reached, end)
+        return total
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    return seconds
+
+
 def race(runners: dict[str, Callable], rounds: int = 5) -> dict[str, tuple[float, float, Any]]:
     """Each runner's best time, compile time and result. Taking turns evens out a noisy machine."""
     first = {name: once(fn) for name, fn in runners.items()}

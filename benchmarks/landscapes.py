@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxhisd as hs
-from benchmarks.harness import fresh, once, say
+from benchmarks.harness import fresh, once, say, watch_compiling
 
 
 def cluster(n: int) -> np.ndarray:
@@ -31,8 +31,10 @@ def report(label: str, land: hs.Landscape, seconds: float) -> None:
 
 def run(label: str, model: str, parameters: tuple, x0: np.ndarray, options: dict) -> float:
     system = getattr(hs.models, model)(*parameters)
+    compiling = watch_compiling()
     seconds, land = once(lambda: hs.explore(system, x0, **options))
     report(label, land, seconds)
+    say(f"    compiling: {compiling():.1f} s")
     return seconds
 
 
@@ -81,6 +83,8 @@ def main(options: Namespace) -> None:
     for kappa in 0.02, 0.01:
         label = f"Allen-Cahn 64², κ = {kappa}, downward"
         fresh(run, label, "allen_cahn", (kappa,), np.zeros((64, 64)), {"upward": False})
+    large = {"upward": False, "max_points": 3}
+    fresh(run, "Allen-Cahn 256², three points", "allen_cahn", (0.02,), np.zeros((256, 256)), large)
     fresh(lj7)
     if options.lj8:
         fresh(run, "LJ8", "lennard_jones", (), cluster(8), {"max_seconds": 599})
