@@ -15,7 +15,7 @@ demo: $(VENV)/installed-ase
 	cd demo && "$(BIN)/python" ../examples/basins.py
 	@echo "Wrote demo/landscape.png, demo/landscape.html and demo/basins.png"
 
-# Each worker compiles on one core and can take 3 GB, so there are at most four.
+# Each worker compiles on one core and can take several GB, so there are at most four.
 PYTEST = "$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 MARKS ?= thorough or slow
 
