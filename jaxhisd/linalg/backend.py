@@ -1,17 +1,26 @@
 """Loops and branches in the form that suits the hardware."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+@functools.cache
+def has_avx512() -> bool:
+    simd: Any = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    features = [*simd.get("baseline", []), *simd.get("found", [])]
+    return "AVX512F" in features or "X86_V4" in features  # the name depends on NumPy's release
 
 
 def mapped(fn: Callable, rows: PyTree) -> PyTree:

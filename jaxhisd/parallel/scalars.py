@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import PyTree
 
-from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.linalg.backend import has_avx512, on_cpu
 from jaxhisd.parallel import trig
 
 _BUDGET = 2500  # scalar operations; beyond this, compiling costs more than it saves
@@ -167,6 +167,9 @@ class _Interpreter:
                 self.angles[id(row[0])] = row[0], *trig.sin_and_cos(row[0])
             return self.angles[id(row[0])][1 if name == "sin" else 2]
         self.spend(1)
+        if name == "rsqrt" and dtype == np.float64 and on_cpu() and not has_avx512():
+            # Here XLA's own inverse root would keep the whole pass from being vectorised.
+            return _with_one_reader(1 / _with_one_reader(jnp.sqrt(row[0])))
         result = eqn.primitive.bind(*map(jnp.asarray, row), **eqn.params)
         return _with_one_reader(result) if name in _COSTLY and dtype.kind == "f" else result
 

@@ -43,6 +43,16 @@ def test_costly_operations_keep_their_precision_and_range(dtype):
     np.testing.assert_allclose(scalarised(costly, x).fn(list(x)), expected, rtol=2 * bits.eps)
 
 
+@pytest.mark.parametrize("avx512", [False, True])
+def test_an_inverse_root_takes_the_form_that_the_processor_vectorises(avx512, monkeypatch):
+    monkeypatch.setattr("jaxhisd.parallel.scalars.has_avx512", lambda: avx512)
+    x = np.array([0, 4, 2.0**-1000, 2.0**1000, -1, np.inf])
+    inverse_root = scalarised(jax.lax.rsqrt, x).fn
+    expected = [np.inf, 0.5, 2.0**500, 2.0**-500, np.nan, 0]
+    np.testing.assert_allclose(inverse_root(list(x)), expected, rtol=5e-16)
+    assert (" rsqrt(" in inverse_root.lower(list(x)).compile().as_text()) == avx512
+
+
 def test_unsuited_functions_are_declined():
     assert scalarised(jnp.sort, np.ones(3)) is None
     assert scalarised(lambda x: jnp.sum(x[0] * jnp.ones(10**5)), np.ones(3)) is None
