@@ -20,15 +20,14 @@ from jaxhisd.parallel import trig
 
 _BUDGET = 2500  # scalar operations; beyond this, compiling costs more than it saves
 
-_ELEMENTWISE = frozenset(
-    "abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp "  # noqa: SIM905
-    "convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow "
-    "is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or pow rem round "
-    "rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh".split()
-)
 _COSTLY = frozenset(
     "acos acosh asin asinh atan atan2 atanh cbrt cosh div erf erfc exp exp2 expm1 "  # noqa: SIM905
     "log log1p logistic pow rem rsqrt sinh sqrt tan tanh".split()
+)
+_ELEMENTWISE = _COSTLY | frozenset(
+    "abs add add_any and ceil clamp convert_element_type copy cos eq floor ge gt "  # noqa: SIM905
+    "integer_pow is_finite le lt max min mul ne neg not one_minus_square or round select_n sign "
+    "sin square stop_gradient sub".split()
 )
 # These only move entries around. The number is how many leading operands hold such entries.
 _MOVES = {
