@@ -11,7 +11,7 @@ from jaxhisd.diagrams.events import Found
 from jaxhisd.diagrams.sampler import Sample
 from jaxhisd.diagrams.stepping import Step, walk
 from jaxhisd.diagrams.switching import departures
-from jaxhisd.landscape.running.ledger import Limits
+from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.parallel.ahead import ahead
 

@@ -11,7 +11,8 @@ from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.identity.fingerprint import PROBES, sample_for_user
 from jaxhisd.landscape.run import Timer, commit, drive, opened
 from jaxhisd.landscape.running.kernels import Kernels
-from jaxhisd.landscape.running.ledger import Ledger, Limits
+from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.running.planner import Planner
 from jaxhisd.landscape.storage.evidence import sum_over_copies
 from jaxhisd.landscape.storage.records import Contents

@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 
 from jaxhisd.landscape.identity.fingerprint import differ_in_totals
 from jaxhisd.landscape.run import Timer, commit, drive, opened
-from jaxhisd.landscape.running.ledger import Ledger, Limits
+from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.storage.records import Header, Record
 from jaxhisd.parallel import hosts
 from jaxhisd.routes.alignment import Aligner

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.run import Timer
-from jaxhisd.landscape.running.connections import released
 from jaxhisd.landscape.running.departures import Departure
+from jaxhisd.landscape.running.flows import released
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Record

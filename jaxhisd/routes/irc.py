@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.run import Timer, opened
-from jaxhisd.landscape.running.connections import arclength_of, descend
+from jaxhisd.landscape.running.branches import descend
+from jaxhisd.landscape.running.connections import arclength_of
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.parallel import hosts
 from jaxhisd.routes.alignment import Aligner

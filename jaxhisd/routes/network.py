@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxhisd.landscape.running.connections import Leg, branches, descend
+from jaxhisd.landscape.running.branches import branches, descend
+from jaxhisd.landscape.running.flows import Leg
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.routes.alignment import Aligner

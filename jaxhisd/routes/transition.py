@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.graph import Landscape, Point, Route
-from jaxhisd.landscape.running.connections import Leg, arclength_of
+from jaxhisd.landscape.running.connections import arclength_of
+from jaxhisd.landscape.running.flows import Leg
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.sampling import levels

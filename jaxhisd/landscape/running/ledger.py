@@ -1,9 +1,8 @@
 """Turning the ends of searches into points and edges."""
 
 import functools
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,12 @@ from jaxhisd.landscape.identity.catalogue import Catalogue
 from jaxhisd.landscape.identity.near_copies import NearCopies
 from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.kernels import Kernels, rows
+from jaxhisd.landscape.running.limits import Limits
+from jaxhisd.landscape.running.omissions import note_pinned, note_unjudged
 from jaxhisd.landscape.running.thrift import searched
+from jaxhisd.landscape.running.zero_modes import ZeroModes
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.linalg.backend import on_cpu
-from jaxhisd.measure import families
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import End, Verdict
@@ -23,42 +24,8 @@ from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.warning import warn
 
 _CACHE_BYTES = 2**28  # of eigenvectors; the rest are computed again when needed
-_PROBE_STEPS = 0.2, 0.02, 0.002  # radii along a zero mode: shorter ones, if the searches stray
 _VERDICTS = 4  # at a time, after which the other ends are looked up again
-_PROBED_MODES = 3
 _SAME_PLACE = 0.25  # of a point's radius: two of its copies are further apart
-_RETURNED, _STRAYED = 0.4, 2  # of such a step; a search that ends between has found a copy
-_MERGING = (
-    " Points that agree in energy and spectrum count as one, which may merge distinct families."
-)
-_NOISY = (
-    "A stationary point was left out, because noise hides the sign of an eigenvalue. "
-    "Tighten the settings of your own code, or declare the symmetry of a zero mode."
-)
-_PINNED = (
-    "A state was left out, because the declared symmetry does not hold there. If the grid pins it, "
-    "refine the grid, or declare only what is exact: Translations(lattice=True), Mirror and Turn."
-)
-
-
-@dataclass(frozen=True)
-class Limits:
-    """Which points are kept, and until when."""
-
-    max_index: float = np.inf
-    max_energy: float = np.inf
-    max_points: float = np.inf
-    lower: np.ndarray | float = -np.inf
-    upper: np.ndarray | float = np.inf
-    deadline: float = np.inf  # at which searches are cut short
-
-    def admit(self, problem: Problem, record: Record) -> bool:
-        lower = np.asarray(self.lower - record.spread)
-        x = problem.system.space.lifted(problem.layout, record.x, lower)
-        inside = np.all((lower <= x) & (x <= self.upper + record.spread))
-        return (
-            bool(inside) and record.index <= self.max_index and not record.energy > self.max_energy
-        )
 
 
 def _is_below(point: Record, source: Record) -> bool:
@@ -84,7 +51,6 @@ class Ledger:
         self._catalogue: Catalogue | None = None
         self._modes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._linked = {self._link(edge) for edge in contents.edges}
-        self._warned = False
         for record in contents.records:
             if record.spread is None:
                 record.spread = record.uncertainty / self._widest * self.units
@@ -103,12 +69,16 @@ class Ledger:
                     record.copies = copies
                     self.changed.add(record.id)
                 if record.family and record.nullity:
-                    self._probe(self.sites([record])[0])
+                    self._zero_modes.probe(self.sites([record])[0], self._found_by)
         return self._catalogue
 
     @functools.cached_property
     def _near_copies(self) -> NearCopies:
         return NearCopies(self.problem, self.units, self.catalogue)
+
+    @functools.cached_property
+    def _zero_modes(self) -> ZeroModes:
+        return ZeroModes(self.problem, self.units, self.catalogue)
 
     @property
     def full(self) -> bool:
@@ -223,40 +193,17 @@ class Ledger:
                     points[i] = self._admit(site)
             if candidates and self.kernels.is_late:
                 break
-        self._note_left_out(set(verdicts.values()))
+        note_unjudged(set(verdicts.values()), self.kernels, self.contents.progress)
         for parent, point in zip(parents, points, strict=True):
             if point is not None and point.id != parent:
                 point.hits += 1
                 self.changed.add(point.id)
         return points, verdicts
 
-    def _note_left_out(self, statuses: set[int]) -> None:
-        if Status.NOISY in statuses and not self.kernels.is_late:
-            self.contents.progress.note("noisy")
-            warn(_NOISY)
-        if Status.SPECTRUM in statuses:
-            self.contents.progress.note("left_out")
-            preconditioned = self.problem.system.preconditioner is not None
-            warn(
-                "A stationary point was left out, because its spectrum did not converge within "
-                f"{self.kernels.jacobian.tracked} modes. Set max_index"
-                f"{'' if preconditioned else ', or give a preconditioner'}."
-            )
-
-    def _note_pinned(self, verdicts: Verdict) -> None:
-        system, limits = self.problem.system, self.limits
-        # In a field such a state is a travelling wave, and so rightly left out.
-        gridded = system.is_gradient and any(group.approximate for group in system.symmetry)
-        wanted = (verdicts.index <= limits.max_index) & (verdicts.energy <= limits.max_energy)
-        pinned = gridded and np.any(wanted & (verdicts.status == Status.NOT_SYMMETRIC))
-        if pinned and not self.contents.progress.noted("pinned"):
-            self.contents.progress.note("pinned")
-            warn(_PINNED)
-
     def _examined(self, ends: End) -> tuple[np.ndarray, list[Site | None]]:
         """Each end's status, and the new point for each that is stationary."""
         verdicts, radii = self.kernels.examine(ends)
-        self._note_pinned(verdicts)
+        note_pinned(verdicts, self.problem.system, self.limits, self.contents.progress)
         return verdicts.status, [
             self.site_of(np.array(ends.x[i]), rows(verdicts, i), float(radii[i]))
             if status == Status.SUCCESS
@@ -293,7 +240,7 @@ class Ledger:
             return known
         candidate.id = len(records)
         if candidate.nullity:
-            self._probe(site)
+            self._zero_modes.probe(site, self._found_by)
             if known := catalogue.find_copy(candidate):
                 return known
         if warning := self._near_copies.warning(candidate, records):
@@ -305,35 +252,10 @@ class Ledger:
         self.contents.progress.last_discovery = self.contents.progress.searches
         return candidate
 
-    def _probe(self, site: Site) -> None:
-        """Step along the zero modes and search again: an isolated point pulls the search back."""
-        record, catalogue = site.record, self.catalogue
-        modes, unstable = site.basis[: record.index + record.nullity], site.basis[: record.index]
-        null = families.null_directions(self.problem, site.x, modes, record.index)
-        for step in max(site.radius, self.problem.scales.length) * np.array(_PROBE_STEPS):
-            starts = [site.x + s * step * mode for mode in null[:_PROBED_MODES] for s in (1, -1)]
-            ends = self.kernels.search([Goal(x, record.index, unstable, step) for x in starts]).end
-            others = [other.record for other in self._examined(ends)[1] if other is not None]
-            gaps = [np.abs(catalogue.gap(other.x, record.x)) for other in others]
-            moved = [np.linalg.norm(gap / self.units) / step for gap in gaps]
-            # Where families cross, the neighbours of a point may have another index.
-            stayed = itertools.compress(others, [_RETURNED <= way < _STRAYED for way in moved])
-            copies = [one for one in stayed if one.nullity and catalogue.same_level(record, one)]
-            if len(copies) >= 2:
-                self._mark_family(site, copies, null)
-                return
-            if returns := [gap for gap, way in zip(gaps, moved, strict=True) if way < _RETURNED]:
-                record.spread = np.maximum(record.spread, 2 * np.max(returns, axis=0))
-                record.uncertainty = float(np.max(record.spread / self.units)) * self._widest
-                return
-
-    def _mark_family(self, site: Site, copies: list[Record], null: np.ndarray) -> None:
-        site.record.family = True
-        if not all(self.catalogue.same_spectrum(site.record, copy) for copy in copies):
-            self.catalogue.varying.add(site.record.id)
-        if not self._warned:
-            self._warned = True
-            warn(families.describe(self.problem, site.x, null) + _MERGING)
+    def _found_by(self, goals: list[Goal]) -> list[Record]:
+        """The points at which searches end, without entering them."""
+        _, sites = self._examined(self.kernels.search(goals).end)
+        return [site.record for site in sites if site is not None]
 
 
 def _known_modes(verdict: Verdict) -> tuple[np.ndarray, np.ndarray]:

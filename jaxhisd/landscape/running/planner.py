@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxhisd.landscape.running import departures
-from jaxhisd.landscape.running.connections import descend
+from jaxhisd.landscape.running.branches import descend
 from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.leaps import Leaps
 from jaxhisd.landscape.running.ledger import Ledger
