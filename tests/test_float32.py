@@ -73,6 +73,7 @@ def test_mixed_units():
     assert found == list(itertools.product([-1, 0, 1], repeat=3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [None, hs.TrustRegion(dense=False), "euler", "barzilai-borwein", optax.sgd(0.02, momentum=0.5)],

@@ -63,7 +63,7 @@ def modules_with_examples():
     return [module for module in modules if ">>>" in Path(module.__file__).read_text("utf-8")]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("module", modules_with_examples(), ids=lambda module: module.__name__)
 def test_docstrings(module):
     result = doctest.testmod(module, extraglobs={"hs": hs, "jax": jax, "jnp": jnp, "np": np})

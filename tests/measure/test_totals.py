@@ -211,6 +211,7 @@ def rigid_body(w):
     return jnp.array([w[1] * w[2], -2 * w[0] * w[2], w[0] * w[1]])
 
 
+@pytest.mark.slow
 def test_a_nonlinear_invariant_is_met_with_level_set():
     x0 = np.array([0.1, 1.0, 0.1])
     for call in hs.explore, lambda *given: hs.find_saddle(*given, 1):

@@ -7,6 +7,7 @@ from tests.truth import cluster, lj_energy, lj_gradient, reference
 pytestmark = pytest.mark.thorough
 
 
+@pytest.mark.slow
 def test_a_numpy_cluster():
     box = hs.BlackBox(lj_gradient, energy=lj_energy, symmetry=hs.Particles())
     found = hs.find_saddles(box, [cluster(6, seed) for seed in range(3)], 1)

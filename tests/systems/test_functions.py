@@ -82,6 +82,7 @@ def test_a_field_with_only_forward_derivatives_takes_implicit_steps():
     assert jax.jvp(end, (8.0,), (1.0,)) == pytest.approx((1 / 2, -1 / 32))  # 1 / (1 + a / 8)
 
 
+@pytest.mark.slow
 def test_a_default_diffrax_solve_in_a_field():
     field = hs.Field(lambda x, a: flow(x, a) - x)
 

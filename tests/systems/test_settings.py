@@ -28,6 +28,7 @@ def well(x, a):
     return (x[0] ** 2 - a) ** 2 + x[1] ** 2
 
 
+@pytest.mark.slow
 def test_strict_settings_leave_a_healthy_search_alone():
     def position(a):
         return hs.find_saddle(well, [0.9, 0.1], 0, args=a).x[0]
