@@ -52,7 +52,7 @@ class Dense(Jacobian):
         if here.restricted:
             projector = jax.vmap(here.project)(identity)
             matrix, excluded = dot(dot(projector, matrix), projector), identity - projector
-        values, basis = decompose_graded(matrix, symmetric, excluded)
+        values, basis = self._decomposed(matrix, symmetric, excluded, exact)
         count = jnp.asarray(here.freedom, jnp.int32)
         reach = dot(jnp.abs(basis), terms)
         scale = jnp.max(jnp.where(jnp.arange(len(values)) < count, jnp.abs(values), 0))
@@ -73,6 +73,11 @@ class Dense(Jacobian):
             converged=jnp.array(True),
             memory=_Memory(matrix, reach, infinite),
         )
+
+    def _decomposed(
+        self, matrix: Array, symmetric: bool, excluded: Array | None, exact: bool
+    ) -> tuple[Array, Array]:
+        return decompose_graded(matrix, symmetric, excluded, exact)
 
     def times(self, here: Local, modes: Modes, v: Array) -> tuple[Array, int]:
         return dot(modes.memory.matrix, v), 0

@@ -148,6 +148,7 @@ def _combined(old: Sight, entries: Array, weights: Array, decomposed: Callable) 
     top = jnp.maximum(jnp.max(old.modes.errors), tiny(basis))  # float32 may not hold their squares
     variances = share * (old.modes.errors[:, None] / top) ** 2
     errors = top * jnp.sqrt(2 * jnp.sum(dot(shares, variances) * shares, axis=1))
+    errors += SIGMAS * eps(basis) * modes.scale  # the eigensolver's own
     linear = dot(shares, (old.seen > 0).astype(basis.dtype)) > 1 - _LINEAR
     return Sight(modes._replace(errors=errors), linear * dot(shares, old.seen), old.noise)
 

@@ -11,7 +11,7 @@ from jaxhisd.jacobians.dense import Dense
 from jaxhisd.jacobians.differences import force_noise, steps_along
 from jaxhisd.jacobians.protocol import Learnt
 from jaxhisd.jacobians.split import SIGMAS
-from jaxhisd.linalg.eigen import Modes
+from jaxhisd.linalg.eigen import Modes, decompose_graded, decompose_sorted
 from jaxhisd.linalg.updates import broyden, fitted, probe_lowest, ts_bfgs
 from jaxhisd.linalg.vectors import dot, norm, tiny, unit
 from jaxhisd.systems.problem import Local, Problem
@@ -94,6 +94,12 @@ class Secant(Dense):
             lambda: self._checked(here, modes),
         )
         return jax.lax.switch(jnp.where(asked, 2, blind | lost), ways)
+
+    def _decomposed(
+        self, matrix: Array, symmetric: bool, excluded: Array | None, exact: bool
+    ) -> tuple[Array, Array]:
+        """A model need not keep every sign, since a check counts the solver's error as doubt."""
+        return (decompose_graded if exact else decompose_sorted)(matrix, symmetric, excluded)
 
     def _modelled(self, here: Local, last: Modes, matrix: Array, age: Array | int) -> Modes:
         modes = self._of_matrix(here, last, matrix, False)

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.linalg.vectors import eps, norm, tiny, unit
+from jaxhisd.linalg.backend import only_if
+from jaxhisd.linalg.operator import ROUNDINGS
+from jaxhisd.linalg.vectors import dot, eps, norm, tiny, unit
 
-_LAPACK_QR_SIZE = 25  # beyond it, syevd is accurate only relative to the largest eigenvalue
+_EQUILIBRATIONS = 8  # each halves the decades between the rows' sizes
 _JACOBI_SWEEPS = 40  # several times what a matrix graded over 32 decades takes
 
 
@@ -70,26 +72,64 @@ def decompose(matrix: Array, symmetric: bool, excluded: Array | None = None) -> 
     return values * jnp.where(broken, jnp.nan, size), vectors.T
 
 
-def decompose_graded(
+def decompose_sorted(
     matrix: Array, symmetric: bool, excluded: Array | None = None
 ) -> tuple[Array, Array]:
-    """`decompose`, where one huge entry must not drown the small eigenvalues."""
+    """`decompose` with the largest rows first, so that a QR iteration keeps small eigenvalues."""
     if len(matrix) <= 2:
         return decompose(matrix, symmetric, excluded)
-    rows = jnp.max(jnp.abs(matrix), axis=1)
-    if symmetric and len(matrix) > _LAPACK_QR_SIZE:
-        rows = jnp.where(rows > 0, rows, jnp.max(rows))
-        graded = (jnp.min(rows) < eps(rows) ** 0.5 * jnp.max(rows)) & (excluded is None)
-        balance = jnp.where(graded, jax.lax.rsqrt(rows), 1)
-        values, vectors = decompose(balance[:, None] * matrix * balance, True, excluded)
-        if excluded is not None:
-            return values, vectors
-        return orthogonalised(values, vectors * balance, jnp.ones(len(rows), bool), graded)
-    # The QR iteration keeps the small eigenvalues if it meets the large entries first.
-    order = jnp.argsort(-rows)
+    order = jnp.argsort(-jnp.max(jnp.abs(matrix), axis=1))
     excluded = None if excluded is None else excluded[order][:, order]
     values, vectors = decompose(matrix[order][:, order], symmetric, excluded)
     return values, vectors[:, jnp.argsort(order)]
+
+
+def decompose_graded(
+    matrix: Array, symmetric: bool, excluded: Array | None = None, exact: bool = True
+) -> tuple[Array, Array]:
+    """`decompose`, where one huge entry must not drown the small eigenvalues.
+
+    An eigensolver may err by eps times the norm. Where that exceeds the rounding of a row's own
+    entries and matters, a symmetric matrix is decomposed again. Unless `exact`, a lost sign does
+    not matter as long as every row keeps half its digits.
+    """
+    if not symmetric:
+        return decompose_sorted(matrix, False, excluded)
+    values, vectors = decompose(matrix, True, excluded)
+    rows = jnp.max(jnp.abs(matrix), axis=1)
+    # A row that is short because its coordinate is excluded says nothing of the stiffness.
+    largest = jnp.max(rows) * (1 if excluded is None else 1 - jnp.diagonal(excluded))
+    drowned = jnp.any((rows > 0) & (rows < eps(rows) ** 0.5 * largest))
+    if exact:
+        in_doubt = jnp.min(jnp.abs(values)) < ROUNDINGS**2 * eps(rows) * jnp.max(rows)
+        drowned |= in_doubt & jnp.any((rows > 0) & (ROUNDINGS * rows < largest))
+    return only_if(drowned, lambda: _by_congruence(matrix, excluded), (values, vectors))
+
+
+def _by_congruence(matrix: Array, excluded: Array | None) -> tuple[Array, Array]:
+    """Scaling rows and columns alike keeps the signs (Sylvester), and Jacobi's method undoes it."""
+    if excluded is not None:
+        # A shift of the size of the whole matrix would drown the rows that it touches. The
+        # factor π keeps the shifted eigenvalues from falling on true ones.
+        rows = jnp.max(jnp.abs(matrix), axis=1)
+        matrix += np.pi * dot(excluded * jnp.where(rows > 0, rows, jnp.max(rows)), excluded)
+    balance = _equilibration(jnp.abs(matrix))
+    values, vectors = decompose(balance[:, None] * matrix * balance, True)
+    values, vectors = orthogonalised(values, vectors * balance, np.ones(len(matrix), bool), True)
+    if excluded is None:
+        return values, vectors
+    order = jnp.argsort(norm(dot(vectors, excluded)) ** 2 > 0.5, stable=True)
+    return values[order], vectors[order]
+
+
+def _equilibration(sizes: Array) -> Array:
+    """The d for which each row of d_i sizes_ij d_j has a largest entry of about 1 (Ruiz, 2001)."""
+
+    def improve(_: Array, d: Array) -> Array:
+        rows = d * jnp.max(sizes * d, axis=1)
+        return jnp.where(rows > 0, d * jax.lax.rsqrt(rows), jnp.max(d))
+
+    return jax.lax.fori_loop(0, _EQUILIBRATIONS, improve, jnp.ones_like(sizes[0]))
 
 
 def singular_axes(modes: Modes, symmetric: bool) -> tuple[Array, Array, Array]:
@@ -107,7 +147,7 @@ def singular_axes(modes: Modes, symmetric: bool) -> tuple[Array, Array, Array]:
     return unit(left), sizes[::-1] * jnp.max(rows) / norm(left), vt[::-1]
 
 
-def orthogonalised(values: Array, rows: Array, valid: Array, wanted: Array) -> tuple[Array, Array]:
+def orthogonalised(values: Array, rows: Array, valid: Any, wanted: Any) -> tuple[Array, Array]:
     """The eigenpairs of the quadratic form that is diag(values) on rows that are not orthogonal.
 
     This is the one-sided Jacobi method with hyperbolic rotations (Veselić, 1993). It keeps every

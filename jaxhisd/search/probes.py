@@ -11,7 +11,7 @@ from jax import Array
 from jaxhisd.jacobians.axes import SPARE, Axes
 from jaxhisd.jacobians.split import SIGMAS, Split, precision
 from jaxhisd.linalg.backend import choose, first_of, on_cpu, only_if
-from jaxhisd.linalg.eigen import decompose_graded
+from jaxhisd.linalg.eigen import decompose_sorted
 from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit, with_row
 from jaxhisd.parallel.lanes import each
@@ -186,7 +186,7 @@ def drift(
         values = jnp.sum(jnp.where(modes.basis == 0, 0, modes.basis * images), axis=1)
     else:
         padding = jnp.diag(jnp.arange(len(images)) >= here.freedom).astype(way.dtype)
-        values = decompose_graded(dot(modes.basis, images.T), False, padding)[0].real
+        values = decompose_sorted(dot(modes.basis, images.T), False, padding)[0].real
     # Newton's step on xᵐ leaves q = 1 - 1/m of the way, qᵐ of the force and qᵐ⁻¹ of the slope.
     slope = values / modes.values.real
     q = split.of(there.force)[0] / split.parts / slope
