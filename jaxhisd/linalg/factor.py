@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import importlib.util
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse as sparse
+from scipy.sparse.linalg import splu
 
 from jaxhisd.linalg.sparsity import Pattern
 
@@ -16,13 +18,24 @@ _SPARE = 2  # idle factors of one pattern, beyond the most that were ever in use
 _BACKWARD_ERROR = 1e-10  # a factor that solves worse than this has met a tiny pivot
 
 
+def can_factor() -> bool:
+    """An image made for a GPU often lacks QDLDL. Large systems then use products alone."""
+    return importlib.util.find_spec("qdldl") is not None
+
+
+def _first_factor(upper: sparse.csc_array) -> Any:
+    import qdldl
+
+    return qdldl.Solver(upper, upper=True)
+
+
 class Factor:
     """Of symmetric matrices with one pattern. It does not pivot, so its order is found once."""
 
     def __init__(self, pattern: Pattern):
         self.key: int | None = None
         self._upper, self._places = _upper_half(pattern)
-        self._solver: qdldl.Solver | None = None
+        self._solver: Any = None
         self.pivots = np.full(pattern.size, np.nan)
 
     def update(self, values: np.ndarray) -> None:
@@ -30,7 +43,7 @@ class Factor:
         self._upper.data = values.take(self._places)
         try:
             if self._solver is None:
-                self._solver = qdldl.Solver(self._upper, upper=True)
+                self._solver = _first_factor(self._upper)
             else:
                 self._solver.update(self._upper, upper=True)
             self.pivots = self._solver.factors()[1]
@@ -66,11 +79,11 @@ class Factor:
 
 def is_definite(matrix: sparse.csr_array) -> bool:
     """Whether a symmetric matrix is positive definite."""
-    try:
-        solver = qdldl.Solver(sparse.csc_array(sparse.triu(matrix)), upper=True)
-    except (RuntimeError, ValueError):  # a pivot is zero
+    try:  # on the diagonal alone, the pivots of LU are those of LDLᵀ
+        factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    except RuntimeError:  # a pivot is zero
         return False
-    return bool(np.all(solver.factors()[1] > 0))
+    return np.array_equal(factor.perm_r, factor.perm_c) and bool(np.all(factor.U.diagonal() > 0))
 
 
 def _upper_half(pattern: Pattern) -> tuple[sparse.csc_array, np.ndarray]:

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.linalg.backend import mapped, on_cpu
+from jaxhisd.linalg.factor import can_factor
 from jaxhisd.linalg.sparsity import find_pattern
 from jaxhisd.parallel.launch import Effort, prepare
 from jaxhisd.systems.problem import Local, Problem
@@ -21,7 +22,7 @@ def with_pattern(problem: Problem, x0: np.ndarray) -> Problem:
     """The problem, knowing its Hessian's pattern if a sparse factor suits it."""
     system = problem.system
     suited = system.is_gradient and system.preconditioner is None and not problem.scales.cost
-    if problem.is_small or not (suited and on_cpu() and len(x0) <= _MOST_UNKNOWNS):
+    if problem.is_small or not (suited and on_cpu() and len(x0) <= _MOST_UNKNOWNS and can_factor()):
         return problem
     plain, points = problem.probing(), _points_around(x0)
     with jax.core.eval_context():
