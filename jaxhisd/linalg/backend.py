@@ -12,8 +12,14 @@ from jax import Array
 from jaxtyping import PyTree
 
 
+def chosen_device() -> Any:
+    """The device or the platform's name of a `jax.default_device` block; None outside one."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    chosen = chosen_device() or jax.default_backend()
+    return getattr(chosen, "platform", chosen) == "cpu"
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.linalg.backend import chosen_device, on_cpu
 
 _CHUNK_BYTES = 2**28  # on a core, or on a device that does not tell its size
 _DEVICE_SHARE = 4  # room for the running chunk, the next one, and the user's own arrays
@@ -22,7 +22,7 @@ def cores() -> int:
 
 def chunk_bytes() -> int:
     """The working memory of one chunk on one core or device."""
-    stats = None if on_cpu() else jax.local_devices()[0].memory_stats()
+    stats = None if on_cpu() else used_devices()[0].memory_stats()
     return max((stats or {}).get("bytes_limit", 0) // _DEVICE_SHARE, _CHUNK_BYTES)
 
 
@@ -34,12 +34,15 @@ def capacity(row_bytes: int, most: int) -> int:
 
 def share(count: int) -> int:
     """A power of two that holds one core's or one device's part of `count` rows."""
-    workers = cores() if on_cpu() else jax.local_device_count()
+    workers = cores() if on_cpu() else len(used_devices())
     return 1 << (-(-count // workers) - 1).bit_length()
 
 
-def used_devices(serial: bool) -> tuple:
-    return tuple(jax.local_devices()[: 1 if serial else None])
+def used_devices(serial: bool = False) -> tuple:
+    """All of this host's, unless `jax.default_device` names one, or a platform."""
+    chosen = chosen_device()
+    devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    return tuple(devices[: 1 if serial else None])
 
 
 def mesh_of(devices: tuple) -> jax.sharding.Mesh:
@@ -49,7 +52,7 @@ def mesh_of(devices: tuple) -> jax.sharding.Mesh:
 def placed(tree: PyTree, devices: tuple) -> PyTree:
     """With each array whole on every one of the devices. One that is there already stays."""
     everywhere = None
-    if jax.local_device_count() > 1:
+    if jax.local_device_count() > 1 or chosen_device() is not None:
         everywhere = jax.sharding.NamedSharding(mesh_of(devices), jax.sharding.PartitionSpec())
 
     def place(leaf: Any) -> Any:
