@@ -13,6 +13,7 @@ from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel.lapack import one_blas_thread, splits_a_stack
 from jaxhisd.systems.blackbox import own_exceptions
 from jaxhisd.systems.callbacks import own_interrupts
+from jaxhisd.systems.inspection import primitives
 from jaxhisd.systems.layout import in_transformation
 from jaxhisd.systems.outline import Outline, outlined
 from jaxhisd.systems.problem import Problem
@@ -76,8 +77,17 @@ class _Code:
 
         call.__name__ = getattr(kernel, "__name__", "kernel")
         self.call = jax.jit(call, compiler_options=dict(options) or None)
+        self.options, self._kernel, self._examined = dict(options), call, not options
         self.bytes: int | None = None  # of scratch space and results on a device, once compiled
         self.splits: bool | None = None  # whether it hands stacks of matrices to other threads
+
+    def safe_call(self, arrays: PyTree) -> Any:
+        """An FFT waits for XLA's other threads, so JAX 0.11 hangs once each of them holds one."""
+        if not self._examined and "fft" in primitives(self.call.trace(arrays).jaxpr.jaxpr):
+            self.options["xla_cpu_multi_thread_eigen"] = False
+            self.call = jax.jit(self._kernel, compiler_options=self.options)
+        self._examined = True
+        return self.call
 
     def compile(self, lowered: Any) -> None:
         memory = lowered.compile().memory_analysis()  # None where the backend does not tell
@@ -102,11 +112,11 @@ class Job(NamedTuple):
 
     @own_settings()
     def run(self) -> Any:
-        return self.code.call(self.arrays)
+        return self.code.safe_call(self.arrays)(self.arrays)
 
     @own_settings()
     def traced(self) -> Any:
-        return self.code.call.trace(self.arrays)
+        return self.code.safe_call(self.arrays).trace(self.arrays)
 
     @own_settings()
     def result_shapes(self) -> Any:

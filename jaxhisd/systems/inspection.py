@@ -55,16 +55,16 @@ def _first_way(system: System, args: PyTree, layout: Layout, x: Array) -> Way:
         # The force itself has been traced, so any error here is one of the transformations.
         with contextlib.suppress(Exception):
             jaxpr = jax.make_jaxpr(jax.vmap(product))(x[None]).jaxpr
-            return "custom_lin" not in _primitives(jaxpr)  # which fails only when it is compiled
+            return "custom_lin" not in primitives(jaxpr)  # which fails only when it is compiled
         return False
 
     return next(filter(works, (Way.FORWARD, Way.TRANSPOSED, Way.DIFFERENCES)), Way.ONE_BY_ONE)
 
 
-def _primitives(jaxpr: Any) -> Iterator[str]:
+def primitives(jaxpr: Any) -> Iterator[str]:
     yield from (eqn.primitive.name for eqn in jaxpr.eqns)
     for inner in subjaxprs(jaxpr):
-        yield from _primitives(inner)
+        yield from primitives(inner)
 
 
 def _work(jaxpr: Any) -> float:

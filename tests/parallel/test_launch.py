@@ -94,3 +94,10 @@ def test_one_search_is_optimised_only_where_it_will_run_long(side, preconditione
     system = hs.models.allen_cahn(preconditioner=preconditioner)
     problem, _ = bind(system, np.zeros((side, side)), None)
     assert launch.Effort.once(problem).name == effort
+
+
+@pytest.mark.parametrize(("fn", "threads"), [(jnp.fft.fft, False), (jnp.sin, True)])
+def test_a_kernel_with_an_fft_keeps_it_on_one_thread(fn, threads):
+    job = launch.Job.of(fn, (np.zeros(4),), launch.Effort.LEAST.options(alone=True))
+    assert not job.run().any()
+    assert job.code.options.get("xla_cpu_multi_thread_eigen", True) == threads
