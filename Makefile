@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow lint benchmark gpu
 
 $(VENV)/installed-%: pyproject.toml
 	test -x "$(BIN)/python" || $(PYTHON) -m venv "$(VENV)"
@@ -33,3 +33,10 @@ lint: $(VENV)/installed-dev
 
 benchmark: $(VENV)/installed-ase
 	"$(BIN)/python" -m benchmarks all
+
+# It installs nothing, since a GPU's machine often has its own JAX and no network.
+OUT ?= .
+GPU_PYTHON ?= $(if $(wildcard $(VENV)/bin/python),$(BIN)/python,$(PYTHON))
+
+gpu:
+	"$(GPU_PYTHON)" -m benchmarks.gpu --output "$(OUT)/gpu.json"

@@ -1,7 +1,6 @@
 """Transition states of LJ38 from noisy starts, beside Sella (if installed) and ASE's dimer."""
 
 import importlib.util
-import itertools
 from argparse import Namespace
 from collections.abc import Callable
 
@@ -12,15 +11,9 @@ from threadpoolctl import threadpool_limits
 
 import jaxhisd as hs
 from benchmarks.harness import fresh, once, say
+from benchmarks.landscapes import lj38_starts
 
 FMAX, SAMPLE = 1e-5, 6
-
-
-def starts(count: int) -> np.ndarray:
-    """The truncated octahedron, with noise of 0.08 in each coordinate."""
-    sites = np.array([p for p in itertools.product(range(-2, 3), repeat=3) if sum(p) % 2])
-    sites = sites[np.sum(sites**2, axis=1) <= 5] * 1.105 / np.sqrt(2)
-    return sites + 0.08 * np.random.default_rng(0).normal(size=(200, 38, 3))[:count]
 
 
 def energy_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -69,7 +62,7 @@ def dimer(atoms: Atoms) -> None:
 
 
 def through_ase(search: Callable) -> tuple[np.ndarray, list[int]]:
-    structures = [Atoms("Ar38", x, calculator=Pairs()) for x in starts(SAMPLE)]
+    structures = [Atoms("Ar38", x, calculator=Pairs()) for x in lj38_starts(SAMPLE)]
     with threadpool_limits(1):  # at this size, BLAS threads only slow the peers down
         for atoms in structures:
             search(atoms)
@@ -77,14 +70,14 @@ def through_ase(search: Callable) -> tuple[np.ndarray, list[int]]:
 
 
 def native() -> tuple[np.ndarray, np.ndarray]:
-    found = hs.find_saddles(hs.models.lennard_jones(), starts(200), 1, tol=FMAX)
+    found = hs.find_saddles(hs.models.lennard_jones(), lj38_starts(200), 1, tol=FMAX)
     return found.x, found.gradients + found.products
 
 
 def black_box() -> tuple[np.ndarray, list[int]]:
     box = hs.BlackBox(lambda x: energy_and_gradient(x)[1], symmetry=hs.Particles())
     ends, totals = [], [0]
-    for x in starts(SAMPLE):
+    for x in lj38_starts(SAMPLE):
         ends.append(hs.find_saddle(box, x, 1, tol=FMAX).x)
         totals.append(box.calls)
     return np.array(ends), np.diff(totals).tolist()

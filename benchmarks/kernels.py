@@ -39,13 +39,17 @@ def numpy_loop(xs: np.ndarray, v0: np.ndarray, steps: int) -> np.ndarray:
     return np.array(ends)
 
 
+def textbook_step(force: Callable, dt: float, x: jax.Array, v: jax.Array) -> tuple:
+    """The frame is in columns. For an energy, `jacfwd` of the force is what `hessian` computes."""
+    value, jv = force(x), jax.jacfwd(force)(x) @ v
+    c = v.T @ jv
+    q, r = jnp.linalg.qr(v + dt * (jv - v @ (jnp.triu(c) + jnp.triu(c, 1))))
+    return x + dt * (value - 2 * v @ (v.T @ value)), q * jnp.sign(jnp.diag(r))
+
+
 def textbook(energy: Callable, steps: int) -> Callable:
     def step(state: tuple, _: None) -> tuple:
-        x, v = state
-        force, jv = -jax.grad(energy)(x), -jax.hessian(energy)(x) @ v
-        c = v.T @ jv
-        q, r = jnp.linalg.qr(v + DT * (jv - v @ (jnp.triu(c) + jnp.triu(c, 1))))
-        return (x + DT * (force - 2 * v @ (v.T @ force)), q * jnp.sign(jnp.diag(r))), None
+        return textbook_step(lambda x: -jax.grad(energy)(x), DT, *state), None
 
     def path(x: jax.Array, v: jax.Array) -> jax.Array:
         return jax.lax.scan(step, (x, v.T), length=steps)[0][0]

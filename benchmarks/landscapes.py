@@ -20,6 +20,13 @@ def cluster(n: int) -> np.ndarray:
     return corners + 0.1 * np.random.default_rng(0).normal(size=(n, 3))
 
 
+def lj38_starts(count: int) -> np.ndarray:
+    """The truncated octahedron, with noise of 0.08 in each coordinate."""
+    sites = np.array([p for p in itertools.product(range(-2, 3), repeat=3) if sum(p) % 2])
+    sites = sites[np.sum(sites**2, axis=1) <= 5] * 1.105 / np.sqrt(2)
+    return sites + 0.08 * np.random.default_rng(0).normal(size=(count, 38, 3))
+
+
 def report(label: str, land: hs.Landscape, seconds: float) -> None:
     evidence = land.evidence
     unseen = "no estimate of the" if evidence.doubt else f"about {evidence.unseen:.0f}"

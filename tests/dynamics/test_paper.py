@@ -7,21 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxhisd as hs
+from tests.truth import PAPER_EXAMPLES
+from tests.truth import PAPER_TABLES as TABLES
 
-MQ, ECKHARDT = hs.models.minyaev_quapp(), hs.models.eckhardt()
-EXAMPLES = {
-    1: (MQ, [1, 1], [[0, 1]]),
-    2: (MQ, [1, 1], [[0, 1], [1, 0]]),
-    3: (ECKHARDT, [-2, 1], [[-1, 1]]),
-    4: (ECKHARDT, [-2, 1], [[-1, 3], [3, 1]]),
-}
-# Err(x) and Err(v1). Tables 1 and 2 round to the paper's digits; 3 and 4 are recomputed.
-TABLES = {
-    1: ([2.1933e-2, 1.0274e-2, 4.9498e-3, 2.4000e-3], [1.7222e-2, 8.2908e-3, 4.0517e-3, 1.9778e-3]),
-    2: ([1.5014e-2, 7.4055e-3, 3.6554e-3, 1.7946e-3], [1.3131e-2, 6.5202e-3, 3.2301e-3, 1.5883e-3]),
-    3: ([1.3725e-2, 6.8265e-3, 3.3839e-3, 1.6645e-3], [1.6149e-3, 7.8677e-4, 3.8612e-4, 1.8895e-4]),
-    4: ([4.0724e-2, 2.0573e-2, 1.0279e-2, 5.0762e-3], [7.6799e-3, 3.8608e-3, 1.9240e-3, 9.4886e-4]),
-}
+ECKHARDT = hs.models.eckhardt()
+EXAMPLES = {n: (getattr(hs.models, name)(), *rest) for n, (name, *rest) in PAPER_EXAMPLES.items()}
 
 
 @pytest.mark.parametrize("table", TABLES)
