@@ -37,6 +37,7 @@ def _work(task: Task, pipe: Connection) -> None:
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", 2)
         os.environ["PJRT_NPROC"] = "16"  # threads to spare, so that two devices cannot deadlock
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
         jax.default_backend = lambda: "gpu"
     try:
         for figures in task.run(task.name):

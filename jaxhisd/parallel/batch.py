@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -29,14 +30,17 @@ def _spread(
     if len(devices) == 1:
         return kernel(shared, inputs, active)
     arrays, rest = eqx.partition(shared, eqx.is_array)
+    # The partitioner of JAX 0.11 crashes on an empty input, so each device makes its own.
+    filled, empty = eqx.partition(inputs, lambda a: a.size > 0)
+
+    def share(arrays: PyTree, filled: PyTree, active: Any) -> PyTree:
+        own = jax.tree.map(lambda a: jnp.zeros((len(active), *a.shape[1:]), a.dtype), empty)
+        return kernel(eqx.combine(arrays, rest), eqx.combine(filled, own), active)
+
     rows, whole = jax.sharding.PartitionSpec("rows"), jax.sharding.PartitionSpec()
     return jax.shard_map(
-        lambda arrays, inputs, active: kernel(eqx.combine(arrays, rest), inputs, active),
-        mesh=mesh_of(devices),
-        in_specs=(whole, rows, rows),
-        out_specs=rows,
-        check_vma=False,
-    )(arrays, inputs, active)
+        share, mesh=mesh_of(devices), in_specs=(whole, rows, rows), out_specs=rows, check_vma=False
+    )(arrays, filled, active)
 
 
 class Batch:
