@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxhisd.systems.attributes import WithAttribute
 from jaxhisd.systems.problem import Problem
 
 
@@ -62,6 +64,10 @@ class Parameter(NamedTuple):
             return {**(args or {}), self.key: p}
         if eqx.is_array(args):
             return jnp.asarray(args, jnp.result_type(args, p)).at[self.key].set(p)
+        if isinstance(args, WithAttribute):
+            return dataclasses.replace(args, value=p)
+        if jax.tree_util.all_leaves([args]):
+            return WithAttribute(args, self.key, p)
         return eqx.tree_at(self._entry, args, p)
 
     def at(self, problem: Problem, p: Any) -> Problem:

@@ -1,7 +1,7 @@
 """The compiled time loop, for one path or for a block of them side by side."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -53,6 +53,7 @@ class Plan(NamedTuple):
     scheme: Scheme
     clock: Clock
     index: int  # type: ignore[assignment]
+    version: Any = None  # of a user's scheme, so that a changed one is compiled again
 
 
 def one_path(problem: Problem, plan: Plan, x0: Array, v0: Array | None) -> State:

@@ -24,6 +24,7 @@ from jaxhisd.parallel.launch import Effort, launch
 from jaxhisd.systems.arguments import checked_frame, checked_index, positive
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import own_exceptions
+from jaxhisd.systems.cache_key import is_users, key_of_call
 from jaxhisd.systems.layout import is_traced
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
@@ -219,7 +220,12 @@ def _plan(
     speeds = positive(beta, "beta", x.dtype, True), positive(gamma, "gamma", x.dtype, True)
     clock = Clock.of(dt, t_end, save_every, steps, x.dtype)
     _require_memory((clock.saves + 1) * (index + 1) * math.prod(x.shape) * x.dtype.itemsize)
-    return Plan(Dynamics(problem, *speeds, jacobian), scheme, clock, index)
+    dynamics, version = Dynamics(problem, *speeds, jacobian), None
+    if is_users(scheme):
+        rows: Any = np.zeros((1 + index, x.shape[-1]), x.dtype)
+        state = State(rows[0], rows[1:])
+        version = key_of_call(type(scheme).step, scheme, dynamics, clock.dt, state, clock.dt)
+    return Plan(dynamics, scheme, clock, index, version)
 
 
 def _require_memory(size: int) -> None:

@@ -1,5 +1,6 @@
 """One stationary point of a given index, from one start or from each of many."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +24,7 @@ from jaxhisd.search.derivative import attach
 from jaxhisd.search.fixed import FixedStep
 from jaxhisd.search.lead import RESERVED_STEPS
 from jaxhisd.search.loop import Loop
-from jaxhisd.search.method import Method
+from jaxhisd.search.method import Goal, Method
 from jaxhisd.search.optimiser import Optimiser
 from jaxhisd.search.results import Saddle
 from jaxhisd.search.solve import (
@@ -41,6 +42,7 @@ from jaxhisd.systems.advice import Traits
 from jaxhisd.systems.arguments import checked_frame, checked_index, positive, whole_number
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import budgeted, over_budget, own_exceptions, raise_failure
+from jaxhisd.systems.cache_key import Keyed, is_users, key_of_call
 from jaxhisd.systems.layout import in_transformation, is_traced, without_gradient
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
@@ -233,12 +235,23 @@ def _request(
     held = stepping.tracked or size
     opening = min(room + MORE_MODES, held, problem.dimension) if restarts else 0
     loop = Loop(method, stepping, kept, opening)
+    if is_users(method) or isinstance(method, Optimiser):
+        loop = dataclasses.replace(loop, version=_version(problem, loop, x, room))
     steps = limit.astype(np.int32) if is_traced(limit) else np.asarray(limit, np.int32)
     spare = solves and method.max_restarts and not is_traced(limit) and limit > RESERVED_STEPS
     model = for_approach(problem, stepping, index) if spare and dense is None else None
     approach = None if model is None else Loop(method, model, kept, most_checks=0)
     directions = room + _MORE_DIRECTIONS if starts else size
     return Request(loop, judging, tol, steps, np.int32(index), room, directions, approach)
+
+
+def _version(problem: Problem, loop: Loop, x: Any, rows: int) -> Keyed:
+    """Only shapes matter here, so 1 stands for each number that has yet to be measured."""
+    one, frame = np.ones((), x.dtype), np.zeros((rows, x.size), x.dtype)
+    names = "length", "stiffness", "noise", "blur", "resolution", "spacing"
+    problem = problem.with_scales(**dict.fromkeys(names, one))
+    goal = Goal(np.zeros_like(frame, shape=x.size), np.int32(0), frame, one, np.True_, one)
+    return key_of_call(Loop.method_alone, loop, problem, goal)
 
 
 def _misled(request: Request, outcome: Outcome) -> bool:

@@ -79,6 +79,7 @@ class Loop(eqx.Module):
     checks: bool = eqx.field(static=True, default=True)  # a model's modes, where it converges
     most_checks: int = eqx.field(static=True, default=_MOST_CHECKS, kw_only=True)
     deadline: Any = None  # on the clock of `parallel.deadline`
+    version: Any = None  # of a user's method, so that a changed one is compiled again
 
     def row_bytes(self, x: Any) -> int:
         """Roughly the working memory of one search."""
@@ -235,6 +236,14 @@ class Loop(eqx.Module):
             reach=jnp.where(steps < _OPENING_STEPS, jnp.fmax(carry.reach, moved), carry.reach),
             path=_with_step(carry.path, steps, x),
         )
+
+    def method_alone(self, problem: Problem, goal: Goal) -> Any:
+        """One call of each of the method's functions, to show what they compute."""
+        carry, here = self.init(problem, goal), Local(problem, goal.x0)
+        newton = carry.modes and Split(here, self.jacobian, carry.modes)
+        seen = Here(here, newton, goal, Dynamics.of(problem, goal.x0))
+        review = self.method.review_step(Trial(here.force, carry.fraction, newton), carry.state)
+        return review, self.method.step(seen, carry.state)
 
     def done(self, carry: _Carry) -> Array:
         return (carry.status != _RUNNING) | is_past(self.deadline, carry.counts.gradients)

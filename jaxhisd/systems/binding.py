@@ -4,16 +4,17 @@ import dataclasses
 import inspect
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.systems.closures import backed_by_arrays, exposed
 from jaxhisd.systems.inspection import inspected
 from jaxhisd.systems.layout import Layout, as_arrays, in_transformation, is_traced, working_dtype
 from jaxhisd.systems.networks import fixed_parts
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.scales import Scales
+from jaxhisd.systems.snapshot import with_snapshots
 from jaxhisd.systems.system import Energy, System
 from jaxhisd.systems.transfer import on_device
 
@@ -75,8 +76,6 @@ def bind(
         flat = np.asarray(flat)
         _require_finite(flat, name, batch)
     args = traced_numbers(args, dtype)
-    if not (in_transformation() or system.on_host):  # once, not for each kernel
-        args = on_device(args)
     shape = jax.ShapeDtypeStruct((layout.size,), dtype)
     return _problem(system, args, layout, shape), flat
 
@@ -129,15 +128,29 @@ def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStru
         _require_like_x(layout, getattr(system, name), name)
     _require_arity(getattr(system, "fn", None), args)
     try:
-        system = exposed(system, args, layout, x)
+        system = with_snapshots(system, args, layout, x)
+        args = args if system.on_host else eqx.filter(args, eqx.is_array)
         way, dimension, work = inspected(system, args, layout, x)
     except _UNTRACEABLE as error:
         raise TypeError(
             "The system cannot be traced by JAX: it uses NumPy, math or a Python `if` on x or "
             "args. Write it with jax.numpy and jnp.where, or wrap its gradient in hs.BlackBox."
         ) from error
-    system, args = backed_by_arrays((system.taking(way), args))
+    system, args = _backed_by_arrays((system.taking(way), args))
+    if not (in_transformation() or system.on_host):  # once, not for each kernel
+        args = on_device(args)
+        system = eqx.tree_at(lambda s: s.fn, system, replace_fn=on_device)
     return Problem(system, args, layout, dimension, Scales(system.product_cost, work))
+
+
+def _backed_by_arrays(tree: PyTree) -> PyTree:
+    """Under an eager `grad` a tracer may hold a Python float, which Equinox takes for static."""
+
+    def backed(leaf: Any) -> Any:
+        scalar = is_traced(leaf) and eqx.is_inexact_array(leaf) and not leaf.ndim
+        return leaf * 1 if scalar else leaf
+
+    return jax.tree.map(backed, tree) if is_traced(tree) else tree
 
 
 def _require_like_x(layout: Layout, value: PyTree, name: str) -> None:

@@ -1,12 +1,14 @@
 """A pytree less its numbers: all that tracing sees of it, and so the key to traced code."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxhisd.systems.cache_key import hashable
 from jaxhisd.systems.settings import shaping_settings
 
 
@@ -14,14 +16,16 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
 
 
-class Outline(NamedTuple):
+@dataclass(frozen=True)
+class Outline:
     treedef: Any
-    others: tuple  # each leaf that is no array, with its type, since 1, 1.0 and True are equal
+    others: tuple = field(compare=False)  # the leaves that are no arrays
+    keys: tuple  # of those
     shapes: tuple
     settings: tuple
 
     def filled(self, arrays: PyTree) -> PyTree:
-        return eqx.combine(arrays, self.treedef.unflatten([leaf for leaf, _ in self.others]))
+        return eqx.combine(arrays, self.treedef.unflatten(self.others))
 
 
 def outlined(tree: PyTree) -> tuple[Outline, PyTree]:
@@ -32,5 +36,5 @@ def outlined(tree: PyTree) -> tuple[Outline, PyTree]:
         (a.shape, jax.dtypes.canonicalize_dtype(a.dtype, allow_extended_dtype=True))
         for a in jax.tree.leaves(arrays)
     )
-    others = tuple((leaf, type(leaf)) for leaf in leaves)
-    return Outline(treedef, others, shapes, shaping_settings()), arrays
+    keys = tuple(map(hashable, leaves))
+    return Outline(treedef, tuple(leaves), keys, shapes, shaping_settings()), arrays

@@ -10,6 +10,7 @@ import jax
 from jaxtyping import PyTree
 
 from jaxhisd.linalg.vectors import full_precision
+from jaxhisd.systems.attributes import WithAttribute
 
 _SHAPING: dict[str, Callable] = {  # these change what a function is traced to
     "jax_enable_x64": jax.enable_x64,
@@ -63,6 +64,8 @@ def own_settings() -> Iterator[None]:
 
 def call(fn: Callable, x: PyTree, args: PyTree = None) -> Any:
     """A user's function, under the user's settings."""
+    if isinstance(args, WithAttribute) and args.holder is not None:  # a snapshot needs no holder
+        args = args.whole()
     with _using(_set_aside.get() or {}, None), full_precision():
         return fn(x) if args is None else fn(x, args)
 

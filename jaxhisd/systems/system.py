@@ -24,9 +24,7 @@ from jaxhisd.systems.symmetry import Group
 def checked_function(fn: Any, name: str) -> Callable:
     if not callable(fn):
         raise TypeError(f"{name} must be a function of x, not {type(fn).__name__}.")
-    # Compiled code is looked up by hash, which a bound method has even if its object has none.
-    unhashable = type(fn).__hash__ is None and jax.tree_util.all_leaves([fn])
-    return fn.__call__ if unhashable else fn
+    return fn
 
 
 def _sizes(value: Any, name: str) -> PyTree:

@@ -22,16 +22,26 @@ def test_old_closures_are_let_go(monkeypatch):
     monkeypatch.setattr(
         inspection, "_findings", functools.lru_cache(2)(inspection._findings.__wrapped__)
     )
-    references = []
-    for a in range(4):
+    functions, programs = [], []
+
+    def run(job):
+        if job.code.call.__name__ == "one_path":
+            programs.append(weakref.ref(job.arrays[0].system.fn.program))
+        return original(job)
+
+    original = launch.Job.run
+    monkeypatch.setattr(launch.Job, "run", run)
+    for a in range(2, 6):
 
         def energy(x, a=a):
-            return a * x @ x
+            return jnp.sum(x**a)
 
-        references.append(weakref.ref(energy))
+        functions.append(weakref.ref(energy))
         hs.simulate(energy, [1.0], 0, dt=0.1, t_end=0.1)
+    del energy
     gc.collect()
-    assert [reference() is None for reference in references] == [True, True, False, False]
+    assert all(reference() is None for reference in functions)
+    assert [reference() is None for reference in programs] == [True, True, False, False]
 
 
 @pytest.mark.slow
@@ -42,7 +52,7 @@ def test_a_loop_over_closures_stops_adding_memory_maps():
         from jaxhisd.parallel import launch
         launch._kept_code = functools.lru_cache(12)(launch._Code)  # so that it is full sooner
         for a in range(1, 11):
-            hs.explore(lambda x, a=a: (x[0] ** 2 - a) ** 2 + x[1] ** 2, [0.3, 0.2])
+            hs.explore(lambda x, a=a: (x[0] ** 2 - 1) ** 2 + x[1] ** 2 + x[1] ** (2*a), [0.3, 0.2])
             gc.collect()
             print(len(open("/proc/self/maps").readlines()))
     """
