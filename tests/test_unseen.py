@@ -116,7 +116,10 @@ def cosines(x, args):
 
 
 def test_linear_autoencoder():
-    """With one hidden unit, each stationary family keeps one singular value, or none."""
+    """With one hidden unit, each stationary family keeps one singular value, or none.
+
+    The weights (c u, u / c) form one family for c > 0 and another for c < 0.
+    """
     data = np.random.default_rng(0).normal(size=(3, 20))
     squares = np.linalg.svd(data, compute_uv=False) ** 2
 
@@ -126,10 +129,11 @@ def test_linear_autoencoder():
     with pytest.warns(UserWarning, match="undeclared symmetry"):
         land = hs.explore(loss, {"encoder": [0.3, 0.1, -0.2], "decoder": [0.2, 0.4, 0.1]})
     found = sorted((p.index, p.nullity, p.energy) for p in land.points)
-    expected = [(i, 1, squares.sum() - square) for i, square in enumerate(squares)] + [
-        (3, 0, squares.sum())
-    ]
-    np.testing.assert_allclose(found, expected, atol=1e-8)
+    families = [(i, 1, squares.sum() - square) for i, square in enumerate(squares)]
+    np.testing.assert_allclose(found, [*sorted(2 * families), (3, 0, squares.sum())], atol=1e-8)
+    for index in range(3):
+        first, second = (p.x["encoder"] for p in land.points if p.index == index)
+        assert first @ second < 0
 
 
 @pytest.mark.slow

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxhisd.diagrams.events import Found
 from jaxhisd.diagrams.sampler import Sample, Sampler
-from jaxhisd.landscape.identity.catalogue import Catalogue
 from jaxhisd.landscape.storage.records import Record
 
 
@@ -40,13 +39,15 @@ class Track:
 class Roll:
     """Points at one value of the parameter."""
 
-    def __init__(self, catalogue: Catalogue):
-        self._catalogue = catalogue
+    def __init__(self, sampler: Sampler):
+        self._catalogue = sampler.catalogue()
+        self._families = sampler.families(self._catalogue)
         self.records: list[Record] = []
 
     def __contains__(self, record: Record) -> bool:
-        catalogue = self._catalogue
-        return bool(catalogue.find_copy(record) or record.family and catalogue.find_family(record))
+        if self._catalogue.find_copy(record):
+            return True
+        return bool(self._families.find_among(record, self._catalogue.families_like(record)))
 
     def add(self, record: Record) -> None:
         if record not in self:
@@ -68,7 +69,7 @@ class Atlas:
                     yield a, b
 
     def at(self, q: float) -> Roll:
-        roll = Roll(self.sampler.catalogue())
+        roll = Roll(self.sampler)
         for a, b in self._stretches(q):
             if sample := self.sampler.between(a.y, b.y, q):
                 roll.add(sample.record)
@@ -86,7 +87,7 @@ class Atlas:
         lowest, highest = min(a.index, b.index), max(a.index + a.nullity, b.index + b.nullity)
         if record.index + record.nullity < lowest or record.index > highest:
             return False
-        roll, other = Roll(self.sampler.catalogue()), self.sampler.between(a.y, b.y, q)
+        roll, other = Roll(self.sampler), self.sampler.between(a.y, b.y, q)
         roll.add(record)
         return other is not None and other.record in roll
 
@@ -104,9 +105,11 @@ class Atlas:
         sampler = self.sampler
         if abs(known.y[-1] - other.y[-1]) > sampler.margins.same_p:
             return False
-        if self._catalogue.all_families:
-            return self._catalogue.same_level(known.record, other.record)
         width = sampler.margins.same_x / len(sampler.units) ** 0.5
         spread = np.maximum(known.record.spread, width * sampler.units)
         blurred = dataclasses.replace(known.record, spread=spread)
-        return self._catalogue.are_copies(blurred, other.record.x)
+        if not self._catalogue.all_families:
+            return self._catalogue.are_copies(blurred, other.record.x)
+        # Two locations of one event may differ in their spectra, so only a walk can tell.
+        alike = self._catalogue.same_level(known.record, other.record)
+        return alike and bool(sampler.families(self._catalogue).find_among(blurred, [other.record]))

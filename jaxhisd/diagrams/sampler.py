@@ -11,8 +11,10 @@ from jaxhisd.diagrams.corrector import Corrected, Plane, Varying, correct, curva
 from jaxhisd.diagrams.margins import Margins
 from jaxhisd.diagrams.parameter import Parameter
 from jaxhisd.landscape.identity.catalogue import Catalogue
+from jaxhisd.landscape.identity.families import Families
 from jaxhisd.landscape.running.kernels import rows
 from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.sliding import by_motions
 from jaxhisd.landscape.storage.records import Contents, Header, Record
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.parallel.launch import Effort, launch
@@ -163,3 +165,7 @@ class Sampler:
 
     def catalogue(self) -> Catalogue:
         return Catalogue(self.problem, self.units)
+
+    def families(self, catalogue: Catalogue) -> Families:
+        """Under the declared motions, which are the same for every p."""
+        return Families(self.problem, catalogue, functools.partial(by_motions, self._kernels))

@@ -129,6 +129,7 @@ def explored(
     with opened(problem, xs[0], name, store) as (writer, contents):
         _note_settings(contents, limits, upward, seed)
         ledger = Ledger(problem, contents, dataclasses.replace(limits, deadline=timer.deadline()))
+        ledger.recheck(str(store))
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
         rounds = Planner(ledger, upward, seed, brief).rounds(xs)
         contents.progress.stopped = drive(ledger, rounds, writer, timer, progress) or "exhausted"

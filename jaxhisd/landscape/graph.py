@@ -142,8 +142,8 @@ class Landscape:
             raise TypeError("args needs its system; pass system= as well.")
         if system is not None:
             problem = rebound(system, self.points[edge.source].x, args)
-            require_same_system(problem, self._contents, "This landscape")
-            self._ledger = Ledger(problem, self._contents)
+            with own_exceptions(problem.system):
+                self._ledger = self._ledger_for(problem)
         if self._ledger is None:
             raise TypeError("A loaded landscape holds no code; call confirm(edge, system=...).")
         with own_exceptions(self._ledger.problem.system):
@@ -166,10 +166,15 @@ class Landscape:
             for record in landscape._contents.records[:1]:
                 start = problem.from_user(record.x)
                 require_same_states(problem, self._contents, start, "This landscape")
-            require_same_system(problem, self._contents, "This landscape")
-            self._ledger = Ledger(problem, self._contents)
+            self._ledger = self._ledger_for(problem)
             self._ledger.absorb(landscape._ledger)
         self._refresh()
+
+    def _ledger_for(self, problem: Problem) -> Ledger:
+        require_same_system(problem, self._contents, "This landscape")
+        ledger = Ledger(problem, self._contents)
+        ledger.recheck("This landscape")
+        return ledger
 
     def save(self, file: str | os.PathLike) -> None:
         """Write a store, which `load` reads and `explore(store=...)` extends."""

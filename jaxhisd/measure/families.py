@@ -123,9 +123,13 @@ def null_directions(problem: Problem, x: np.ndarray, rows: np.ndarray, index: in
     return np.linalg.svd(images, full_matrices=False)[0].T[index:][::-1] @ rows
 
 
-def describe(problem: Problem, x: np.ndarray, null: np.ndarray) -> str:
-    """The warning for a family through x, whose zero modes are the rows of `null`."""
-    suspect = next((s for s in _suspects(problem) if _explains(problem, s.group, x, null)), None)
+def cause_of(problem: Problem, x: np.ndarray, null: np.ndarray) -> Suspect | None:
+    """The undeclared symmetry of a family through x, whose zero modes are the rows of `null`."""
+    return next((s for s in _suspects(problem) if _explains(problem, s.group, x, null)), None)
+
+
+def describe(problem: Problem, suspect: Suspect | None) -> str:
+    """The warning for a family with this cause."""
     if suspect is None and not problem.system.is_gradient:
         return CONSERVED
     name, declaration = ("none of the usual kinds", _CUSTOM) if suspect is None else suspect[:2]

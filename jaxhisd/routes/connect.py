@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxhisd.landscape.identity.alignment import Aligner
 from jaxhisd.landscape.identity.fingerprint import differ_in_totals
 from jaxhisd.landscape.run import Timer, commit, drive, opened
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.storage.records import Header, Record
 from jaxhisd.parallel import hosts
-from jaxhisd.routes.alignment import Aligner
 from jaxhisd.routes.choosing import Gap, Step
 from jaxhisd.routes.ends import bind_states, measured_at, reach, saves_for
 from jaxhisd.routes.linker import Linker

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxhisd.landscape.identity.alignment import Aligner
 from jaxhisd.landscape.run import Timer, opened
 from jaxhisd.landscape.running.branches import descend
 from jaxhisd.landscape.running.connections import arclength_of
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.parallel import hosts
-from jaxhisd.routes.alignment import Aligner
 from jaxhisd.routes.ends import measured_at, reach, saves_for
 from jaxhisd.routes.harmonic import bind_weighed, masses_of
 from jaxhisd.routes.transition import Chain, Transition

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.graph import Landscape, Point, Route
+from jaxhisd.landscape.identity.alignment import Aligner
 from jaxhisd.landscape.running.connections import arclength_of
 from jaxhisd.landscape.running.flows import Leg
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.sampling import levels
 from jaxhisd.parallel import hosts
-from jaxhisd.routes.alignment import Aligner
 from jaxhisd.routes.export import export
 from jaxhisd.systems.symmetry import Freedom
 

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jaxhisd.jacobians.choice import for_approach, for_search, room_to_climb
 from jaxhisd.jacobians.slowness import warn_if_slow
 from jaxhisd.measure.audit import audit
-from jaxhisd.measure.families import describe, null_directions
+from jaxhisd.measure.families import cause_of, describe, null_directions
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, measure, measure_before, measure_on_host
 from jaxhisd.parallel.batch import with_longer_row
@@ -283,7 +283,7 @@ def _warn_of_family(problem: Problem, request: Request, outcome: Outcome) -> Non
     aside = Measured(problem.scales, problem.retract(x + step * null[0]), *outcome.counts[1:])
     other = launch(solve_one, problem, request, aside, None)
     if other.verdict.nullity and np.linalg.norm(other.end.x - x) > step / 2:
-        warn(describe(problem, x, null))
+        warn(describe(problem, cause_of(problem, x, null)))
 
 
 def as_saddle(problem: Problem, outcome: Outcome, x: Any, traits: Traits) -> Saddle:

@@ -247,6 +247,15 @@ def raise_failure(system: System) -> None:
         raise system._host.calls.failure
 
 
+def calls_made(system: System) -> int:
+    return system.calls if isinstance(system, BlackBox) else 0
+
+
+def calls_left(system: System) -> float:
+    """Of the `budget` in force."""
+    return system._host.calls.left if isinstance(system, BlackBox) else np.inf
+
+
 def over_budget(system: System) -> bool:
     """Whether the `budget` in force has refused a call."""
     return isinstance(system, BlackBox) and system._host.calls.refused

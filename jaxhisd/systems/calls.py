@@ -20,7 +20,7 @@ class Calls:
         self.count = 0  # of the force
         self.catching = False  # whether a caller waits to raise `error`
         self.error: BaseException | None = None
-        self._left = np.inf
+        self.left = np.inf
         self.refused = False  # whether a call was wanted beyond the budget
         self._failures = failures
         self.failure: BaseException | None = None  # the last of them
@@ -49,8 +49,8 @@ class Calls:
         return self._or_nan(compute, ()) if self._affords_one() else np.array(np.nan)
 
     def _affords_one(self) -> bool:
-        self.refused |= self._left == 0
-        self._left = max(self._left - 1, 0)
+        self.refused |= self.left == 0
+        self.left = max(self.left - 1, 0)
         return not self.refused
 
     def _or_nan(self, compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
@@ -77,7 +77,7 @@ class Calls:
     @contextlib.contextmanager
     def task(self, most: float) -> Iterator[None]:
         """One call of the library, within which the program is taken not to change."""
-        self._left, self.refused, self._answered = most, False, False
+        self.left, self.refused, self._answered = most, False, False
         self._recent, self.failure, self._failed = collections.OrderedDict(), None, 0
         self.last_x = None
         try:
@@ -88,7 +88,7 @@ class Calls:
                 error.add_note("The last state that had a force is in this exception's .last_x.")
             raise
         finally:
-            self._left, self.refused, self._recent = np.inf, False, None
+            self.left, self.refused, self._recent = np.inf, False, None
         if self._failed:
             count, last = self._failed, self.failure
             warn(

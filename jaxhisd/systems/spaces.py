@@ -1,5 +1,6 @@
 """Where x lives: flat space, a torus, a product of spheres or a level set."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -108,16 +109,7 @@ class Torus(Space):
         self.period, self.shape = tuple(values.ravel().tolist()), values.shape
 
     def _periods(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        shape = layout.shapes[0] if layout.is_array else (layout.size,)
-        try:
-            periods = layout.broadcast(np.reshape(self.period, self.shape))
-        except ValueError:
-            raise ValueError(
-                f"period has shape {self.shape}, which does not broadcast to x of shape {shape}; "
-                "give one number, or one for each coordinate."
-            ) from None
-        closed = np.isfinite(periods)
-        return np.where(closed, periods, 1.0), closed
+        return _flat_periods(self.period, self.shape, layout)
 
     def periods(self, layout: Layout) -> np.ndarray:
         periods, closed = self._periods(layout)
@@ -155,6 +147,21 @@ class Torus(Space):
 
     def __str__(self) -> str:
         return f"Torus({', '.join(f'{period:.6g}' for period in self.period)})"
+
+
+@functools.lru_cache(16)  # every comparison of two points asks for them
+def _flat_periods(period: tuple, shape: tuple, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """Each coordinate's period, or 1 for an open one; and whether it is closed."""
+    try:
+        periods = layout.broadcast(np.reshape(period, shape))
+    except ValueError:
+        own = layout.shapes[0] if layout.is_array else (layout.size,)
+        raise ValueError(
+            f"period has shape {shape}, which does not broadcast to x of shape {own}; "
+            "give one number, or one for each coordinate."
+        ) from None
+    closed = np.isfinite(periods)
+    return np.where(closed, periods, 1.0), closed
 
 
 class Spheres(Space):

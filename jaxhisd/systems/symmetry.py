@@ -120,8 +120,8 @@ class Symmetry(Group):
         maps: Functions x -> x that generate a finite group of distance-preserving maps.
         zero_modes: A JAX function from x to a list of directions, one for each continuous motion.
         same: A function `same(a, b, tol)` that says whether b is a moved copy of a, to within the
-            distance `tol`. Without it, copies under a continuous motion are recognised by their
-            energy and spectrum.
+            distance `tol`. Without it, a copy under a continuous motion is recognised by
+            following the zero modes to it, which is slower.
         approximate: True if a grid or mesh breaks the continuous motions of an energy slightly.
             The small force that is left along them is then accepted, and shows in `residual`.
 

@@ -244,8 +244,12 @@ def test_an_undeclared_symmetry_is_named_and_fills_no_budget():
 @pytest.mark.thorough
 def test_an_undeclared_cluster_symmetry():
     with pytest.warns(UserWarning, match=r"particles.*hs.Particles"):
-        land = hs.explore(hs.models.lennard_jones().fn, cluster(3))
-    assert sorted((p.index, p.nullity) for p in land.points) == [(0, 6), (2, 5)]
+        chains = [np.outer(np.roll([0, 1.1, -1.1], middle), [1, 0, 0]) for middle in range(3)]
+        land = hs.explore(hs.models.lennard_jones().fn, cluster(3), starts=chains)
+    assert sorted((p.index, p.nullity) for p in land.points) == [(0, 6), *3 * [(2, 5)]]
+    # No rigid motion changes which atom is in the middle of a chain.
+    chains = np.array([p.x - p.x.mean(axis=0) for p in land.points if p.index == 2])
+    assert sorted(np.linalg.norm(chains, axis=2).argmin(axis=1)) == [0, 1, 2]
 
 
 @pytest.mark.thorough

@@ -5,6 +5,8 @@ import shutil
 import time
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -112,3 +114,45 @@ def test_a_version_2_store_opens_whole_and_resumes(tmp_path):
     assert [p.x for p in land.points] == [p.x for p in points] and land.evidence.searches > 0
     with pytest.raises(ValueError, match="its type of x is complex, not real"):
         hs.explore(even, [1.0], args=3 + 4j, store=file)
+
+
+def dented(x, dent):
+    """The dent, at the minimum (1, 1), changes its energy, its force or only its curvature."""
+    gap = x - 1
+    shapes = jnp.array([1, gap[0], -gap @ gap, gap @ gap])
+    return jnp.sum((x**2 - 1) ** 2) + dent @ shapes * jnp.exp(-gap @ gap / 0.01)
+
+
+DENTS = [
+    ([1e-3, 0, 0, 0], "another energy"),
+    ([0, 1e-2, 0, 0], "not stationary"),
+    ([0, 0, 9.0, 0], "index 2, not 0"),
+    ([0, 0, 0, 0.5], "other eigenvalues"),
+]
+
+
+@pytest.mark.parametrize(("dent", "words"), DENTS)
+def test_a_change_at_one_stored_point_is_seen(dent, words, tmp_path):
+    file, options = tmp_path / "land.db", {"starts": [[0.9, 0.9]], "max_index": 0}
+    land = hs.explore(dented, [-0.9, -0.8], args=np.zeros(4), store=file, **options)
+    before = file.read_bytes()
+    with pytest.raises(ValueError, match=f"another system.*{words}"):
+        hs.explore(dented, [-0.9, -0.8], args=np.array(dent), store=file)
+    assert file.read_bytes() == before
+    with pytest.raises(ValueError, match=words):
+        land.add(hs.explore(dented, [-0.9, -0.8], args=np.array(dent), max_points=1))
+    assert hs.explore(dented, [0.1, 2.0], args=np.zeros(4), store=file).counts()[0] == 4
+
+
+def test_a_black_box_checks_what_a_few_calls_allow_and_admits_the_rest(tmp_path):
+    file, dent, gradient = tmp_path / "land.db", np.zeros(4), jax.jit(jax.grad(dented))
+    hs.explore(dented, [-0.9, -0.8], args=dent, store=file)
+    before, box = file.read_bytes(), hs.BlackBox(lambda x: np.asarray(gradient(x, dent)))
+    for dent[:], words in DENTS[1:3]:
+        with pytest.raises(ValueError, match=words):
+            hs.explore(box, [-0.9, -0.8], store=file)
+        assert file.read_bytes() == before
+    dent[:] = 0
+    evidence = hs.explore(box, [-0.9, -0.8], store=file, max_calls=200).evidence
+    assert evidence.unchecked > 0 and "not checked" in str(hs.load(file).evidence)
+    assert hs.explore(box, [-0.9, -0.8], store=file, max_seconds=0).evidence.unchecked == 0

@@ -13,6 +13,7 @@ import pytest
 import jaxhisd as hs
 from jaxhisd.parallel import devices, launch
 from jaxhisd.systems import inspection
+from jaxhisd.systems import snapshot as snapshots
 from jaxhisd.systems.binding import bind
 from tests.truth import output, python
 
@@ -24,13 +25,13 @@ def test_old_closures_are_let_go(monkeypatch):
     )
     functions, programs = [], []
 
-    def run(job):
-        if job.code.call.__name__ == "one_path":
-            programs.append(weakref.ref(job.arrays[0].system.fn.program))
-        return original(job)
+    def traced(*inputs):
+        snapshot = original(*inputs)
+        programs.append(weakref.ref(snapshot.program))
+        return snapshot
 
-    original = launch.Job.run
-    monkeypatch.setattr(launch.Job, "run", run)
+    original = snapshots._snapshot
+    monkeypatch.setattr(snapshots, "_snapshot", traced)
     for a in range(2, 6):
 
         def energy(x, a=a):

@@ -11,7 +11,7 @@ from jaxhisd.landscape.identity.sameness import Place, Sameness
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.symmetry import SLIGHT, Symmetry
+from jaxhisd.systems.symmetry import SLIGHT, Group, Symmetry
 
 _LARGEST_GROUP = 2000
 _AGREEMENT = 1000  # times its noise, a number may differ between two copies of a point
@@ -54,10 +54,11 @@ class Catalogue:
         self.gap, self.features = self._sameness.gap, self._sameness.features
         self.rigid_features = self._sameness.rigid_features
         self._units = units
-        # Zero modes with no test of sameness leave only the energy and the spectrum to go by.
+        # Under zero modes with no test of sameness, every point stands for a continuum.
         untested = [g for g in groups if isinstance(g, Symmetry) and g.zero_modes and not g.matches]
         self.all_families = bool(untested)
-        self._rough_families = any(group.approximate for group in untested)
+        self._rough = [group for group in untested if group.approximate]
+        self._rough_families, self._layout = bool(self._rough), problem.layout
         self._blur = float(problem.scales.blur)
         self._length = float(problem.scales.length)
         self._resolution = max(float(problem.scales.resolution), eps(units) ** 0.75)
@@ -66,6 +67,7 @@ class Catalogue:
         self._shelves: dict[int, _Shelf[_Image]] = {}  # by the power of ten of the key's error
         self._families: _Shelf[Record] = _Shelf()
         self.varying: set[int] = set()  # families along which the spectrum changes
+        self.undeclared: Group | None = None  # a symmetry whose motions the families follow
 
     def _orbit(self, point: Record | Place, slack: float) -> list[tuple[float, Place, tuple]]:
         """The distinct images of a point, each with its key and the maps that lead there."""
@@ -190,16 +192,22 @@ class Catalogue:
             for part in (np.real, np.abs)
         )
 
-    def find_family(self, candidate: Record) -> Record | None:
-        """The known continuum of points, if any, that the candidate lies on."""
+    def families_like(self, candidate: Record) -> list[Record]:
+        """The known continua that agree with it in energy and spectrum, and so may hold it."""
         level, width = self._level(candidate)
-        for record in self._families.near(level, 100 * width):
-            if (record.index, record.nullity) != (candidate.index, candidate.nullity):
-                continue
-            alike = record.id in self.varying or self.same_spectrum(record, candidate)
-            if alike and self.same_level(record, candidate):
-                return record
-        return None
+        return [
+            record
+            for record in self._families.near(level, 100 * width)
+            if (record.index, record.nullity) == (candidate.index, candidate.nullity)
+            and self.same_level(record, candidate)
+            and (record.id in self.varying or self.same_spectrum(record, candidate))
+        ]
+
+    def deformation(self, record: Record) -> float:
+        """How far a grid may deform a copy that has moved along zero modes, in each coordinate."""
+        state = self._layout.unflatten(record.x)
+        slack = max([self._slack(record), *(group.slack(state) for group in self._rough)])
+        return slack / len(record.x) ** 0.5
 
 
 def _softness(record: Record) -> float:

@@ -103,10 +103,14 @@ def require_same_system(problem: Problem, contents: Contents, owner: str) -> Non
             if abs(energy - first.energy) > tol * (abs(first.energy) + depth):
                 reasons.append("its energies differ")
     if reasons:
-        raise ValueError(
-            f"{owner} was made for another system ({header.name}): {reasons[0]}. Pass the same "
-            "system and args, or use another file."
-        )
+        raise another_system(owner, contents, reasons[0])
+
+
+def another_system(owner: str, contents: Contents, reason: str) -> ValueError:
+    return ValueError(
+        f"{owner} was made for another system ({contents.header.name}): {reason}. Pass the same "
+        "system and args, or use another file."
+    )
 
 
 def require_same_states(problem: Problem, contents: Contents, x0: np.ndarray, owner: str) -> None:

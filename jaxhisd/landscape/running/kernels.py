@@ -1,4 +1,4 @@
-"""The compiled kernels of an exploration: search, verdict, flow and leap.
+"""The compiled kernels of an exploration: search, verdict, flow, leap and slide.
 
 The index is traced in all of them, so a small system compiles each once. A large one compiles
 again only when an index outgrows the block of modes, which then doubles.
@@ -17,6 +17,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.dynamics.equations import State
+from jaxhisd.dynamics.motions import slide
 from jaxhisd.dynamics.settle import Rest, settle
 from jaxhisd.dynamics.stiff_descent import descend
 from jaxhisd.jacobians.choice import frugal
@@ -93,6 +94,11 @@ def _settle_many(shared: tuple, rows: tuple, active: Array) -> Rest:
 def _leap_many(shared: tuple, rows: tuple, active: Array) -> Landing:
     problem, deadline, width = shared
     return each(lambda row: leap(problem, deadline, *row), rows, active, width)
+
+
+def _slide_many(shared: tuple, rows: tuple, active: Array) -> tuple:
+    problem, _, width = shared
+    return each(lambda row: slide(problem, *row), rows, active, width)
 
 
 class Kernels:
@@ -211,6 +217,10 @@ class Kernels:
         """Newton's method from each start; for a problem with a pattern."""
         inputs = self._numbers(starts), self._numbers(steps)
         return self._batch(_leap_many, self._deadline, len(starts))(inputs)
+
+    def slide(self, xs: Any, steps: Any) -> Any:
+        """Move each x along the declared zero modes."""
+        return self._batch(_slide_many, None, len(xs))((self._numbers(xs), self._numbers(steps)))
 
     def at(self, xs: Any) -> End:
         """Points that no search has just reached."""

@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxhisd.landscape.identity.catalogue import Catalogue
+from jaxhisd.landscape.identity.families import Families
+from jaxhisd.landscape.identity.fingerprint import another_system
 from jaxhisd.landscape.identity.near_copies import NearCopies
 from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.kernels import Kernels, rows
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.running.omissions import note_pinned, note_unjudged
+from jaxhisd.landscape.running.recheck import change_in_force, change_in_verdict
+from jaxhisd.landscape.running.sliding import advanced
 from jaxhisd.landscape.running.thrift import searched
 from jaxhisd.landscape.running.zero_modes import ZeroModes
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
@@ -20,11 +24,15 @@ from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import End, Verdict
+from jaxhisd.systems.blackbox import calls_left, calls_made, over_budget
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.warning import warn
 
 _CACHE_BYTES = 2**28  # of eigenvectors; the rest are computed again when needed
 _VERDICTS = 4  # at a time, after which the other ends are looked up again
+_DENSE_VERDICTS = 256  # of stored points at a time
+_CHECK_CALLS, _CHECK_SHARE = 500, 4  # of a black box for stored points, and at most 1/4 of a budget
+_PROBE_CALLS = 40  # of a verdict, beyond two for each unknown
 _SAME_PLACE = 0.25  # of a point's radius: two of its copies are further apart
 
 
@@ -50,6 +58,8 @@ class Ledger:
         self._widest = float(self.units.max())  # a stored length is that along this coordinate
         self._catalogue: Catalogue | None = None
         self._modes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._unchecked: set[int] = set()  # stored points that have had no verdict in this run
+        self._owner = ""
         self._linked = {self._link(edge) for edge in contents.edges}
         for record in contents.records:
             if record.spread is None:
@@ -80,6 +90,10 @@ class Ledger:
     def _zero_modes(self) -> ZeroModes:
         return ZeroModes(self.problem, self.units, self.catalogue)
 
+    @functools.cached_property
+    def _families(self) -> Families:
+        return Families(self.problem, self.catalogue, functools.partial(advanced, self.kernels))
+
     @property
     def full(self) -> bool:
         return len(self.contents.records) >= self.limits.max_points
@@ -101,9 +115,40 @@ class Ledger:
             xs = [record.x / self.units for record in lacking]
             verdicts, _ = self.kernels.examine(self.kernels.at(xs))
             for i, record in enumerate(lacking):
+                if record.id in self._unchecked and not over_budget(self.problem.system):
+                    self._require(change_in_verdict(self.problem, record, rows(verdicts, i)))
+                    self._unchecked.remove(record.id)
+                    self.contents.progress.note("unchecked", len(self._unchecked))
                 found[record.id] = _known_modes(rows(verdicts, i))
                 self._keep_modes(record, found[record.id])
         return [Site(r, *self.place(r), *(found.get(r.id) or self._modes[r.id])) for r in records]
+
+    def recheck(self, owner: str) -> None:
+        """Refuse stored points unless the system still has them.
+
+        A black box is given a few calls. The points that those do not cover count as unchecked,
+        until a search is to leave them.
+        """
+        records, system = self.contents.records, self.problem.system
+        self._unchecked, self._owner = {record.id for record in records}, owner
+        if not system.on_host:
+            count = _VERDICTS if self.kernels.jacobian.tracked else _DENSE_VERDICTS
+            for first in range(0, len(records), count):
+                self.sites(records[first : first + count])
+            return
+        last = calls_made(system) + min(_CHECK_CALLS, calls_left(system) / _CHECK_SHARE)
+        for record in records:
+            if calls_made(system) + 2 <= last:
+                self._require(change_in_force(self.problem, record))
+        for record in records:
+            if calls_made(system) + 2 * len(record.x) + _PROBE_CALLS <= last:
+                self.sites([record])
+        if records:
+            self.contents.progress.note("unchecked", len(self._unchecked))
+
+    def _require(self, change: str) -> None:
+        if change:
+            raise another_system(self._owner, self.contents, change)
 
     def vicinity(self, record: Record) -> float:
         """How near a search must come to have reached this copy of a point, and no other."""
@@ -122,7 +167,8 @@ class Ledger:
         for record in other.contents.records:
             copy = replace(record, parent=-1, sweeps=0, hits=1)
             known = self.catalogue.find_copy(copy)
-            points[record.id] = known or self._admit(other.sites([record])[0]._replace(record=copy))
+            site = None if known else other.sites([record])[0]._replace(record=copy)
+            points[record.id] = known or self._admit_all([site])[0]
         for edge in other.contents.edges:
             source, target = points[edge.source], points[edge.target]
             # The branches of a saddle's copy may be counted the other way round.
@@ -190,7 +236,8 @@ class Ledger:
                 verdicts[i] = int(status)
                 if site is not None:
                     site.record.parent = parents[i]
-                    points[i] = self._admit(site)
+            for i, point in zip(judged, self._admit_all(sites), strict=True):
+                points[i] = point
             if candidates and self.kernels.is_late:
                 break
         note_unjudged(set(verdicts.values()), self.kernels, self.contents.progress)
@@ -231,13 +278,30 @@ class Ledger:
         )
         return Site(record, x, radius, *_known_modes(verdict))
 
+    def _admit_all(self, sites: Sequence[Site | None]) -> list[Record | None]:
+        """The point that each is, known or new. Their walks to a continuum share their batches."""
+        candidates = [site.record for site in sites if site is not None]
+        loose = [one for one in candidates if one.nullity or one.family]
+        points = dict(zip(loose, self._families.find(loose), strict=True))
+        for site in filter(None, sites):
+            if points.get(site.record) is None:
+                point = points[site.record] = self._admit(site)
+                if point is not None and point.family:
+                    loose = [one for one in loose if points[one] is None]
+                    points.update(zip(loose, self._families.find(loose, point), strict=True))
+        return [site and points[site.record] for site in sites]
+
     def _admit(self, site: Site) -> Record | None:
         catalogue, records, candidate = self.catalogue, self.contents.records, site.record
         known = catalogue.find_copy(candidate)
-        if known is None and (candidate.nullity or candidate.family):
-            known = catalogue.find_family(candidate)
-        if known is not None or self.full or not self.limits.admit(self.problem, candidate):
+        if known is not None or not self.limits.admit(self.problem, candidate):
             return known
+        if alike := (candidate.nullity or candidate.family) and catalogue.families_like(candidate):
+            known = self._families.find_among(candidate, alike)
+            if known is not None or self.kernels.is_late:  # a walk that was cut shows nothing
+                return known
+        if self.full:
+            return None
         candidate.id = len(records)
         if candidate.nullity:
             self._zero_modes.probe(site, self._found_by)

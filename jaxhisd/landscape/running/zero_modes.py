@@ -16,9 +16,6 @@ from jaxhisd.systems.warning import warn
 _PROBE_STEPS = 0.2, 0.02, 0.002  # radii along a zero mode: shorter ones, if the searches stray
 _PROBED_MODES = 3
 _RETURNED, _STRAYED = 0.4, 2  # of such a step; a search that ends between has found a copy
-_MERGING = (
-    " Points that agree in energy and spectrum count as one, which may merge distinct families."
-)
 
 
 class ZeroModes:
@@ -56,4 +53,6 @@ class ZeroModes:
             self._catalogue.varying.add(site.record.id)
         if not self._warned:
             self._warned = True
-            warn(families.describe(self._problem, site.x, null) + _MERGING)
+            suspect = families.cause_of(self._problem, site.x, null)
+            self._catalogue.undeclared = suspect.group if suspect else None
+            warn(families.describe(self._problem, suspect))

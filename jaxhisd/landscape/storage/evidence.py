@@ -24,7 +24,8 @@ class Evidence:
 
     `unseen` is infinite where the run supports no estimate; `doubt` then says why. `incomplete`
     says that points are known to be missing. Under a finite symmetry, `alternating_sum` counts
-    each point with all its copies.
+    each point with all its copies. `unchecked` counts the stored points of a black box whose index
+    a resumed run has not measured again.
     """
 
     stopped: str
@@ -36,6 +37,7 @@ class Evidence:
     incomplete: bool = False
     doubt: str = ""
     conserved: int = 0
+    unchecked: int = 0
     _open_space: bool = field(default=False, repr=False)  # flat space, all of it searched
     _over_copies: bool = field(default=False, repr=False)
 
@@ -61,6 +63,7 @@ class Evidence:
             incomplete=bool(gap),
             doubt=doubt,
             conserved=conserved,
+            unchecked=progress.noted("unchecked"),
             _open_space=open_space,
             _over_copies=bool(header.symmetry) and whole is not None,
         )
@@ -85,6 +88,11 @@ class Evidence:
             unseen = f"Unseen points that these searches can reach, from rediscoveries: {number}."
         plural = "totals were" if self.conserved > 1 else "total was"
         held = [f"{self.conserved} conserved {plural} held as at the start."] * bool(self.conserved)
+        if self.unchecked:
+            held.append(
+                f"{self.unchecked} stored points were not checked again, and hold only if the "
+                "system is unchanged."
+            )
         stopped = (
             f"Stopped because {_REASONS.get(self.stopped, self.stopped)} "
             f"({self.searches} searches, {self.searches_since_new} since the last new point)."

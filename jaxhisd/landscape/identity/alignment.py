@@ -61,14 +61,15 @@ class Aligner:
     def pose(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> Pose:
         """The exact transformations that bring x nearest to the target."""
         maps = self._maps if freedom == Freedom.ANY else [()]
-        found = [self._best_after(pose, x, target, freedom) for pose in maps]
+        found = [self.best_after(pose, x, target, freedom) for pose in maps]
         # A symmetric state is as near in several poses, and the given one is then what was meant.
         near = min(distance for distance, _ in found) + _TIE * float(self._problem.scales.length)
         return next(pose for distance, pose in found if not distance > near)
 
-    def _best_after(
+    def best_after(
         self, first: Pose, x: np.ndarray, target: np.ndarray, freedom: Freedom
     ) -> tuple[float, Pose]:
+        """The least distance that the groups' own moves reach after `first`, and the pose."""
         images, aim = [(first, self.moved(first, x))], self._state(target)
         for group in self._groups:
             images += [

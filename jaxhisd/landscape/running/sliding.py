@@ -1,0 +1,71 @@
+"""One step along a continuum of stationary points, for each of a batch of walks."""
+
+import numpy as np
+
+from jaxhisd.landscape.identity.walks import Foothold, Step
+from jaxhisd.landscape.running.kernels import Kernels
+from jaxhisd.measure.families import null_directions
+from jaxhisd.search.method import Goal
+from jaxhisd.search.status import Status
+
+_FLOW_ERROR = 3e-4  # of the radius, between two step sizes; the finer one errs 15 times less
+_CORRECTION = 0.25  # of the radius: a corrector that goes further may have reached another sheet
+_LOPSIDED = 0.02  # of a step
+_CORRECTOR_STEPS = 30
+
+
+def advanced(kernels: Kernels, steps: list[Step]) -> list[Foothold | None]:
+    """Exact declared motions need no force, so only other steps are corrected by a search."""
+    rough = any(group.approximate for group in kernels.problem.system.symmetry)
+    corrected = [bool(rough or start.nullity) for start, _ in steps]
+    reached = {
+        wanted: iter(way(kernels, chosen))
+        for wanted, way in ((False, by_motions), (True, _by_search))
+        if (chosen := [step for step, own in zip(steps, corrected, strict=True) if own == wanted])
+    }
+    return [next(reached[own]) for own in corrected]
+
+
+def by_motions(kernels: Kernels, steps: list[Step]) -> list[Foothold | None]:
+    """Along the flow of the declared zero modes."""
+    ends = kernels.slide([start.x for start, _ in steps], [step for _, step in steps])
+    return [
+        start._replace(x=x, tangents=modes[modes.any(axis=1)])
+        if error <= _FLOW_ERROR * start.radius
+        else None
+        for (start, _), x, modes, error in zip(steps, *ends, strict=True)
+    ]
+
+
+def _by_search(kernels: Kernels, steps: list[Step]) -> list[Foothold | None]:
+    problem = kernels.problem
+    reached: list[Foothold | None] = []
+    goals = [
+        Goal(s.x + step, s.index, s.tangents[:0], s.radius, max_steps=_CORRECTOR_STEPS)
+        for s, step in steps
+    ]
+    ends = kernels.search(goals).end
+    verdicts, radii = kernels.examine(ends)
+    blur = 4 * np.linalg.norm(verdicts.spread, axis=1)
+    declared = kernels.slide(ends.x, 0 * ends.x)[1] if problem.system.symmetry else None
+    for i, (start, step) in enumerate(steps):
+        kind = verdicts.status[i], verdicts.index[i], verdicts.nullity[i]
+        near = np.linalg.norm(ends.way[i]) <= _CORRECTION * start.radius
+        if kind != (Status.SUCCESS, start.index, start.nullity) or not near:
+            reached.append(None)
+            continue
+        rows = verdicts.basis[i, : start.index + start.nullity]
+        rows = null_directions(problem, ends.x[i], rows, start.index) if start.nullity else rows[:0]
+        if declared is not None:
+            rows = np.vstack([rows, declared[i][declared[i].any(axis=1)]])
+        x = (start.x + step + ends.way[i]).astype(start.x.dtype)  # not wrapped
+        end = start._replace(x=x, tangents=rows, radius=float(radii[i]))
+        reached.append(end if not step.any() or _is_arc(start, end, blur[i]) else None)
+    return reached
+
+
+def _is_arc(start: Foothold, end: Foothold, blur: float) -> bool:
+    """A chord leaves the tangents at its two ends to opposite sides, unless it changes sheets."""
+    chord = end.x - start.x
+    misfit = 2 * chord - start.along(chord) - end.along(chord)
+    return bool(np.linalg.norm(misfit) <= _LOPSIDED * np.linalg.norm(chord) + blur)
