@@ -29,6 +29,7 @@ class Model:
     sizes: Mapping[str, tuple[int, int, int]] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)
     meshed: bool = False
+    counts: str = "coordinates"  # what n is the number of; or "particles", or "cells" along a side
 
     @property
     def defaults(self) -> dict[str, float]:
@@ -46,6 +47,21 @@ class Model:
         numbers = {name: values[name] for name in self.parameters}
         start = self.start(np.random.default_rng(seed), **sizes)
         return self.system(**numbers, **(sizes if self.meshed else {})), start
+
+    def require_within_limit(self, x: np.ndarray) -> None:
+        """A start sets the size too, and must keep to the same limit as n."""
+        if not self.sizes:
+            return
+        count, most, what = x.size * (1 + np.iscomplexobj(x)), self.sizes["n"][2], self.counts
+        if what == "particles":
+            count = len(x)
+        elif what == "cells":
+            most, what = MAX_NUMBERS, "numbers"
+        if count > most:
+            raise ValueError(
+                f"--start has {count:,} {what}, but this model takes at most {most:,}; give a "
+                "smaller start, or write the system as FILE.py:NAME."
+            )
 
 
 def _at(*x: float) -> Callable[..., np.ndarray]:
@@ -107,7 +123,11 @@ MODELS = {
         {"n": (20, 6, 100_000)},
     ),
     "lennard-jones": Model(
-        "a cluster of n particles", models.lennard_jones, _cluster, {"n": (4, 2, 1000)}
+        "a cluster of n particles",
+        models.lennard_jones,
+        _cluster,
+        {"n": (4, 2, 1000)},
+        counts="particles",
     ),
     "morse": Model(
         "a cluster of n particles, of range 1/rho",
@@ -115,14 +135,18 @@ MODELS = {
         _cluster,
         {"n": (4, 2, 1000)},
         {"rho": 6.0},
+        counts="particles",
     ),
-    "thomson": Model("n charges on a sphere", models.thomson, _spiral, {"n": (5, 2, 1000)}),
+    "thomson": Model(
+        "n charges on a sphere", models.thomson, _spiral, {"n": (5, 2, 1000)}, counts="particles"
+    ),
     "allen-cahn": Model(
         "a phase field on a periodic grid of n^dim cells",
         functools.partial(models.allen_cahn, preconditioner=Fourier()),
         _zero_field,
         {"n": (64, 4, MAX_NUMBERS), "dim": (2, 1, 3)},
         {"kappa": 0.02, "shear": 0.0},
+        counts="cells",
     ),
     "landau-de-gennes": Model(
         "a nematic in a square well, on n^2 nodes",
@@ -130,6 +154,7 @@ MODELS = {
         lambda rng, n: np.zeros((n, n, 2)),
         {"n": (16, 4, 1000)},
         {"lambda2": 30.0},
+        counts="cells",
     ),
     "gross-pitaevskii": Model(
         "a condensate in a round trap, on n^2 cells",
@@ -137,6 +162,7 @@ MODELS = {
         _cloud,
         {"n": (40, FEWEST_CELLS, 1000)},
         {"beta": 50.0, "half_width": 6.0},
+        counts="cells",
     ),
     "chiral-magnet": Model(
         "a skyrmion among n^2 spins",
@@ -144,6 +170,7 @@ MODELS = {
         _skyrmion,
         {"n": (21, 4, 800)},
         {"exchange": 10.0, "dmi": 6.0, "zeeman": ZEEMAN},
+        counts="cells",
     ),
     "carrier": Model(
         "a boundary value problem, on n nodes",

@@ -49,13 +49,12 @@ def explore(options: Namespace) -> Result:
     """Find the stationary points of every index, and how they connect."""
     outputs.check(options)
     subject = subject_of(options)
-    several = len(jax.tree.leaves(subject.starts)[0]) > 1
     bounds = _bounds(options.bounds, subject)
     progress = _announce(options, f"Exploring {subject.name}")
     land = hs.explore(
         subject.system,
         subject.x0,
-        starts=subject.starts[1:] if several else None,
+        starts=subject.start(slice(1, None)) if subject.count > 1 else None,
         args=subject.args,
         name=subject.name,
         bounds=bounds,
@@ -106,15 +105,16 @@ def connect(options: Namespace) -> Result:
     outputs.check(options)
     ends = options.start + [options.end] * (options.end is not None)
     subject = subject_of(Namespace(**vars(options) | {"start": ends}))
-    if not ends or len(subject.starts) != 2:
+    if not ends or subject.count != 2:
         raise ValueError(
-            f"connect needs two states, not {len(subject.starts) if ends else 0}: give --start and "
+            f"connect needs two states, not {subject.count if ends else 0}: give --start and "
             "--end, or one file that holds both."
         )
     outputs.check_path(options, subject)
     route = hs.connect(
         subject.system,
-        *subject.starts,
+        subject.start(0),
+        subject.start(1),
         args=subject.args,
         name=subject.name,
         labelled=options.labelled,
@@ -137,8 +137,8 @@ def follow(options: Namespace) -> Result:
     """Follow every stationary point as a parameter changes, and locate the bifurcations."""
     outputs.check(options, DIAGRAM_FORMATS)
     subject = subject_of(options)
-    if (count := len(jax.tree.leaves(subject.starts)[0])) > 1:
-        raise ValueError(f"follow takes one start, but --start gives {count}.")
+    if subject.count > 1:
+        raise ValueError(f"follow takes one start, but --start gives {subject.count}.")
     diagram = hs.follow(
         subject.system,
         subject.x0,
@@ -170,8 +170,8 @@ def convergence(options: Namespace) -> Result:
     """Measure the order of a time scheme along one path."""
     outputs.check(options)
     subject = subject_of(options)
-    if (count := len(jax.tree.leaves(subject.starts)[0])) > 1:
-        raise ValueError(f"convergence follows one path, but --start gives {count} starts.")
+    if subject.count > 1:
+        raise ValueError(f"convergence follows one path, but --start gives {subject.count} starts.")
     if options.t_end / options.reference_dt > _MAX_REFERENCE_STEPS:
         raise ValueError(
             "The reference may take 2^24 steps; raise --reference-dt or lower --t-end."

@@ -8,13 +8,14 @@ import numpy as np
 from jaxhisd.cli.reading import Data, counts_rows, number, require_few
 
 _PROPERTIES = re.compile(r'(?:^|\s)properties\s*=\s*"?([^\s"]*)', re.IGNORECASE)
+_LATTICE = re.compile(r'(?:^|\s)lattice\s*=\s*"([^"]*)"', re.IGNORECASE)
 _COUNT = re.compile(r"\s*([0-9]{1,9})(?:\s+(?:atoms\b|[#!]).*|\s*)", re.IGNORECASE)
 
 
 def read_xyz(lines: list[str]) -> Data:
     frames: list[list[list[float]]] = []
     species: tuple[str, ...] = ()
-    at = 0
+    lattices, at = set(), 0
     while at < len(lines):
         if not lines[at].strip() or lines[at].lstrip().startswith("#"):
             at += 1
@@ -36,41 +37,37 @@ def read_xyz(lines: list[str]) -> Data:
         labels, positions = _frame(lines[at + 1], rows, at + 3)
         if frames and labels != species:
             raise ValueError(f"line {at + 1}: this frame's atoms differ from the first frame's")
+        if lattice := _LATTICE.search(lines[at + 1]):
+            lattices.add(tuple(number(n, at + 2) for n in re.split(r"[\s,]+", lattice[1].strip())))
         frames.append(positions)
         species = labels
         at += count + 2
     if not frames:
         raise ValueError("it holds no frame")
-    return Data(np.array(frames), True, () if set(species) == {"X"} else species)
+    return Data(np.array(frames), True, () if set(species) == {"X"} else species, tuple(lattices))
 
 
-def _frame(
-    comment: str, rows: list[list[str]], line: int
-) -> tuple[tuple[str, ...], list[list[float]]]:
+def _frame(comment: str, rows: list[list[str]], line: int) -> tuple[tuple[str, ...], list]:
     declared = _PROPERTIES.search(comment)
-    columns, size = _declared(declared[1], line - 1) if declared else ({"species": 0, "pos": 1}, 0)
-    size = size or max(len(rows[0]), 4)
+    columns, size = _declared(declared[1] if declared else "species:S:1:pos:R:3", line - 1)
+    remedy = "write a symbol, x, y and z, or name the columns with Properties= in the comment line"
+    if not declared and (len(rows[0]) > size or counts_rows(["".join(row[:1]) for row in rows])):
+        raise ValueError(f"line {line} onward: a column may hold ids or charges; {remedy}")
     for i, row in enumerate(rows):
         if len(row) != size:
-            raise ValueError(
-                f"line {line + i} has {len(row)} values, not {size}; an atom's line is its "
-                "symbol, then x, y and z, separated by blanks"
-            )
-    if not declared:
-        first, second = ([row[i] for row in rows] for i in (0, 1))
-        if counts_rows(first) or size > 4 and (first[0].isdigit() or counts_rows(second)):
-            raise ValueError(
-                f"line {line} onward: a column may be atom ids; leave only the symbol, x, y and "
-                "z, or describe the columns with Properties= in the comment line"
-            )
+            raise ValueError(f"line {line + i} has {len(row)} values, not {size}; {remedy}")
+        if not declared and not (row[0][0].isalpha() or row[0].isdigit()):
+            raise ValueError(f"line {line + i}: {row[0][:40]!r} is not a symbol; {remedy}")
     start = columns["pos"]
     positions = [
         [number(cell, line + i) for cell in row[start : start + 3]] for i, row in enumerate(rows)
     ]
-    if "label" in columns:
-        return tuple(unquote(row[columns["label"]]) for row in rows), positions
     column = columns.get("species", columns.get("z"))
-    return _elements(["X" if column is None else row[column] for row in rows]), positions
+    species = _elements(["X" if column is None else row[column] for row in rows])
+    if "label" in columns:  # as exported, for a species that is not a symbol
+        pairs = zip(species, (unquote(row[columns["label"]]) for row in rows), strict=True)
+        species = tuple(b if a in ("X", b) else f"{a} {b}" for a, b in pairs)
+    return species, positions
 
 
 def _declared(properties: str, line: int) -> tuple[dict[str, int], int]:

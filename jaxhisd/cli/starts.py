@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -31,24 +32,28 @@ def numbers(text: str) -> list[float]:
     return [constant(part) for part in re.split(r"\s*,\s*|\s+", text)]
 
 
-def read_starts(sources: list[str], shape: Shape | None = None, axes: int = 1) -> Data:
+def read_starts(
+    sources: list[str], shape: Shape | None = None, axes: int = 1, names: Iterable[str] = ()
+) -> Data:
     """The starts in each list of numbers or file, stacked.
 
     `shape` is that of one start where the system fixes it; otherwise one start has `axes` axes.
+    `names` are those that an export gives to the entries of a flattened pytree.
     """
-    parts = []
+    parts, aliases = [], {name: f"x[{i}]" for i, name in enumerate(names)}
     for source in sources:
         try:
-            parts.append(_stacked(_read(source, shape[-1] if shape else None), shape, axes))
+            parts.append(_stacked(_read(source, shape, aliases), shape, axes))
         except ValueError as error:
             shown = source if len(source) <= 200 else source[:40] + "..."
             raise ValueError(f"Cannot read {shown}: {str(error).rstrip('.')}.") from None
     if len({(part.values.shape[1:], part.species) for part in parts}) > 1:
         raise ValueError("The starts differ in shape or species; give them all the same.")
-    return Data(np.concatenate([part.values for part in parts]), True, parts[0].species)
+    lattices = sum((part.lattices for part in parts), ())
+    return Data(np.concatenate([part.values for part in parts]), True, parts[0].species, lattices)
 
 
-def _read(source: str, width: int | None) -> Data:
+def _read(source: str, shape: Shape | None, aliases: dict[str, str]) -> Data:
     try:
         return Data(np.array(numbers(source)))
     except ValueError as error:
@@ -69,12 +74,14 @@ def _read(source: str, width: int | None) -> Data:
         if raw.startswith(mark):
             raise ValueError(f"it is {kind}; save the starts as CSV, XYZ or NPY")
     if source.lower().endswith((".xyz", ".extxyz")):
-        return read_xyz(lines_of(raw))
-    return read_table(lines_of(raw), width)
+        data = read_xyz(lines_of(raw))
+        planar = shape and shape[1:] == (2,) and not data.values[..., 2].any()  # as exported
+        return data._replace(values=data.values[..., :2]) if planar else data
+    return read_table(lines_of(raw), shape[-1] if shape else None, aliases)
 
 
 def _stacked(data: Data, shape: Shape | None, axes: int) -> Data:
-    values, stacked, species = data
+    values, stacked, species, lattices = data
     found = values.shape
     if shape is not None:
         size = math.prod(shape)
@@ -95,6 +102,5 @@ def _stacked(data: Data, shape: Shape | None, axes: int) -> Data:
                 f"it has shape {found}; give the shape of one start, as in --shape 7,3"
             )
         values = values[None] if len(found) == axes else values
-    return Data(
-        values, True, species if values.ndim == 3 and values.shape[1] == len(species) else ()
-    )
+    per_particle = values.ndim == 3 and values.shape[1] == len(species)
+    return Data(values, True, species if per_particle else (), lattices)

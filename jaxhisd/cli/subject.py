@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.cli.catalogue import MODELS, Model
-from jaxhisd.cli.formula import Formula, constant, is_reserved, parse, position
-from jaxhisd.cli.reading import Data
+from jaxhisd.cli.formula import MAX_VARIABLES, Formula, constant, is_reserved, parse, position
 from jaxhisd.cli.script import load_script, names_script
 from jaxhisd.cli.starts import Shape, read_starts
 from jaxhisd.cli.varying import varied
+from jaxhisd.landscape.storage.export import columns
 from jaxhisd.systems.grids import Translations
-from jaxhisd.systems.layout import as_arrays
+from jaxhisd.systems.layout import Layout, as_arrays
 from jaxhisd.systems.particles import Particles
 from jaxhisd.systems.spaces import LevelSet, Space, Spheres, Torus
 from jaxhisd.systems.symmetry import Symmetry
@@ -46,6 +46,13 @@ class Subject:
     shape: Shape | None = None
     args: dict[str, float] | None = None
     starts: Any = field(default=None, init=False)
+
+    @property
+    def count(self) -> int:
+        return len(jax.tree.leaves(self.starts)[0])
+
+    def start(self, which: int | slice) -> Any:
+        return jax.tree.map(lambda leaf: leaf[which], self.starts)
 
 
 @dataclass(frozen=True)
@@ -91,6 +98,8 @@ def subject_of(options: Namespace) -> Subject:
         system, x0 = model.build(parameters, options.seed)
         if free:
             system = _model_in(free, options, model, parameters)
+        if "n" in parameters and options.shape and options.shape[0] != len(x0):
+            raise ValueError("--shape does not fit --param n; leave one of them out.")
         fixed = "n" in parameters or not model.sizes or model.meshed
         subject = Subject(key, system, x0, x0.shape if fixed else None)
     else:
@@ -105,6 +114,8 @@ def subject_of(options: Namespace) -> Subject:
         groups = [group for name in dict.fromkeys(options.symmetry) for group in SYMMETRIES[name]]
         subject.system = _with(subject.system, "symmetry", tuple(groups))
     _add_starts(subject, options.start, options.shape)
+    if key in MODELS:
+        MODELS[key].require_within_limit(subject.x0)
     return subject
 
 
@@ -176,12 +187,13 @@ def _from_formulas(
             stacklevel=1,
         )
     if count > size and not all(formula.variables for formula in formulas):
-        warnings.warn(
-            f"Reading {count} formulas as a field, though one is constant. If it belongs to a "
-            "flag, join the numbers with commas, as in --start -2,1.",
-            stacklevel=1,
+        raise ValueError(
+            f"One of the {count} formulas is only a number. If it belongs to a flag, join the "
+            "numbers with commas, as in --start -2,1. If it is meant, write it as in 1 + 0*y."
         )
     shape = options.shape or (max(size, count),)
+    if max(count, math.prod(shape)) > MAX_VARIABLES:
+        raise ValueError(f"Formulas may have {MAX_VARIABLES} variables; use FILE.py:NAME instead.")
     system = Field(_Formulas(formulas)) if is_field else Energy(_Formulas(formulas, scalar=True))
     # Unequal coordinates, since the origin and the diagonal are often special.
     x0 = np.linspace(0.1, 0.2, math.prod(shape)).reshape(shape)
@@ -199,16 +211,32 @@ def _typed_like(starts: np.ndarray, subject: Subject) -> np.ndarray:
     return starts
 
 
-def _free_atoms(subject: Subject, sources: list[str]) -> Data | None:
-    """A structure's file lists its fixed atoms too, which are no part of x."""
-    atoms = subject.system.surroundings
-    if not (atoms and all(source.lower().endswith((".xyz", ".extxyz")) for source in sources)):
-        return None
-    whole = read_starts(sources, None, 2).values
-    return Data(whole[:, atoms["free"]], True) if whole.shape[1] == len(atoms["free"]) else None
+def _free_atoms(system: Any, sources: list[str]) -> np.ndarray:
+    """The states in XYZ files of a structure, which may list its fixed atoms too."""
+    frames, _, species, lattices = read_starts(sources, None, 2)
+    atoms, free = system.to_atoms(system.x0), np.array(system.surroundings["free"])
+    listed = np.ones_like(free) if frames.shape[1] == len(free) else free
+    symbols = tuple(atoms.symbols[listed])
+    if frames.shape[1] != len(symbols) or species and species != symbols:
+        raise ValueError(
+            f"{sources[0]} has other atoms than the system, or has them in another order; list "
+            "all of its atoms, or the free ones."
+        )
+    for lattice in lattices:
+        if len(lattice) != 9:
+            raise ValueError(f"{sources[0]} needs nine numbers in Lattice; correct it.")
+        strained = atoms.copy()
+        strained.cell = np.reshape(lattice, (3, 3))
+        system.state_of(strained, sources[0])  # refuses another cell
+    states = []
+    for frame in frames:
+        atoms.positions[listed] = frame
+        states.append(system.state_of(atoms, sources[0]))
+    return np.array(states)
 
 
 def _add_starts(subject: Subject, sources: list[str], shape: Shape | None) -> None:
+    only_xyz = all(source.lower().endswith((".xyz", ".extxyz")) for source in sources)
     if not sources:
         if subject.x0 is None:
             raise ValueError(f"{subject.name} needs --start, or a variable x0 in its file.")
@@ -216,23 +244,39 @@ def _add_starts(subject: Subject, sources: list[str], shape: Shape | None) -> No
             raise ValueError("--shape does not fit the default start; give --start too.")
         subject.starts = jax.tree.map(lambda leaf: np.asarray(leaf)[None], subject.x0)
         return
+    if subject.system.surroundings and only_xyz:
+        subject.starts = _free_atoms(subject.system, sources)
+    elif shape is None and subject.x0 is not None and not hasattr(subject.x0, "shape"):
+        layout = Layout.of(subject.x0)
+        flat = read_starts(sources, (layout.size,), names=columns(layout)).values
+        subject.starts = layout.unflatten(_typed_like(flat, subject))
+    else:
+        _add_arrays(subject, sources, shape or subject.shape)
+    subject.x0 = subject.start(0)
+
+
+def _add_arrays(subject: Subject, sources: list[str], shape: Shape | None) -> None:
     groups = subject.system.symmetry
     particles = any(isinstance(group, Particles) for group in groups)
-    shape = shape or subject.shape
-    axes = getattr(subject.x0, "ndim", 2 if particles else 1)
-    starts, _, species = _free_atoms(subject, sources) or read_starts(sources, shape, axes)
-    subject.starts = _typed_like(starts, subject)
-    subject.x0 = subject.starts[0]
-    if particles and shape is None and subject.x0.shape[-1] > 3:
+    data = read_starts(sources, shape, getattr(subject.x0, "ndim", 2 if particles else 1))
+    subject.starts = _typed_like(data.values, subject)
+    if particles and shape is None and data.values.shape[-1] > 3:
         raise ValueError(
-            f"The start has {subject.x0.shape[-1]} coordinates for each particle. Remove any "
+            f"The start has {data.values.shape[-1]} coordinates for each particle. Remove any "
             "other columns, or give the shape of one start, as in --shape 7,3."
         )
-    if species:
-        groups = tuple(
-            Particles(g.translations, species=species)
-            if isinstance(g, Particles) and not g.species
-            else g
-            for g in groups
-        )
+    if data.species:
+        groups = tuple(_of_species(group, data.species) for group in groups)
         subject.system = _with(subject.system, "symmetry", groups)
+
+
+def _of_species(group: Any, species: tuple[str, ...]) -> Any:
+    if not isinstance(group, Particles):
+        return group
+    if not group.species:
+        return Particles(group.translations, species=species)
+    if len(set(zip(group.species, species, strict=False))) > len(set(group.species)):
+        raise ValueError(
+            "--start has unlike atoms where the system has like ones; list them in its order."
+        )
+    return group

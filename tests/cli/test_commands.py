@@ -141,6 +141,7 @@ def test_large_landscapes_are_abridged():
         ("explore lennard-jones --start 0,0,0,1,0,0", "--shape"),
         ("explore x*x1", "not both"),
         ("explore x z", "needs 3 formulas"),
+        ("explore x^2 --start -2 1", "join the numbers with commas"),
         ("explore 1+2", "no variable"),
         ("explore x^2 --param a=1", "does not appear"),
         ("explore x^2 --param x=1", "already use"),

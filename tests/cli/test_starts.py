@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxhisd as hs
 from jaxhisd.cli.reading import MAX_BYTES, MAX_LINES
 from jaxhisd.cli.starts import read_starts
 
@@ -46,6 +47,19 @@ def npy(array):
         ",0,1\n0,-0.5,1.5\n1,0.001,2\n",
         '"x" "y"\n"1" -0.5 1.5\n"2" 0.001 2\n',
         "id,index,energy,nullity,residual,hits,x[0],x[1]\n0,1,,0,0,4,-0.5,1.5\n1,0,,0,0,4,1e-3,2\n",
+        "x0,y0\n-0.5,1.5\n0.001,2\n",
+        "y_1,x_1\n1.5,-0.5\n2,0.001\n",
+        "Run 3\nT,300\nx (nm) y (nm)\n-0.5 1.5\n0.001 2\n",
+        "# y (nm), x (nm)\n1.5,-0.5\n2,0.001\n",
+        "# columns: y x\n1.5 -0.5\n2 0.001\n",
+        "# id theta phi\n7 -0.5 1.5\n8 0.001 2\n",
+        "# start values\n-0.5 1.5\n0.001 2\n",
+        "# x y positions\n-0.5 1.5\n0.001 2\n",
+        "x\t\ty\n-0.5\t\t1.5\n0.001000\t2\n",
+        'x,y,note\n-0.5,1.5,"two\n# 3,4 ""lines"""\n0.001,2,5" long\n',
+        "Größe – 25 °C\nx (µm);y (Å)\n–0,5;1,5\n0,001;2\n".encode("cp1252"),
+        *("−0.5,1.5\n1e−3,2".encode(name) for name in ("utf-8", "utf-8-sig", "utf-16")),
+        ("初期値\n" + CLEAN).encode("shift_jis"),
         npy(np.asfortranarray(ROWS)),
         npy(np.array(ROWS, ">f8")),
     ],
@@ -77,6 +91,17 @@ def test_forms_of_one_table(content):
         ("1,234\t5\n", "line 1: .* decimals or thousands"),
         ("1,5;2.5\n", "line 1: .* decimals or thousands"),
         ("0.5\n0.7\n", "--shape 2 or --shape 1"),
+        ("a,b,c\n1,pi/2,3\n", "line 2: 'pi/2'"),
+        ("x,y,z\n1,2\n", "line 2: a value is missing"),
+        ("x,y,colour\n1,2,red\n", "line 1: the column 'colour'"),
+        ("x,,y\n1,2,3\n", "line 1: the column 2"),
+        ("x,y,[A]\n1,2,3\n", r"line 1: the column '\[A\]'"),
+        ("energy minima\n0.1 0.2\n0.3 0.4\n", "line 1: the column 'energy'"),
+        ("x\ty\tnote\n1\t\t5\n", "line 2: a value is missing"),
+        ("1\t\t3\n\t5\t6\n", "line 1: a value is missing"),
+        ("0.1,0.2,ok\nx,y,note\n0.3,0.4,ok\n", "line 1: 'ok'"),
+        ('x,y,note\n1,2,"open\n3,4,ok\n', "line 2: .* quotes"),
+        (bytes(range(256)), "not text"),
         (b"PK\x03\x04", "ZIP"),
         (pickle.dumps(ROWS), "pickle"),
         (npy(np.array([{}])), "pickled objects"),
@@ -95,6 +120,38 @@ def test_forms_of_one_table(content):
 def test_refusals_name_the_cause(content, cause):
     with pytest.raises(ValueError, match=f"Cannot read starts.csv: .*{cause}"):
         read(content)
+
+
+@pytest.mark.parametrize("row", ["pi/2,pi/2", "sqrt(2),e", "lost,lost", "?,?", "#SPILL!,1", "1/2"])
+@pytest.mark.parametrize("above", ["", "x,y\n", "a,b\n", "# x,y\n", "x,y\n1,5\n"])
+def test_no_row_is_dropped_wherever_it_stands(above, row):
+    with pytest.raises(ValueError, match=rf"line {above.count(chr(10)) + 1}\b"):
+        read(f"{above}{row}\n0.1,0.2\n")
+
+
+@pytest.mark.parametrize("header", ["z,x,y", "id,y,x", "x,y,mass", "x,y", "x1,x2,x4", "id,a,b"])
+def test_a_header_counts_the_same_in_a_comment(header):
+    def outcome(mark):
+        try:
+            return read(f"{mark}{header}\n7,0.5,0.25\n3,1.5,2.5\n").values.tolist()
+        except ValueError as error:
+            return str(error)
+
+    assert outcome("# ") == outcome("% ") == outcome("")
+
+
+def test_numbered_particles_are_put_in_order():
+    assert read("x1,x2,y1,y2\n1,3,2,4\n", shape=(2, 2)).values.tolist() == [[[1, 2], [3, 4]]]
+
+
+def test_the_exports_of_a_diagram_and_a_path_are_read():
+    diagram = hs.load(Path(__file__).parents[1] / "diagrams" / "folds-v1.npz")
+    diagram.export("d.csv")
+    states = diagram.branches[0].x.tolist() + [event.x.tolist() for event in diagram.events]
+    assert read_starts(["d.csv"]).values.tolist() == states
+    path = "arclength,energy,index,x[0],x[1]\n0.0,-3.5,0,-0.5,1.5\n0.7,-1.5,,0.001,2\n"
+    assert read(path).values.tolist() == ROWS
+    assert read("2\n\nX -0.5 1.5 0\nX 0.001 2 0\n", "a.xyz", shape=(2, 2)).values.tolist() == [ROWS]
 
 
 def test_complex_starts():
@@ -128,7 +185,7 @@ def test_the_system_settles_the_shape():
     [
         FRAME.format(""),
         FRAME.format("1 2 3") + "\n",
-        "2 atoms\n# c\nAR\t0\t0\t5D-1\t-0.3\nne\t1,1\t0\t0\t0.3\n",
+        "2 atoms\n# c\nAR\t0\t0\t5D-1\nne\t1,1\t0\t0\n",
         "2\n\nAr1 0 0 0.5\nNe2 1.1 0 0\n",
         "2\nProperties=id:I:1:pos:R:3:species:S:1\n1 0 0 0.5 Ar\n2 1.1 0 0 Ne\n",
     ],
@@ -148,6 +205,9 @@ def test_xyz_frames(frame):
         ("2\n\nAr 1 0 0 0\nAr 2 1 0 0\n", "line 3 onward: .* ids"),
         (FRAME.format("Properties=species:S:1"), "line 2: Properties"),
         (FRAME.format("") + FRAME.format("").replace("Ne", "Kr"), "line 5: .* differ"),
+        ("2\n\nAr 18.0 0 0 0\nAr 18.0 1 0 0\n", "line 3 onward: .* charges"),
+        ("2\n\nAr 0 0 0\nAr 1 0 0 -0.3\n", "line 4 has 5 values"),
+        ("2\n\n0.5 0 0 18\n1.5 0 0 18\n", "line 3: '0.5' is not a symbol"),
         ("999999999\n\n", "2,000,000 values"),
     ],
 )

@@ -93,3 +93,53 @@ def test_a_structure_may_list_its_fixed_atoms():
     for file in "whole.xyz", "free.xyz":
         found = subject_of(parse_arguments(["search", "slab.py:system", "--start", file]))
         np.testing.assert_allclose(found.x0, slab.positions[4:], atol=1e-7)
+    swapped, sunk, stretched = slab[[*range(7), 8, 7]], slab.copy(), slab.copy()
+    sunk.positions[0, 2] -= 0.5
+    stretched.cell[0, 0] += 1
+    for atoms, cause in (swapped, "another order"), (sunk, "fixed atoms"), (stretched, "cell"):
+        atoms.write("other.xyz")
+        with pytest.raises(ValueError, match=cause):
+            subject("slab.py:system", "--start", "other.xyz")
+
+
+def test_a_start_may_not_contradict_the_systems_species():
+    Path("my.py").write_text(
+        "import jaxhisd as hs\nf = hs.Energy(sum, symmetry=hs.Particles(species='AAB'))\n"
+    )
+    Path("a.xyz").write_text("3\n\nNe 0 0 1\nAr 1 0 0\nAr 0 1 0\n")
+    with pytest.raises(ValueError, match="unlike atoms"):
+        subject("my.py:f", "--start", "a.xyz")
+
+
+def test_the_export_of_a_pytree_is_read_back():
+    Path("my.py").write_text("def f(x): ...\nx0 = {'a': [0.0, 0.0], 'b c': 0j}\n")
+    header = "id,index,energy,nullity,residual,hits,x.a[1],x.a[0],x.b%20c.real,x.b%20c.imag"
+    Path("a.csv").write_text(f"{header}\n0,1,-2.5,0,1e-9,4,2,1,3,4\n")
+    x = subject("my.py:f", "--start", "a.csv").x0
+    assert (x["a"].tolist(), x["b c"]) == ([1, 2], 3 + 4j)
+
+
+@pytest.mark.parametrize(
+    ("line", "shape", "cause"),
+    [
+        ("lennard-jones", (1001, 3), "1,001 particles"),
+        ("morse --shape 1001,3", (3003,), "1,001 particles"),
+        ("thomson", (2, 1001, 3), "1,001 particles"),
+        ("thomson --param n=5 --shape 1001,3", (1001, 3), "--param n"),
+        ("hypercube", (100_001,), "100,001 coordinates"),
+        ("stiff-rosenbrock --shape 400,400", (400, 400), "160,000 coordinates"),
+        ("gross-pitaevskii", (1001, 1001), "at most 2,000,000"),
+        ("x^2 --shape 101", (101,), "100 variables"),
+        ("x " * 101, (101,), "100 variables"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_limits_hold_for_a_start_too(line, shape, cause):
+    np.save("a.npy", np.zeros(shape, np.int8))
+    with pytest.raises(ValueError, match=cause):
+        subject(*line.split(), "--start", "a.npy")
+
+
+def test_a_start_may_reach_the_limit():
+    np.save("a.npy", np.zeros((1000, 3)))
+    assert subject("lennard-jones", "--start", "a.npy").x0.shape == (1000, 3)
