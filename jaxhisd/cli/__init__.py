@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 
+from jaxhisd.cli.streams import guarded_streams
 from jaxhisd.parallel.interrupts import deferred_interrupt
 
 __all__ = ["main"]
@@ -14,11 +15,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     This turns on JAX's float64 for the whole process.
     """
-    try:
-        # Compiled modules turn an interrupt during their import into other errors, or a crash.
-        with deferred_interrupt():
-            from jaxhisd.cli.entry import run
-        return run(sys.argv[1:] if argv is None else argv)
-    except KeyboardInterrupt:
-        print("jaxhisd: Interrupted.", file=sys.stderr)
-        return _INTERRUPTED
+    with guarded_streams() as stdout:
+        try:
+            # Compiled modules turn an interrupt during their import into other errors, or a crash.
+            with deferred_interrupt():
+                from jaxhisd.cli.entry import run
+            return run(sys.argv[1:] if argv is None else argv, stdout)
+        except KeyboardInterrupt:
+            print("jaxhisd: Interrupted.", file=sys.stderr)
+            return _INTERRUPTED

@@ -1,19 +1,18 @@
 """The files that a command writes: checked before the run, written after it."""
 
+import contextlib
+import io
+import os
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import jaxhisd as hs
+from jaxhisd.cli.script import names_script
 from jaxhisd.cli.subject import Subject
+from jaxhisd.diagrams.files import require_readable_if_diagram
 from jaxhisd.landscape.storage.export import FORMATS
-from jaxhisd.landscape.storage.store_file import (
-    explained,
-    is_store,
-    locate,
-    replacing,
-    require_writable,
-)
+from jaxhisd.landscape.storage.store_file import locate, replacing, require_writable, saved_kind
 from jaxhisd.routes.export import FORMATS as PATH_FORMATS
 
 _SUFFIXES = {
@@ -22,24 +21,55 @@ _SUFFIXES = {
     "file": FORMATS,
     "save": ("npz",),
 }
+_SAVES = {"store": "store", "save": "diagram"}
 
 
 def check(options: Namespace, exports: tuple[str, ...] = PATH_FORMATS) -> None:
     """Refuse now what would otherwise fail after a long run."""
-    store = getattr(options, "store", None)
-    taken = [] if store is None else [locate(store)]
-    if taken and hasattr(options, "system"):
-        require_writable(taken[0])
-    for name, suffixes in (_SUFFIXES | {"export": exports}).items():
+    taken = _other_files(options)
+    suffixes = _SUFFIXES | {"export": exports}
+    # To show and export, the store is an input.
+    for name in ["store"] * hasattr(options, "system") + list(suffixes):
         if (file := getattr(options, name, None)) is None:
             continue
         path = locate(file)
-        if _suffix(file) not in suffixes:
-            raise ValueError(f"Cannot write {file}: its name must end in .{', .'.join(suffixes)}.")
+        if name != "store" and _suffix(file) not in suffixes[name]:
+            endings = ", .".join(suffixes[name])
+            raise ValueError(f"Cannot write {file}: its name must end in .{endings}.")
         require_writable(path)
-        with explained(path):
-            if path in taken or is_store(path):
-                raise ValueError(f"Cannot write {file}: it is a store; choose another name.")
+        role = taken.get(_identity(path))
+        if not role and (kind := saved_kind(path)) not in (None, _SAVES.get(name)):
+            role = f"a {kind}"
+        if role:
+            raise ValueError(f"Cannot write {file}: it is {role}; choose another name.")
+        if name == "save":
+            require_readable_if_diagram(file)
+        taken[_identity(path)] = "a store" if name == "store" else f"the file of --{name} too"
+
+
+def _other_files(options: Namespace) -> dict[Any, str]:
+    """What the command reads or prints to, each with the words for it."""
+    if hasattr(options, "system"):
+        files = [*options.start, getattr(options, "end", None)]
+        files += [text.rpartition(":")[0] for text in options.system if names_script(text)]
+    else:
+        files = [options.store]
+    taken = {_identity(file): "an input of this command" for file in files if file}
+    for descriptor, name in (1, "stdout"), (2, "stderr"):
+        with contextlib.suppress(OSError):
+            found = os.fstat(descriptor)
+            taken[found.st_dev, found.st_ino] = f"where {name} goes"
+    return taken
+
+
+def _identity(file: str | Path) -> Any:
+    """The same for every link to a file, and every spelling of its name."""
+    path = os.path.realpath(os.path.expanduser(file))
+    try:
+        found = os.stat(path)
+    except OSError:
+        return os.path.normcase(path)
+    return found.st_dev, found.st_ino
 
 
 def write_landscape(options: Namespace, land: hs.Landscape, subject: Subject | None) -> None:
@@ -103,8 +133,10 @@ def _draw(file: str, figure_of: Any, *arguments: Any, **options: Any) -> None:
 
     pyplot.switch_backend("agg")  # needs no display, whatever the user's settings ask for
     figure = figure_of(*arguments, **options).figure
+    picture = io.BytesIO()  # matplotlib hides a full disk behind errors of its own
     try:
-        with replacing(locate(file)) as draft:
-            figure.savefig(draft, format=_suffix(file), dpi=150)
+        figure.savefig(picture, format=_suffix(file), dpi=150)
     finally:
         pyplot.close(figure)
+    with replacing(locate(file)) as draft:
+        draft.write_bytes(picture.getvalue())

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxhisd.cli.advice import in_flags
 from jaxhisd.diagrams.diagram import Branch, Diagram
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.routes.transition import Transition
@@ -118,7 +119,7 @@ def route(found: Transition, everything: bool) -> str:
         names = ("id", "index", "nullity", "energy")
         columns: dict[str, Any] = {name: [getattr(p, name) for p in points] for name in names}
         parts.append(_table(columns, [p.x for p in points], everything))
-    return "\n\n".join([*parts, found.message])
+    return "\n\n".join([*parts, in_flags(found.message)])
 
 
 def diagram(found: Diagram, everything: bool) -> str:
@@ -137,7 +138,7 @@ def diagram(found: Diagram, everything: bool) -> str:
             **{key: [getattr(event, key) for event in events] for key in ("branch", "energy")},
         }
         parts.append(_table(columns, [event.x for event in events], everything))
-    return "\n\n".join(filter(None, [*parts, one_line(found.message)]))
+    return "\n\n".join(filter(None, [*parts, one_line(in_flags(found.message))]))
 
 
 def _branch_row(branch: Branch) -> list[str]:
@@ -175,7 +176,7 @@ def searches(found: Saddle, everything: bool) -> str:
         parts.append(f"These are the first {count}; --all prints the other {len(codes) - count}.")
     messages = found.message
     summary = [
-        f"{_outcome(code)} ({n} of {len(codes)}): {messages[first]}"
+        f"{_outcome(code)} ({n} of {len(codes)}): {in_flags(messages[first])}"
         for code, first, n in zip(*np.unique(codes, True, return_counts=True), strict=True)
     ]
     return "\n\n".join([*parts, "\n".join(summary)])
@@ -190,7 +191,7 @@ def search_records(found: Saddle, is_gradient: bool) -> list[dict[str, Any]]:
         records.append(
             {
                 "status": _outcome(code),
-                "message": messages[i],
+                "message": in_flags(messages[i]),
                 **{name: getattr(found, name)[i] for name in names},
                 **_parts(_state(found, i)),
                 "eigenvalues": spectrum.real,

@@ -25,7 +25,7 @@ _COORDINATE = re.compile(r"([xyz])(_?[0-9]{1,7}|(?:\[[0-9]{1,7}\]){0,8})(\.real|
 _PARTS = "", ".real", ".imag"
 _SPECIES = {"species", "element", "symbol"}
 _LABELS = {"", "#", "id", "index", "idx", "unnamed: 0", "name", "label", "atom", "energy"}
-_LABELS |= {"note", "notes", "comment", "remark", *_SPECIES}
+_LABELS |= {"note", "notes", "comment", "comments", "remark", "remarks", *_SPECIES}
 # These could be coordinates themselves, so they are labels only beside x, y, z.
 _LABELS_BESIDE_X = {"no", "nr", "number", "row", "start", "point", "nullity", "residual", "hits"}
 _LABELS_BESIDE_X |= {"arclength", "branch", "event", "parameter"}
@@ -106,7 +106,7 @@ def _table(rows: list[_Row]) -> tuple[_Row | None, list[_Row], str]:
     numeric = (r for r in body if 2 * sum(map(is_number, r.cells)) > sum(map(bool, r.cells)))
     sample = next(numeric, body[-1])
     delimiter, size = _delimiter(sample.text), len(sample.cells)
-    header = _header([row for row in rows if row.line < sample.line], size)
+    header = _header([row for row in rows if row.line < sample.line], sample)
     if not header and sample.cells == ["", *map(str, range(size - 1))]:  # as pandas writes it
         header = sample._replace(cells=["", *(f"x{i}" for i in range(size - 1))])
     body = [row._replace(cells=_split(row.text, delimiter, row.line)) for row in body]
@@ -130,14 +130,15 @@ def _table(rows: list[_Row]) -> tuple[_Row | None, list[_Row], str]:
     return header, body, delimiter
 
 
-def _header(rows: list[_Row], size: int) -> _Row | None:
+def _header(rows: list[_Row], sample: _Row) -> _Row | None:
     """The line that names coordinates, or else one that has a name for each column."""
-    found = []
+    found, least = [], len(sample.cells)
+    most = least + len(sample.text) - len(sample.text.rstrip(",;\t"))  # with its empty last cells
     for row in rows:
         names = list(filter(None, row.cells))
         known = sum(map(_is_known, names))
         named = 2 * known > len(names) and any(map(_place, names))
-        fits = len(row.cells) >= size and all(map(_is_known, row.cells[size:]))
+        fits = len(row.cells) >= least and all(map(_is_known, row.cells[most:]))
         if named or fits and len(set(names)) == len(names) and all(map(_is_name, names)):
             found.append(((named, not row.comment, fits, known), row))
     return max(found, key=lambda pair: pair[0])[1] if found else None

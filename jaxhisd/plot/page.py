@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.landscape.storage.store_file import File, locate, replacing, require_no_store
+from jaxhisd.landscape.storage.store_file import File, locate, replacing, require_replaceable
 from jaxhisd.plot import snapshots, style
 from jaxhisd.plot.chart import FONT, LEADING, MOST_NODES, Chart
 from jaxhisd.plot.depiction import Depiction, Draw, bonds, depictions
@@ -47,7 +47,7 @@ def report(
     """
     checked_landscape(landscape)
     path = locate(file)
-    require_no_store(path, "write the report")
+    require_replaceable(path)
     if system is None and args is not None:
         raise TypeError("args needs its system; pass system= as well.")
     content = _data(landscape, draw)

@@ -92,6 +92,7 @@ def test_forms_of_one_table(content):
         ("1,5;2.5\n", "line 1: .* decimals or thousands"),
         ("0.5\n0.7\n", "--shape 2 or --shape 1"),
         ("a,b,c\n1,pi/2,3\n", "line 2: 'pi/2'"),
+        ("a,b\n0.5,\n0.7,\n", "line 2: a value is missing"),
         ("x,y,z\n1,2\n", "line 2: a value is missing"),
         ("x,y,colour\n1,2,red\n", "line 1: the column 'colour'"),
         ("x,,y\n1,2,3\n", "line 1: the column 2"),

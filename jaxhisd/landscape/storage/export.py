@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.records import Contents
-from jaxhisd.landscape.storage.store_file import File, locate, replacing, require_no_store
+from jaxhisd.landscape.storage.store_file import File, locate, replacing
 from jaxhisd.landscape.storage.store_layout import describe
 from jaxhisd.landscape.storage.xyz import write_xyz
 from jaxhisd.systems.layout import Layout
@@ -40,8 +40,8 @@ def export(contents: Contents, file: File, format: str | None = None) -> None:
 
 
 def chosen_writer(writers: dict[str, Callable], file: File, format: str | None) -> Callable:
-    """The one for this format or suffix, unless the file is a store."""
-    path = locate(file)
+    """The one for this format or suffix."""
+    locate(file)  # explains what is no name of a file
     chosen = Path(file).suffix if format is None else format
     writer = writers.get(str(chosen).lower().removeprefix("."))
     if writer is None:
@@ -50,7 +50,6 @@ def chosen_writer(writers: dict[str, Callable], file: File, format: str | None) 
             f"No export format matches {problem}. Use one of {', '.join(writers)}, "
             "as the suffix or as format; for a file that hs.load reads, use save."
         )
-    require_no_store(path, "export")
     return writer
 
 

@@ -54,7 +54,7 @@ def read(file: File) -> Contents:
 def write(contents: Contents, file: File) -> None:
     """Make `file` a store of `contents`, all at once. Only a healthy, idle store is replaced."""
     path = locate(file)
-    with replacing(path) as draft:
+    with replacing(path, "store") as draft:
         with explained(path), closing(connect(draft, "mode=rw")) as db:
             db.execute("BEGIN")
             _create(db)

@@ -17,6 +17,7 @@ from jaxhisd.landscape.storage.store_layout import Invalid
 from jaxhisd.landscape.storage.store_schema import APPLICATION_ID
 
 File = str | os.PathLike[str]
+DIAGRAM_MARK = "jaxhisd_diagram"  # the name of a diagram's first entry
 
 
 def locate(file: File) -> Path:
@@ -72,16 +73,29 @@ def is_store(path: Path) -> bool:
             raise
 
 
-def require_no_store(path: Path, action: str) -> None:
+def saved_kind(path: Path) -> str | None:
+    """Whether the file is a "store" or a "diagram", whatever its version or health."""
+    if is_blank(path):
+        return None
     with explained(path):
         if is_store(path):
-            raise ValueError(f"{path} is a jaxhisd store; {action} to another file.")
+            return "store"
+    with open(path, "rb") as stream:
+        start = stream.read(64)
+    return "diagram" if start.startswith(b"PK") and DIAGRAM_MARK.encode() in start else None
+
+
+def require_replaceable(path: Path, kind: str | None = None) -> None:
+    """A saved result gives way only to one of its own kind."""
+    require_writable(path)
+    if (found := saved_kind(path)) not in (None, kind):
+        raise ValueError(f"{path} is a jaxhisd {found}; write to another file.")
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, kind: str | None = None) -> Iterator[Path]:
     """An empty file beside `path` that takes its place if the block ends well."""
-    require_writable(path)
+    require_replaceable(path, kind)
     draft = path.with_name(f".jaxhisd-{secrets.token_hex(8)}.tmp")
     try:
         draft.touch(exist_ok=False)
