@@ -14,6 +14,7 @@ from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.schemes import Scheme
 from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.linalg.vectors import with_row
 from jaxhisd.parallel.lanes import in_blocks
 from jaxhisd.parallel.lapack import unsplit_stack
 from jaxhisd.parallel.scalars import paired, scalarised, unpaired
@@ -21,8 +22,21 @@ from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.sweeps import Own, with_own
 
 
-def _march(step: Callable, clock: Clock, state: PyTree, saved: Callable) -> State:
-    """`step(t, state, dt)` along the grid; `saved(state)` at each save, t = 0 included."""
+class Leg(NamedTuple):
+    """The steps from `first` up to `stop`. They reach into the `count` saves after `saved`."""
+
+    first: Any
+    stop: Any
+    saved: Any
+    count: Any  # type: ignore[assignment]
+
+    @property
+    def is_first(self) -> Any:
+        return (self.first == 0) & (self.saved == 0)
+
+
+def _march(step: Callable, clock: Clock, state: PyTree, saved: Callable, leg: Leg | None) -> State:
+    """`step(t, state, dt)` along the grid; `saved(state)` at each save, the start included."""
 
     def advance(n: Array, state: PyTree) -> PyTree:
         dt = jnp.where(n == clock.steps - 1, clock.last_dt, clock.dt)
@@ -32,6 +46,8 @@ def _march(step: Callable, clock: Clock, state: PyTree, saved: Callable) -> Stat
         first = save * clock.stride
         if clock.fixed_stride is None:
             stop = jnp.minimum(first + clock.stride, clock.steps)
+            if leg is not None:
+                first, stop = jnp.maximum(first, leg.first), jnp.minimum(stop, leg.stop)
             state = jax.lax.fori_loop(first, stop, advance, state)
         else:
 
@@ -42,6 +58,16 @@ def _march(step: Callable, clock: Clock, state: PyTree, saved: Callable) -> Stat
             state = jax.lax.scan(guarded, state, jnp.arange(clock.fixed_stride))[0]
         return state, saved(state)
 
+    if leg is not None:
+
+        def keep(i: Array, carry: tuple[PyTree, State]) -> tuple[PyTree, State]:
+            state, row = interval(carry[0], leg.saved + i)
+            return state, jax.tree.map(lambda rows, a: with_row(rows, i + 1, a), carry[1], row)
+
+        rows = jax.tree.map(
+            lambda a: jnp.broadcast_to(a, (clock.saves + 1, *a.shape)), saved(state)
+        )
+        return jax.lax.fori_loop(jnp.zeros_like(leg.count), leg.count, keep, (state, rows))[1]
     later = jax.lax.scan(interval, state, jnp.arange(clock.saves, dtype=clock.stride.dtype))[1]
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), saved(state), later)
 
@@ -56,48 +82,62 @@ class Plan(NamedTuple):
     version: Any = None  # of a user's scheme, so that a changed one is compiled again
 
 
-def one_path(problem: Problem, plan: Plan, x0: Array, v0: Array | None) -> State:
+def one_path(problem: Problem, plan: Plan, start: State, framed: bool, leg: Leg | None) -> State:
+    """A whole path, or one leg. Unless the path is `framed`, it begins with the default frame."""
     dynamics = eqx.tree_at(lambda d: d.problem, plan.dynamics, problem)
+
+    def begin() -> State:
+        return first_state(problem, start.x, start.v if framed else None, plan.index)
 
     def step(t: Array, state: State, dt: Array) -> State:
         return plan.scheme.step(dynamics, t, state, dt)
 
-    return _march(step, plan.clock, first_state(problem, x0, v0, plan.index), lambda s: s)
+    state = begin() if leg is None else jax.lax.cond(leg.is_first, begin, lambda: start)
+    return _march(step, plan.clock, state, lambda s: s, leg)
 
 
-def many_paths(shared: tuple[Plan, bool, int], inputs: tuple, active: Array) -> tuple[State, Array]:
-    """The paths of a chunk of starts, `width` at a time so that they stay in the cache.
+def many_paths(shared: tuple, inputs: tuple, active: Array) -> tuple[State, Array]:
+    """A leg of the paths of a chunk of starts, `width` at a time so that they stay in the cache.
 
     With `rewrite`, a small step runs as scalars. Paths that this may have cut short are marked.
     """
-    plan, rewrite, width = shared
+    plan, framed, rewrite, width = shared
+    leg = Leg(*(column[0] for column in inputs[2]))  # every row has the same
 
-    def start(x0: Array, v0: Array | None, args: PyTree) -> State:
-        return first_state(with_own(plan.dynamics.problem, Own(args)), x0, v0, plan.index)
+    def begin(start: State, args: PyTree) -> State:
+        problem = with_own(plan.dynamics.problem, Own(args))
+        return first_state(problem, start.x, start.v if framed else None, plan.index)
 
     def step(t: Array, state: State, dt: Array, args: PyTree, dynamics: Dynamics) -> State:
         dynamics = eqx.tree_at(lambda d: d.problem, dynamics, with_own(dynamics.problem, Own(args)))
         return plan.scheme.step(dynamics, t, state, dt)
 
     def block(inputs: tuple) -> tuple[State, Array]:
-        group = unsplit_stack(inputs[0].shape[1]) if on_cpu() and inputs[1] is None else width
-        args, states = inputs[2], in_blocks(lambda rows: jax.vmap(start)(*rows), inputs, group)
+        starts, args = inputs
+        group = unsplit_stack(starts.x.shape[1]) if on_cpu() and not framed else width
+        states = jax.lax.cond(
+            leg.is_first,
+            lambda: in_blocks(lambda rows: jax.vmap(begin)(*rows), inputs, group),
+            lambda: starts,
+        )
         whole = eqx.Partial(step, dynamics=plan.dynamics)
         one = jax.tree.map(lambda a: a[0], (states, args))
         small = rewrite and width >= 32 and one[0].x.size + one[0].v.size <= 16
         lowered = scalarised(whole, plan.clock.dt, one[0], plan.clock.dt, one[1]) if small else None
         if lowered is None:
             wide = jax.vmap(whole, (None, 0, None, 0))
-            paths = _march(lambda t, s, dt: wide(t, s, dt, args), plan.clock, states, lambda s: s)
+            paths = _march(lambda *now: wide(*now, args), plan.clock, states, lambda s: s, leg)
         else:
-            paths = _march_by_component(lowered.fn, plan.clock, states, args)
-        doubtful = jnp.isnan(paths.x[-1, :, 0]) & (lowered is not None and lowered.limited)
+            paths = _march_by_component(lowered.fn, plan.clock, states, args, leg)
+        doubtful = jnp.isnan(paths.x[leg.count, :, 0]) & (lowered is not None and lowered.limited)
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, 1), paths), doubtful
 
-    return in_blocks(block, inputs, width)
+    return in_blocks(block, inputs[:2], width)
 
 
-def _march_by_component(step: Callable, clock: Clock, states: State, args: PyTree) -> State:
+def _march_by_component(
+    step: Callable, clock: Clock, states: State, args: PyTree, leg: Leg
+) -> State:
     """The time loop with one vector over the starts for each component of the state."""
 
     def components(tree: PyTree) -> PyTree:
@@ -115,4 +155,4 @@ def _march_by_component(step: Callable, clock: Clock, states: State, args: PyTre
         return State(*map(paired, wide([t], State(*map(unpaired, parts)), [dt], lists)))
 
     wide, lists = jax.vmap(step, (None, 0, None, 0)), components(args)
-    return _march(advance, clock, State(*map(paired, components(states))), joined)
+    return _march(advance, clock, State(*map(paired, components(states))), joined, leg)

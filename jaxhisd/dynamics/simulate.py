@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,19 +14,20 @@ from jaxtyping import PyTree
 
 from jaxhisd.dynamics.clock import Clock
 from jaxhisd.dynamics.equations import Dimer, Dynamics, State
-from jaxhisd.dynamics.integrate import Plan, many_paths, one_path
+from jaxhisd.dynamics.integrate import Leg, Plan, many_paths, one_path
+from jaxhisd.dynamics.legs import Legs
 from jaxhisd.dynamics.schemes import Euler, Scheme
 from jaxhisd.dynamics.stability import warn_if_unstable
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.survey import with_spacing
-from jaxhisd.parallel.chunking import path_batch
+from jaxhisd.parallel.chunking import path_batch, path_rows
 from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, launch
 from jaxhisd.systems.arguments import checked_frame, checked_index, positive
 from jaxhisd.systems.binding import bind
-from jaxhisd.systems.blackbox import own_exceptions
+from jaxhisd.systems.blackbox import own_exceptions, raise_if_failed
 from jaxhisd.systems.cache_key import is_users, key_of_call
-from jaxhisd.systems.layout import is_traced
+from jaxhisd.systems.layout import in_transformation, is_traced
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
 from jaxhisd.systems.sweeps import bind_batch
@@ -101,17 +103,10 @@ def simulate(
     audit(problem, x, measured=measured)
     if is_traced((problem, plan, x, v)) and not is_traced(plan.clock.stride):
         problem, plan = problem.for_derivatives(), plan._replace(clock=plan.clock.unrolled())
-    states = launch(one_path, problem, plan, x, v, effort=Effort.FULL)
+    states = _one(problem, plan, x, v)
     error = None
     if estimate_error:
-        finer = launch(
-            one_path,
-            problem,
-            plan._replace(scheme=_Halved(scheme.refined())),
-            x,
-            v,
-            effort=Effort.FULL,
-        )
+        finer = _one(problem, plan._replace(scheme=_Halved(scheme.refined())), x, v)
         error = jnp.linalg.norm(states.x - finer.x, axis=-1) / (1 - 2.0**-scheme.order)
     if not is_traced(states):
         _require_usable_frame(states.v[0], states.x[0], v is not None)
@@ -162,15 +157,53 @@ def simulate_batch(
     return _path(problem, plan, states, None)
 
 
+def _start(plan: Plan, x: Any, v: Any) -> State:
+    """Zeros hold the place of a default frame, so that every leg has the same inputs."""
+    shape = *x.shape[:-1], plan.index, x.shape[-1]
+    if v is None:
+        v = np.broadcast_to(np.zeros((), x.dtype), shape)
+    return State(x, v)
+
+
+def _one(problem: Problem, plan: Plan, x: Any, v: Any) -> Any:
+    """The saved states. A transformation cannot leave compiled code, so it gets no legs."""
+    start, framed = _start(plan, x, v), v is not None
+    if in_transformation() or is_traced((problem, plan, start)):
+        return launch(one_path, problem, plan, start, framed, None, effort=Effort.FULL)
+    legs = Legs(plan, x)
+
+    def run(state: State, leg: Leg) -> tuple[State, Any]:
+        part = launch(one_path, problem, legs.plan, state, framed, leg, effort=Effort.FULL)
+        return part, part.x.sharding if part.x.committed else None
+
+    states, place = legs.walk(run, start)
+    return jax.device_put(states, place) if isinstance(states.x, np.ndarray) else states
+
+
 def _many(plan: Plan, rewrite: bool, rows: tuple, progress: bool | None) -> tuple:
-    xs, vs, _ = rows
+    xs, vs, sweep = rows
     state_bytes = (plan.index + 1) * xs[0].nbytes
     formed = vs is None or plan.dynamics.jacobian == "matrix"
     matrix_bytes = min(xs.shape[1], 500) * xs[0].nbytes * formed
     row_bytes = state_bytes * (2 * plan.clock.saves + 16) + 4 * matrix_bytes
-    serial = plan.dynamics.problem.system.on_host
-    batch = path_batch(many_paths, (plan, rewrite), state_bytes, row_bytes, len(xs), serial)
-    return batch(rows, progress)
+    system = plan.dynamics.problem.system
+    legs = Legs(plan, xs[0], path_rows(row_bytes, len(xs)))
+
+    def in_legs(run_chunk: Callable, chunk: tuple) -> tuple:
+        def run(states: State, leg: Leg) -> tuple:
+            raise_if_failed(system)
+            return run_chunk((states, chunk[1], _for_each(leg, len(states.x))))
+
+        return legs.walk(run, chunk[0])
+
+    shared = legs.plan, vs is not None, rewrite
+    batch = path_batch(many_paths, shared, state_bytes, row_bytes, len(xs), system.on_host)
+    inputs = _start(plan, xs, vs), sweep, _for_each(Leg(0, 0, 0, 0), len(xs))
+    return batch(inputs, progress, in_legs)
+
+
+def _for_each(leg: Leg, count: int) -> Leg:
+    return Leg(*(np.broadcast_to(np.int32(number), count) for number in leg))
 
 
 class _Halved(Scheme):

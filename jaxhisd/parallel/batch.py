@@ -1,8 +1,10 @@
 """One kernel over many inputs, in chunks, on every core, device and host."""
 
 import contextlib
+import operator
+import threading
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -120,23 +122,33 @@ class Batch:
         """Rows are dealt out in turn, so that a part-filled chunk still occupies every device."""
         return np.arange(self._size).reshape(-1, len(self._devices)).T.ravel()
 
-    def _start(self, job: Job, inputs: PyTree, span: Span) -> PyTree:
+    def _start(
+        self, job: Job, inputs: PyTree, span: Span, drive: Callable, over: threading.Event
+    ) -> PyTree:
         places = span[0] + self._order
         rows = np.minimum(places, max(span[1] - 1, 0))
-        chunk = jax.tree.map(lambda a: a[rows], inputs), places < span[1]
-        return job._replace(arrays=(*job.arrays[:-2], *chunk)).run()
+
+        def run(chunk: PyTree) -> PyTree:
+            if over.is_set():
+                raise CancelledError
+            return job._replace(arrays=(*job.arrays[:-2], chunk, places < span[1])).run()
+
+        return drive(run, jax.tree.map(lambda a: a[rows], inputs))
 
     def _fetch(self, results: PyTree, span: Span) -> PyTree:
         count = span[1] - span[0]
         back = np.argsort(self._order)[:count] if len(self._devices) > 1 else slice(count)
         return jax.tree.map(lambda a: a[back], jax.device_get(results))
 
-    def _parts(self, job: Job, inputs: PyTree, spans: list[Span]) -> Generator[PyTree, None, None]:
+    def _parts(
+        self, job: Job, inputs: PyTree, spans: list[Span], drive: Callable
+    ) -> Generator[PyTree, None, None]:
         """The results for each span, in order."""
+        over = threading.Event()
 
         def part(span: Span) -> PyTree:
             with own_interrupts():
-                return self._fetch(self._start(job, inputs, span), span)
+                return self._fetch(self._start(job, inputs, span, drive, over), span)
 
         if self._threads > 1 and len(spans) == 1:
             with one_blas_thread():
@@ -145,23 +157,28 @@ class Batch:
             with one_blas_thread(), contextlib.ExitStack() as stack:
                 pool = ThreadPoolExecutor(self._threads)
                 stack.callback(pool.shutdown, cancel_futures=True)
+                stack.callback(over.set)
                 yield from pool.map(carrying_settings(part), spans)
         elif on_cpu() or self._serial:
             yield from map(part, spans)
         else:  # the next chunk is queued before the host waits for this one
-            running = self._start(job, inputs, spans[0])
+            running = self._start(job, inputs, spans[0], drive, over)
             for span, following in zip(spans, [*spans[1:], None], strict=True):
-                finished, running = running, following and self._start(job, inputs, following)
+                finished = running
+                running = following and self._start(job, inputs, following, drive, over)
                 yield self._fetch(finished, span)
 
-    def __call__(self, inputs: PyTree, progress: bool | None = False) -> PyTree:
+    def __call__(
+        self, inputs: PyTree, progress: bool | None = False, drive: Callable = operator.call
+    ) -> PyTree:
+        """`drive(run, chunk)` gives a chunk's results, and may call `run` more than once."""
         count, job = len(jax.tree.leaves(inputs)[0]), self._fitted(inputs)
         hosts.require_same(count, self._threads, self._size)
         spans, results = list(self._spans(count)), None
         mine = hosts.own_turns(spans, idle=(0, 0))
         with (
             progress_bar(progress, total=count, unit="start") as bar,
-            contextlib.closing(self._parts(job, inputs, mine)) as parts,
+            contextlib.closing(self._parts(job, inputs, mine, drive)) as parts,
         ):
             for (start, stop), part in zip(mine, parts, strict=True):
                 if results is None:

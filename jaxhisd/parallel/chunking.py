@@ -30,11 +30,16 @@ def search_batch(
     return Batch(kernel, (problem, setting), rows, width, skips=True, serial=serial, effort=effort)
 
 
+def path_rows(row_bytes: int, count: int) -> int:
+    """How many of `count` paths a chunk holds, on each device."""
+    return capacity(row_bytes, min(share(count), 4096 if on_cpu() else 2**18))
+
+
 def path_batch(
     kernel: Callable, shared: tuple, state_bytes: int, row_bytes: int, count: int, serial: bool
 ) -> Batch:
     """A batch of `kernel((*shared, width), ...)` for `count` paths."""
-    rows = capacity(row_bytes, min(share(count), 4096 if on_cpu() else 2**18))
+    rows = path_rows(row_bytes, count)
     # On a CPU, the states of a block should stay in the cache.
     width = min(rows, capacity(state_bytes * 2**12, 1024)) if on_cpu() else rows
     return Batch(kernel, shared, rows, width, skips=False, serial=serial)

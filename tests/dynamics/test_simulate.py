@@ -1,9 +1,13 @@
+import signal
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxhisd as hs
+from jaxhisd.dynamics import legs
 from tests.truth import output, python
 
 
@@ -54,6 +58,48 @@ def test_new_numbers_compile_nothing(compilations):
     compilations.clear()
     run(2.0, 0.03, 0.5)
     assert not compilations
+
+
+@pytest.mark.parametrize("save_every", [3, None])
+def test_where_the_legs_end_does_not_matter(monkeypatch, save_every):
+    def paths():
+        times = {"dt": 0.3, "t_end": 1.0, "save_every": save_every}
+        one = hs.simulate(saddle, [1, 2], 1, **times)
+        return one, hs.simulate_batch(saddle, [[1, 2]] * 3, 1, args=1.0, **times)
+
+    whole = paths()
+    monkeypatch.setattr(legs, "_FIRST_STEPS", 1)
+    monkeypatch.setattr(legs, "_SECONDS", 0)
+    for path, expected in zip(paths(), whole, strict=True):
+        assert type(path.x) is type(expected.x)
+        jax.tree.map(np.testing.assert_array_equal, path, expected)
+
+
+def test_a_path_of_more_saves_than_a_leg_holds(monkeypatch):
+    monkeypatch.setattr(legs, "_BYTES", 0)
+    path = hs.simulate(saddle, [1, 2], 1, dt=0.05, t_end=1.0, steps=40)
+    np.testing.assert_allclose(path.x[:, 0], 0.95 ** np.minimum(np.arange(41), 20))
+
+
+@pytest.mark.parametrize("starts", [None, 3])
+def test_ctrl_c_stops_a_long_path(monkeypatch, starts):
+    """Unstopped, these two billion steps would take minutes."""
+    leg, begun = legs.Legs._leg, []
+
+    def interrupted(self, first, saved):
+        if first and not begun:
+            begun.append(first)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return leg(self, first, saved)
+
+    monkeypatch.setattr(legs.Legs, "_leg", interrupted)
+    call, x = (hs.simulate_batch, [[1, 2]] * starts) if starts else (hs.simulate, [1, 2])
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            call(saddle, x, 1, dt=1e-9, t_end=2, save_every=None, args=1.0)
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def test_a_start_that_blows_up_spoils_no_other():
