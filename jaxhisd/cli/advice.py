@@ -17,6 +17,8 @@ _PHRASES = {
     ", or other values in explore_at": ", or another range in --over",
     "another x0": "another --start",
     "x0 is no usable start": "The start cannot be used",
+    "a is no usable state": "The first state cannot be used",
+    "b is no usable state": "The second state cannot be used",
     "a and b lead": "Both states lead",
     "for one value, use explore": "for one value, use `jaxhisd explore`",
     "use bounds": "use --bounds",
@@ -65,5 +67,5 @@ def in_flags(text: str) -> str:
     text = re.sub(r"^(index|over|bounds) ", r"--\1 ", text)
     text = _WORD.sub(lambda match: _WORDS[match[1]], text)
     if _PYTHON.search(text):
-        text += " That belongs in a Python file, given as FILE.py:NAME."
+        text += " The Python in this advice belongs in a file, given as FILE.py:NAME."
     return text

@@ -54,7 +54,7 @@ class Model:
             return
         count, most, what = x.size * (1 + np.iscomplexobj(x)), self.sizes["n"][2], self.counts
         if what == "particles":
-            count = len(x)
+            count = max(len(x), math.prod(x.shape[:-1]))
         elif what == "cells":
             most, what = MAX_NUMBERS, "numbers"
         if count > most:

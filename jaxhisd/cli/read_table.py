@@ -19,7 +19,8 @@ _WORD = re.compile(r"\S++(?: [([][^\])]{1,40}[\])])?")  # with its unit, as in x
 _UNIT = re.compile(r"(?<=.)[([](?![0-9]*+[\])])[^\][()]*+[\])]$")
 # A formula, or a damaged or missing number, is data: taking it for a name would lose a start.
 _VALUE = re.compile(r"^(?!#$)[\W\d]|[^\w\s[(]\d")
-_VALUE_WORD = re.compile(r"\b(NA|(?i:pi|π|nan|inf|infinity|n/a|null|none|sqrt|exp|sin|cos))\b")
+_VALUE_WORDS = "pi|π|nan|inf|infinity|n/a|null|none|true|false|sqrt|exp|sin|cos"
+_VALUE_WORD = re.compile(rf"\b(NA|(?i:{_VALUE_WORDS}))\b")
 _SUMMARY = re.compile(r"(grand |sub)?totals?|sum|mean|average", re.IGNORECASE)
 _COORDINATE = re.compile(r"([xyz])(_?[0-9]{1,7}|(?:\[[0-9]{1,7}\]){0,8})(\.real|\.imag|)")
 _PARTS = "", ".real", ".imag"
@@ -109,6 +110,9 @@ def _table(rows: list[_Row]) -> tuple[_Row | None, list[_Row], str]:
     header = _header([row for row in rows if row.line < sample.line], sample)
     if not header and sample.cells == ["", *map(str, range(size - 1))]:  # as pandas writes it
         header = sample._replace(cells=["", *(f"x{i}" for i in range(size - 1))])
+    for row in rows:
+        if row.comment and row.line > (header or sample).line and _reorders(row, header, size):
+            raise ValueError(f"line {row.line} is a second header; give each table its own file")
     body = [row._replace(cells=_split(row.text, delimiter, row.line)) for row in body]
     if header:
         body = [row for row in body if row.line > header.line]
@@ -142,6 +146,12 @@ def _header(rows: list[_Row], sample: _Row) -> _Row | None:
         if named or fits and len(set(names)) == len(names) and all(map(_is_name, names)):
             found.append(((named, not row.comment, fits, known), row))
     return max(found, key=lambda pair: pair[0])[1] if found else None
+
+
+def _reorders(row: _Row, header: _Row | None, size: int) -> bool:
+    places = list(map(_place, row.cells))
+    names_columns = len(places) == size and any(places) and all(map(_is_known, row.cells))
+    return names_columns and places != list(map(_place, header.cells if header else []))
 
 
 def _is_title(row: _Row, size: int) -> bool:
