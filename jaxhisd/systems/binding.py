@@ -119,7 +119,7 @@ def _require_finite(flat: np.ndarray, name: str, batch: bool) -> None:
 
 def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> Problem:
     system.fit(layout)
-    system = system.within(system.space.fitted(layout))
+    system = system.audited().within(system.space.fitted(layout))
     if system.metric is not None:
         system = system.weighed_by(system.metric.fitted(layout, x.dtype))
     for group in system.symmetry:

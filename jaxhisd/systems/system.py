@@ -151,9 +151,17 @@ class System(eqx.Module):
         """With `has_model`: a positive definite matrix that takes no call."""
         raise NotImplementedError
 
+    def audited(self) -> "System":
+        """With `has_model`: the system less those continuous motions that its force breaks."""
+        return self
+
+    def same_energy(self, first: float, second: float) -> bool:
+        """With `has_model`: whether two copies of a point may have these energies."""
+        raise NotImplementedError
+
     @property
     def stored_symmetries(self) -> tuple[str, ...]:
-        """Lesser symmetries, under which a landscape of this system may have been stored."""
+        """Other symmetries, under which a landscape of this system may have been stored."""
         return ()
 
     @property

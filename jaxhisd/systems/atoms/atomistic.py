@@ -1,8 +1,9 @@
 """ASE `Atoms`, with any calculator, as a system."""
 
 import collections
+import contextlib
 import subprocess
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.systems.atoms.constraints import Constraints
-from jaxhisd.systems.atoms.motions import symmetry_of
+from jaxhisd.systems.atoms.copies import INPUTS, same_energy, stored_names, symmetry_of
+from jaxhisd.systems.atoms.motions import Motions
 from jaxhisd.systems.atoms.springs import spring_hessian
 from jaxhisd.systems.blackbox import BlackBox
 from jaxhisd.systems.callbacks import call_back
@@ -37,10 +39,15 @@ class Structure:
             raise TypeError(f"atoms must be an ase.Atoms, not {type(atoms).__name__}.")
         if atoms.calc is None:
             raise ValueError("atoms has no calculator; set atoms.calc first.")
-        self.template, self.calculator = atoms.copy(), atoms.calc
+        self.take(atoms)
         self.constraints = Constraints(self.template)
         self.free = self.constraints.free
+
+    def take(self, atoms: Any) -> None:
+        """From now on compute these atoms, whose constraints must be the same."""
+        self.template, self.calculator = atoms.copy(), atoms.calc
         self._results: collections.OrderedDict[bytes, dict] = collections.OrderedDict()
+        self._latest = b""  # the x whose results the calculator holds
 
     def at(self, x: Any) -> Any:
         x, atoms = np.asarray(x, float), self.template.copy()
@@ -56,6 +63,13 @@ class Structure:
                 f"{name} has other elements than the system, or has them in another order. Make it "
                 "from a copy of the system's atoms."
             )
+        for key in set(INPUTS) & set(atoms.arrays):
+            own, given = template.arrays.get(key, 0 * atoms.arrays[key]), atoms.arrays[key]
+            if own.shape != given.shape or not np.allclose(own, given, atol=1e-6):
+                raise ValueError(
+                    f"{name} has other {key} than the system, so it lies on another energy "
+                    "surface. Make it from a copy of the system's atoms."
+                )
         moved = self.shortest(atoms.positions - template.positions)[~self.free]
         strained = (atoms.cell.array - template.cell.array)[template.pbc]
         if np.abs(np.vstack([moved, strained])).max(initial=0) > _SAME_PLACE:
@@ -78,10 +92,11 @@ class Structure:
             )
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        atoms = self.at(x)
+        atoms, self._latest = self.at(x), b""
         forces = atoms.get_forces(apply_constraint=False)
-        self._results[x.tobytes()] = {"forces": forces, "energy": _consistent_energy(atoms)}
+        self._results[x.tobytes()] = {"forces": forces, "energy": consistent_energy(atoms)}
         self._results.move_to_end(x.tobytes())
+        self._latest = x.tobytes()
         if len(self._results) > _KEPT_RESULTS:
             self._results.popitem(last=False)
         return -forces[self.free]
@@ -90,9 +105,13 @@ class Structure:
         """The energy and all the forces at x, if they were computed lately."""
         return self._results.get(np.asarray(x, float).tobytes())
 
+    def is_latest(self, x: np.ndarray) -> bool:
+        return x.tobytes() == self._latest
+
     def energy(self, x: np.ndarray) -> float:
-        known = self.results(x)
-        return known["energy"] if known else _consistent_energy(self.at(x))
+        if self.results(x) is None:
+            self.gradient(x)
+        return self._results[np.asarray(x, float).tobytes()]["energy"]
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         free = self.free.repeat(3)
@@ -101,7 +120,7 @@ class Structure:
         return spring_hessian(self.at(x.reshape(-1, 3)))[free][:, free].astype(x.dtype)
 
 
-def _consistent_energy(atoms: Any) -> float:
+def consistent_energy(atoms: Any) -> float:
     """With smeared occupations, the forces are the slope of the free energy."""
     try:
         return atoms.get_potential_energy(force_consistent=True, apply_constraint=False)
@@ -109,16 +128,36 @@ def _consistent_energy(atoms: Any) -> float:
         return atoms.get_potential_energy(apply_constraint=False)
 
 
+class _Sampler(NamedTuple):
+    """The calculator for host code. Its calls count, and are remembered, as a search's are."""
+
+    structure: Structure
+    host: Any
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The energy and the flat force. Both are NaN beyond the budget."""
+        x = np.asarray(x, float)
+        force = self.host.force(Layout.of(x), None, x.ravel())
+        return self.structure.energy(x) if np.isfinite(force).all() else np.nan, force
+
+    def force_or_nan(self, x: np.ndarray) -> np.ndarray:
+        """For a point that no search has asked for."""
+        with contextlib.suppress(Exception):
+            return self(x)[1]
+        return np.full(x.size, np.nan)
+
+
 class Atomistic(BlackBox):
     """ASE `Atoms` and their calculator as a `BlackBox`. Needs the extra "ase".
 
     x holds the positions of the atoms that are not wholly fixed, in Å. The given atoms are never
-    changed. Their cell and constraints decide the space and the symmetry.
+    changed. Their cell and constraints decide the space. They also suggest a symmetry, of which
+    only the part that the calculator bears out is used.
 
     Args:
         atoms: With a calculator attached.
         dimer_length: The shortest step of a difference. Measured noise lengthens it.
-        symmetric: False where an external field breaks the rigid motions or the lattice.
+        symmetric: False to use no symmetry at all.
 
     >>> from ase import Atoms
     >>> from ase.calculators.emt import EMT
@@ -129,6 +168,7 @@ class Atomistic(BlackBox):
     """
 
     structure: Structure = eqx.field(static=True, repr=False)
+    motions: Motions | None = eqx.field(static=True, repr=False)
     _least: float = eqx.field(static=True)
     has_model: ClassVar[bool] = True
     longest_step: ClassVar[float] = 0.3
@@ -138,17 +178,33 @@ class Atomistic(BlackBox):
 
     def __init__(self, atoms: Any, *, dimer_length: float = 1e-4, symmetric: bool = True):
         self.structure = structure = Structure(atoms)
-        if dimer_length is not None and not 0 < dimer_length < np.inf:
+        if not 0 < dimer_length < np.inf:
             raise ValueError(f"dimer_length must be positive, not {dimer_length}.")
-        self._least, constraints = float(dimer_length or 0), structure.constraints
+        self._least, constraints = float(dimer_length), structure.constraints
         super().__init__(
             structure.gradient,
             energy=structure.energy,
             space=LevelSet(constraints.misses) if constraints.restrict_free_atoms else None,
-            symmetry=symmetry_of(structure.template, constraints) if symmetric else None,
             scale=_BOND_SCALE,
             failures=(RuntimeError, subprocess.CalledProcessError),
         )
+        self.motions = Motions(structure.template, constraints) if symmetric else None
+        sample = _Sampler(structure, self._host)
+        group = self.motions and symmetry_of(structure.template, self.motions, sample)
+        self.symmetry = (group,) if group else ()
+
+    def audited(self) -> "Atomistic":
+        if self.motions is None:
+            return self
+        sample = _Sampler(self.structure, self._host)
+        broken = self.motions.broken_by(sample.force_or_nan, self.structure.template)
+        if not len(broken):
+            return self
+        group = self.motions.without(broken)
+        return self._changed(symmetry=(group,) if group else ())
+
+    def same_energy(self, first: float, second: float) -> bool:
+        return same_energy(first, second)
 
     @property
     def name(self) -> str:
@@ -173,10 +229,7 @@ class Atomistic(BlackBox):
 
     @property
     def stored_symmetries(self) -> tuple[str, ...]:
-        atoms = self.structure.template
-        if not self.symmetry or atoms.constraints:
-            return ("",)
-        return ("Symmetry",) if atoms.pbc.any() else ()
+        return stored_names(self.structure.template, self.motions) if self.motions else ()
 
     @property
     def surroundings(self) -> dict[str, Any]:
@@ -197,12 +250,16 @@ class Atomistic(BlackBox):
         structure = self.structure
         x = structure.x_of(given, name) if hasattr(given, "positions") else np.asarray(given)
         structure.require_shape(x.shape)
-        if near is None:
-            return x
-        gaps = structure.shortest(x - near)
-        # Half a cell away there are two nearest images, and the user has chosen one.
-        nearer = np.linalg.norm(gaps, axis=1) < np.linalg.norm(x - near, axis=1) - _SAME_PLACE
-        return np.where(nearer[:, None], near + gaps, x).astype(np.result_type(x, np.float32))
+        dtype = np.result_type(x, np.float32)
+        if near is not None:
+            gaps = structure.shortest(x - near)
+            # Half a cell away there are two nearest images, and the user has chosen one.
+            nearer = np.linalg.norm(gaps, axis=1) < np.linalg.norm(x - near, axis=1) - _SAME_PLACE
+            x = np.where(nearer[:, None], near + gaps, x)
+        if self.motions and np.isfinite(x).all():
+            anchor = int(structure.free.argmin())  # a fixed atom, if there is one
+            x = x + self.motions.extent.rejoining(structure.at(x), anchor)[structure.free]
+        return x.astype(dtype)
 
     def fit(self, layout: Layout) -> None:
         self.structure.require_shape(layout.shapes[0] if layout.is_array else layout.shapes)

@@ -114,6 +114,13 @@ class Constraints:
         """The atoms of the distances and angles that are held."""
         return {int(i) for chains, _ in self._internals for chain in chains for i in chain.atoms}
 
+    def terms(self) -> list:
+        """Numbers that are the same for two sets of constraints only if those hold the same."""
+        levels = np.tensordot(self._partial, self._atoms.positions)
+        chains = [part for chains, _ in self._internals for chain in chains for part in chain]
+        targets = [target for _, target in self._internals]
+        return [self.free, self._partial, levels, targets, *chains]
+
     def positions(self, x: Array) -> Array:
         """Those of all atoms."""
         return jnp.asarray(self._atoms.positions, x.dtype).at[np.flatnonzero(self.free)].set(x)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ _ROUNDED = 1e-4  # Å by which a file's cell or fixed atoms may miss their symme
 _COPY = 0.1  # Å, in all, by which two relaxed copies of a structure may differ
 
 
-class _Cell:
+class Cell:
     def __init__(self, atoms: Any, free: np.ndarray, labels: Sequence[str]):
         from ase.geometry import minkowski_reduce
 
@@ -91,13 +91,11 @@ class _Cell:
 class Lattice(Group):
     """x holds the free atoms. Where none is fixed, any translation counts too."""
 
-    _cell: _Cell = eqx.field(static=True)
-    species: tuple[str, ...] = eqx.field(static=True)
-    state: ClassVar[str] = "particles"
+    _cell: Cell = eqx.field(static=True)
 
-    def __init__(self, atoms: Any, free: np.ndarray, labels: Sequence[str]):
-        self._cell = _Cell(atoms, free, labels)
-        self.species = tuple(self._cell.kinds.tolist())
+    @property
+    def species(self) -> tuple[str, ...]:
+        return tuple(self._cell.kinds.tolist())
 
     def generators(self, x: Array) -> Sequence[Array]:
         axes = jnp.eye(0 if len(self._cell.fixed) else 3, 3, dtype=x.dtype)
@@ -127,5 +125,5 @@ class Lattice(Group):
         onto = cell.laid_on(x @ turn + shift, target, True)
         return [lambda y: onto(y @ turn + shift)]
 
-    def orbit_volume(self, x: np.ndarray, masses: np.ndarray, motions: int) -> float:
+    def orbit_volume(self, x: np.ndarray, masses: np.ndarray, motions: int) -> float | None:
         return 1.0  # the same for every state

@@ -1,118 +1,111 @@
-"""Which symmetry a structure has, from its cell and its constraints."""
+"""The rigid motions that the cell, the constraints and the calculator leave free."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhisd.linalg.vectors import dot, eps
 from jaxhisd.systems.atoms.constraints import Constraints
-from jaxhisd.systems.atoms.lattice import Lattice
-from jaxhisd.systems.particles import Particles
-from jaxhisd.systems.symmetry import Freedom, Group, Move, Symmetry
+from jaxhisd.systems.atoms.extent import Extent
+from jaxhisd.systems.symmetry import Symmetry
 
-_VACUUM = 5.0  # Å from a molecule to its nearest image, beyond which it is taken to turn freely
-
-
-class _Wrapped(Particles):
-    """A molecule whose atoms lie in different images of its box."""
-
-    _shifts: tuple = eqx.field(static=True)
-
-    def __init__(self, labels: Sequence[str], shifts: np.ndarray):
-        super().__init__(species=labels)
-        self._shifts = tuple(map(tuple, shifts.tolist()))
-
-    def _whole(self, x: Any) -> Any:
-        return x + np.array(self._shifts, x.dtype)
-
-    def generators(self, x: Array) -> Sequence[Array]:
-        return super().generators(self._whole(x))
-
-    def special_starts(self, x: np.ndarray) -> list[np.ndarray]:
-        return [start - self._whole(0 * x) for start in super().special_starts(self._whole(x))]
-
-    def invariants(self, x: np.ndarray) -> np.ndarray:
-        return super().invariants(self._whole(x))
-
-    def rigid_invariants(self, x: np.ndarray) -> np.ndarray:
-        return super().rigid_invariants(self._whole(x))
-
-    def same(self, a: np.ndarray, b: np.ndarray, tol: float) -> bool:
-        return super().same(self._whole(a), self._whole(b), tol)
-
-    def moves(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> Sequence[Move]:
-        [move] = super().moves(self._whole(x), self._whole(target), freedom)
-        return [lambda y: move(self._whole(y)) - self._whole(0 * y)]
-
-    def orbit_volume(self, x: np.ndarray, masses: np.ndarray, motions: int) -> float | None:
-        return super().orbit_volume(self._whole(x), masses, motions)
+_DRIFT = 0.01  # eV/Å along a rigid motion: the grid of a converged calculation leaves less
+_LEAST_NOISE, _SIGMAS = 1e-5, 4  # eV/Å, and how many times the noise a real force is
+_REACH, _REACH_IN_A_CELL = 1.5, 0.25  # Å by which a test moves an atom; a cell has walls
+_RATTLE = 0.05  # Å, so that no symmetry of the structure itself cancels a force
+_SUBSTEPS = 8  # in which a test turns the atoms, since one long step would stretch them
 
 
-def symmetry_of(atoms: Any, constraints: Constraints) -> Group | None:
-    shifts, linked = _shifts_to_one_molecule(atoms), constraints.linked
-    # An atom of a constraint cannot change places with another.
-    labels = [f"{s}{i}" if i in linked else s for i, s in enumerate(atoms.get_chemical_symbols())]
-    if shifts is None and not constraints.hold_parts:
-        return Lattice(atoms, constraints.free, labels)
-    if shifts is not None and not len(constraints.normals):
-        return _Wrapped(labels, shifts) if shifts.any() else Particles(species=labels)
-    remaining = _Remaining(constraints, shifts)
-    return Symmetry(zero_modes=remaining.motions) if remaining.count(atoms.positions) else None
+class Motions:
+    """A rigid motion is a blend of three translations and the turns about the extent's axes."""
 
-
-def _shifts_to_one_molecule(atoms: Any) -> np.ndarray | None:
-    """The lattice vectors that put the atoms together; None unless vacuum then surrounds them."""
-    from ase.geometry import find_mic
-    from ase.neighborlist import neighbor_list
-
-    whole = atoms.copy()
-    if not atoms.pbc.any():
-        return np.zeros_like(atoms.positions)
-    # Prim's tree: the atom nearest to those already placed goes next.
-    placed, distances = np.arange(len(atoms)) == 0, np.full(len(atoms), np.inf)
-    last = 0
-    while not placed.all():
-        links, lengths = find_mic(atoms.positions - whole.positions[last], atoms.cell, atoms.pbc)
-        nearer = ~placed & (lengths < distances)
-        whole.positions[nearer] = whole.positions[last] + links[nearer]
-        distances[nearer] = lengths[nearer]
-        last = int(np.where(placed, np.inf, distances).argmin())
-        placed[last] = True
-    if neighbor_list("S", whole, _VACUUM).any():
-        return None
-    cells = atoms.cell.scaled_positions(whole.positions - atoms.positions)
-    return np.round(cells) @ atoms.cell.array
-
-
-class _Remaining:
-    """The rigid motions that move no atom in a forbidden direction."""
-
-    def __init__(self, constraints: Constraints, shifts: np.ndarray | None):
-        self._constraints, self._shifts = constraints, shifts
+    def __init__(self, atoms: Any, constraints: Constraints):
+        self.constraints, self.extent = constraints, Extent.of(atoms)
+        self._origin = (atoms.positions + self.extent.shifts).mean(axis=0)
+        sizes, blends = np.linalg.eigh(self._rigid(atoms.positions, np)[1])
+        self.allowed = blends.T[_is_null(sizes)]  # by the constraints
 
     def _rigid(self, positions: Any, xp: Any) -> tuple[Any, Any]:
         """The motions, and the squares of how far their blends break the constraints."""
-        axes = np.eye(3, dtype=positions.dtype)
-        motions = [xp.broadcast_to(axis, positions.shape) for axis in axes]
-        if self._shifts is not None:
-            arms = positions + self._shifts.astype(positions.dtype)
-            motions += [xp.cross(axis, arms - arms.mean(axis=0)) for axis in axes]
-        normals = self._constraints.normals.astype(positions.dtype)
-        breaches = xp.sum(xp.stack(motions)[:, None] * normals, axis=(2, 3))
-        return xp.stack(motions), xp.sum(breaches[:, None] * breaches, axis=2)
+        dtype = positions.dtype
+        arms = positions + (self.extent.shifts - self._origin).astype(dtype)
+        shifts = [xp.broadcast_to(axis, positions.shape) for axis in np.eye(3, dtype=dtype)]
+        turns = [xp.cross(axis, arms) for axis in self.extent.axes.astype(dtype)]
+        motions = xp.stack(shifts + turns)
+        breaches = xp.sum(motions[:, None] * self.constraints.normals.astype(dtype), axis=(2, 3))
+        return motions, xp.sum(breaches[:, None] * breaches, axis=2)
 
-    def count(self, positions: np.ndarray) -> int:
-        return int(np.sum(_is_null(np.linalg.eigvalsh(self._rigid(positions, np)[1]))))
-
-    def motions(self, x: Array) -> list[Array]:
-        motions, breaches = self._rigid(self._constraints.positions(x), jnp)
-        sizes, blends = jnp.linalg.eigh(breaches)
-        rows = motions[:, self._constraints.free].reshape(len(motions), -1)
+    def zero_modes(self, x: Array, broken: np.ndarray) -> list[Array]:
+        motions, breaches = self._rigid(self.constraints.positions(x), jnp)
+        sizes, blends = jnp.linalg.eigh(breaches + (broken.T @ broken).astype(x.dtype))
+        rows = motions[:, self.constraints.free].reshape(len(motions), -1)
         return list(dot(blends.T * _is_null(sizes)[:, None], rows).reshape(-1, *x.shape))
+
+    def without(self, broken: np.ndarray) -> Symmetry | None:
+        """The motions that are orthogonal to these blends, as a symmetry."""
+        if len(broken) == len(self.allowed):
+            return None
+        return Symmetry(zero_modes=_ZeroModes(self, tuple(broken.round(9).ravel().tolist())))
+
+    def broken_by(self, force: Callable[[np.ndarray], np.ndarray], atoms: Any) -> np.ndarray:
+        """Orthonormal blends along which the calculator pushes, as an external field does.
+
+        One call shows that there are none. Otherwise each motion takes one more.
+        """
+        count, none = len(self.allowed), self.allowed[:0]
+        if not count:
+            return none
+        rng = np.random.default_rng(0)
+        sizes = np.maximum(np.linalg.norm(self._fields(atoms.positions), axis=1), 1)
+
+        def test() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            positions = self._moved(atoms, rng.choice([-1, 1], count) / sizes, rng)
+            x = positions[self.constraints.free]
+            forces = force(x)
+            return x, forces, self._fields(positions) @ forces / sizes
+
+        x, forces, first = test()
+        if not np.linalg.norm(first) > _DRIFT:
+            return none
+        noise = max(np.std(force(x + 1e-9) - forces) / 2**0.5, _LEAST_NOISE)
+        floor = _SIGMAS * noise * count**0.5
+        if not np.linalg.norm(first) > floor:
+            return none
+        pushes = np.nan_to_num([first, *(test()[2] for _ in range(count))])
+        _, strengths, directions = np.linalg.svd(pushes, full_matrices=False)
+        return np.linalg.qr((directions[strengths > floor] * sizes).T)[0].T @ self.allowed
+
+    def _fields(self, positions: np.ndarray) -> np.ndarray:
+        """The allowed motions of the free atoms, as flat rows."""
+        motions = self._rigid(positions, np)[0][:, self.constraints.free]
+        return self.allowed @ motions.reshape(len(motions), -1)
+
+    def _moved(self, atoms: Any, blend: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        positions, free = atoms.get_positions(), self.constraints.free
+        positions[free] += rng.uniform(-_RATTLE, _RATTLE, positions[free].shape)
+        reach = _REACH_IN_A_CELL if atoms.cell.rank else _REACH
+        speed = np.abs(blend @ self._fields(positions)).max()
+        # A turn that barely moves the atoms must not go round many times.
+        blend = blend * reach / max(speed, np.abs(blend).max())
+        for _ in range(_SUBSTEPS):
+            positions[free] += (blend @ self._fields(positions)).reshape(-1, 3) / _SUBSTEPS
+        return positions
+
+
+@dataclass(frozen=True)
+class _ZeroModes:
+    """Equal ones share their compiled code."""
+
+    motions: Motions
+    broken: tuple[float, ...]
+
+    def __call__(self, x: Array) -> list[Array]:
+        broken = np.reshape(self.broken, (-1, self.motions.allowed.shape[1]))
+        return self.motions.zero_modes(x, broken)
 
 
 def _is_null(squares: Any) -> Any:
