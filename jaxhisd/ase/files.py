@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxhisd.landscape.storage.store_file import locate, replacing
 from jaxhisd.search.results import Saddle
+from jaxhisd.systems.atoms.atomistic import Structure
 
 _NAME = "SaddleOptimizer"
 _SHOWN = 3  # eigenvalues beyond the unstable ones
@@ -75,28 +76,28 @@ class Frames:
 class Restart:
     """An NPZ file of the positions, the model's Hessian, the radius and the count of steps."""
 
-    def __init__(self, file: str | os.PathLike | None, numbers: np.ndarray, free: np.ndarray):
+    def __init__(self, file: str | os.PathLike | None):
         self._path = None if file is None else locate(file)
-        self._marks: dict[str, Any] = {"format": _RESTART_FORMAT, "numbers": numbers, "free": free}
 
-    def save(self, positions: np.ndarray, hessian: np.ndarray, radius: float, steps: int) -> None:
+    def save(self, structure: Structure, hessian: np.ndarray, radius: float, steps: int) -> None:
         if self._path is None:
             return
         state: dict[str, Any] = {
-            "positions": positions,
+            "positions": structure.template.positions,
             "hessian": hessian,
             "radius": radius,
             "steps": steps,
         }
         with replacing(self._path) as draft, open(draft, "wb") as stream:
-            np.savez(stream, **self._marks, **state)
+            np.savez(stream, **_marks(structure), **state)
 
-    def load(self) -> tuple[np.ndarray, np.ndarray, float, int] | None:
+    def load(self, structure: Structure) -> tuple[np.ndarray, np.ndarray, float, int] | None:
         if self._path is None or not self._path.exists() or self._path.stat().st_size == 0:
             return None
         try:
             with np.load(self._path) as data:
-                fits = all(np.array_equal(data[name], mark) for name, mark in self._marks.items())
+                marks = _marks(structure)
+                fits = all(np.array_equal(data[name], marks[name]) for name in marks)
                 state = (
                     data["positions"],
                     data["hessian"],
@@ -113,3 +114,8 @@ class Restart:
                 "jaxhisd. Give another name, or delete it to start afresh."
             )
         return state
+
+
+def _marks(structure: Structure) -> dict[str, Any]:
+    numbers = structure.template.numbers
+    return {"format": _RESTART_FORMAT, "numbers": numbers, "free": structure.free}

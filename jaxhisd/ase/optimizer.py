@@ -1,7 +1,7 @@
 """A saddle search with the manners of an ASE optimiser."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import IO, Any, Self
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.ase.files import Frames, Log, Restart
+from jaxhisd.ase.snapshot import Snapshot, all_close
 from jaxhisd.jacobians.secant import Secant
 from jaxhisd.linalg.vectors import norm
 from jaxhisd.measure.audit import audit
@@ -25,7 +26,7 @@ from jaxhisd.systems.advice import Traits
 from jaxhisd.systems.arguments import checked_index, positive, whole_number
 from jaxhisd.systems.atoms.atomistic import Atomistic
 from jaxhisd.systems.binding import bind
-from jaxhisd.systems.blackbox import budget
+from jaxhisd.systems.blackbox import budget, over_budget
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
 
@@ -40,6 +41,20 @@ class _ByAtom(Atomistic):
     def size_of(self, force: Array) -> Array:
         """ASE's fmax."""
         return norm(force.reshape(-1, 3)).max()
+
+    def revisit(self, x: np.ndarray) -> None:
+        """Leave the calculator with its results at x, and not with those of a probe."""
+        if not self.structure.is_latest(x):
+            unseen = object()  # as a key, so that no remembered force stands in for the call
+            self._host.calls.force(lambda: self.structure.gradient(x.reshape(-1, 3)), unseen, 0)
+
+    def compiled_terms(self) -> list:
+        """What the kernels hold as constants. Only the calculator reads the rest of the atoms."""
+        structure, motions = self.structure, self.motions
+        terms = structure.constraints.terms()
+        if structure.constraints.restrict_free_atoms or motions and len(motions.allowed):
+            terms.append(structure.template.positions[~structure.free])
+        return terms + ([motions.extent.axes, motions.extent.shifts] if motions else [])
 
 
 def _begin(problem: Problem, goal: Goal) -> Any:
@@ -60,7 +75,8 @@ def _conclude(problem: Problem, goal: Goal, carry: Any) -> Any:
 class SaddleOptimizer:
     """Moves `atoms` to a stationary point of the given order, and checks that order.
 
-    It computes in float64, whatever JAX's setting. Needs the extra "ase".
+    The atoms, their constraints and their calculator may be changed between runs or steps. It
+    computes in float64, whatever JAX's setting. Needs the extra "ase".
 
     Args:
         atoms: With a calculator attached. They follow the search, step by step.
@@ -97,17 +113,18 @@ class SaddleOptimizer:
         append_trajectory: bool = False,
         symmetric: bool = True,
     ):
-        self.atoms, self._system = atoms, _ByAtom(atoms, symmetric=symmetric)
+        self.atoms, self._symmetric, self._restart = atoms, symmetric, Restart(restart)
+        self._system = _ByAtom(atoms, symmetric=False)  # whose binding takes no call
         with jax.enable_x64(), own_settings():
             self.order = checked_index(bind(self._system, self._system.x0, None)[0], order)
         self.nsteps = 0
         self.result: Saddle | None = None
-        self._matrix = np.zeros((self._system.x0.size,) * 2)
-        self._radius: float | None = None
-        self._restart = Restart(restart, atoms.numbers, self._free)
-        if saved := self._restart.load():
+        self._left: Snapshot | None = None
+        self._earlier_calls = 0  # of the systems that changed atoms have made obsolete
+        self._forget()
+        if saved := self._restart.load(self._system.structure):
             atoms.positions[:], self._matrix, self._radius, self.nsteps = saved
-            self._system = _ByAtom(atoms, symmetric=symmetric)
+        self._system = _ByAtom(atoms, symmetric)
         self._reported = self.nsteps if saved else -1
         self._log = Log(logfile)
         self._frames = Frames(trajectory, append_trajectory or bool(saved))
@@ -116,6 +133,10 @@ class SaddleOptimizer:
     @property
     def _free(self) -> np.ndarray:
         return self._system.structure.free
+
+    @property
+    def _calls(self) -> int:
+        return self._earlier_calls + self._system.calls
 
     def attach(self, function: Any, interval: int = 1, *args: Any, **keywords: Any) -> None:
         """Call this after every `interval` steps, or once after step -`interval`."""
@@ -126,7 +147,10 @@ class SaddleOptimizer:
         return self.nsteps
 
     def converged(self) -> bool:
-        """Whether the last run ended at a stationary point of the right order."""
+        """Whether the last run has confirmed the order, and nothing has been changed since."""
+        return self._succeeded() and self._left is not None and self._left.holds(self.atoms)
+
+    def _succeeded(self) -> bool:
         return self.result is not None and bool(self.result.success)
 
     def run(self, fmax: float = 0.05, steps: int = 1000, *, max_calls: int | None = None) -> bool:
@@ -134,35 +158,78 @@ class SaddleOptimizer:
 
         True only if the order has been confirmed there. `max_calls` includes that check.
         """
-        *_, converged = self.irun(fmax, steps, max_calls=max_calls)
+        *_, converged = self._steps(fmax, steps, max_calls, watched=bool(self._observers))
         return converged
 
     def irun(
         self, fmax: float = 0.05, steps: int = 1000, *, max_calls: int | None = None
     ) -> Iterator[bool]:
         """`run` as a generator: False after each step, and at last what `run` returns."""
+        return self._steps(fmax, steps, max_calls, watched=True)
+
+    def _steps(self, fmax: Any, steps: Any, max_calls: Any, watched: bool) -> Iterator[bool]:
+        """`watched` says that the user's code runs between the steps."""
         tol, self.result = positive(fmax, "fmax", np.dtype(float)), None
         last = self.nsteps + whole_number(steps, "steps", 0)
-        with budget(self._system, max_calls):
-            problem, goal = self._prepared(tol)
-            carry, done, at = _run(_begin, problem, goal), False, None
-            while not done:
-                carry, done, force = _run(_step, problem, goal, carry)
-                if self._is_new(carry, at):
-                    self.nsteps += at is not None
-                    at = carry.base
-                    self._arrive(carry, float(force))
-                    yield False
-                if self.nsteps >= last and carry.dx.any() and not done:
-                    self._log.write("The steps ran out. Run again to go on.")
+        most = np.inf if max_calls is None else whole_number(max_calls, "max_calls", 1)
+        most, resumed = most + self._calls, False
+        while self._calls < most:
+            self._read_atoms()
+            # A new budget also forgets the forces of the atoms as they were.
+            with budget(self._system, None if max_calls is None else int(most - self._calls)):
+                if (yield from self._search(tol, last, watched, resumed)):
                     break
-            else:
-                self._finish(problem, goal, carry)
-        yield self.converged()
+            resumed = True
+        yield self._succeeded()
+
+    def _search(
+        self, tol: np.ndarray, last: int, watched: bool, resumed: bool
+    ) -> Generator[bool, None, bool]:
+        """Returns False as soon as the user has changed something."""
+        problem, goal = self._prepared(tol)
+        carry, done, at = _run(_begin, problem, goal), False, None
+        while not done:
+            carry, done, force = _run(_step, problem, goal, carry)
+            if self._is_new(carry, at):
+                stepped, at = at is not None, carry.base
+                self.nsteps += stepped
+                if watched:
+                    self._system.revisit(at)
+                left = self._arrive(carry, float(force), float(tol))
+                if watched and (stepped or not resumed):
+                    yield False
+                    if not left.holds(self.atoms, ask=not over_budget(self._system)):
+                        return False
+                    self._system.structure.template = self.atoms.copy()  # for `info` and the like
+            if self.nsteps >= last and carry.dx.any() and not done:
+                self._log.write("The steps ran out. Run again to go on.")
+                break
+        else:
+            self._finish(problem, goal, carry)
+        if at is not None:
+            self._system.revisit(at)
+            self._left = Snapshot(self.atoms, self._results(at), float(tol))
+        return True
+
+    def _read_atoms(self) -> None:
+        """Take the atoms as they are now. The compiled kernels are kept where they still fit."""
+        old, new = self._system, _ByAtom(self.atoms, self._symmetric)
+        if not all_close(old.compiled_terms(), new.compiled_terms()):
+            self._earlier_calls, self._system = self._calls, new
+            self._forget()
+            return
+        if np.abs(new.x0 - old.x0).max() > new.longest_step:  # too far for the model to hold
+            self._forget()
+        old.structure.take(self.atoms)
+
+    def _forget(self) -> None:
+        self._matrix = np.zeros((self._system.x0.size,) * 2)
+        self._radius: float | None = None
 
     def _prepared(self, tol: np.ndarray) -> tuple[Problem, Goal]:
         with jax.enable_x64(), own_settings():
             problem, x = bind(self._system, self.atoms.positions[self._free], None)
+            checked_index(problem, self.order)
             measured = jax.device_get(launch(measure, problem, x))
             audit(problem, x, "atoms", measured)
             problem, x = problem.using(measured.scales), measured.x
@@ -175,25 +242,33 @@ class SaddleOptimizer:
         known = self._system.structure.results(carry.base) is not None
         return known and (last is None or not np.array_equal(carry.base, last))
 
-    def _arrive(self, carry: Any, fmax: float) -> None:
-        """Move the atoms, and tell the files and the observers."""
-        self.atoms.positions[self._free] = carry.base.reshape(-1, 3)
-        self._keep(carry)
-        if self.nsteps == self._reported:
-            return
-        self._reported, results = self.nsteps, self._system.structure.results(carry.base)
+    def _results(self, x: np.ndarray) -> dict:
+        results = self._system.structure.results(x)
         assert results is not None
-        self._log.step(self.nsteps, results["energy"], fmax, self._system.calls)
+        return results
+
+    def _arrive(self, carry: Any, force: float, fmax: float) -> Snapshot:
+        """Move the atoms, and tell the files and the observers. Returns what those were shown."""
+        results = self._results(carry.base)
+        for atoms in self.atoms, self._system.structure.template:
+            atoms.positions[self._free] = carry.base.reshape(-1, 3)
+        self._keep(carry)
+        left = Snapshot(self.atoms, results, fmax)
+        if self.nsteps == self._reported:
+            return left
+        self._reported = self.nsteps
+        self._log.step(self.nsteps, results["energy"], force, self._calls)
         self._frames.write(self.atoms, results)
         for call, interval in self._observers:
             if self.nsteps % interval == 0 if interval > 0 else self.nsteps == -interval:
                 call()
+        return left
 
     def _keep(self, carry: Any) -> None:
         matrix = carry.modes.learnt.model.matrix
         if np.isfinite(matrix).all():
             self._matrix, self._radius = matrix, float(carry.state.radius)
-        self._restart.save(self.atoms.positions, self._matrix, self._radius or 0, self.nsteps)
+        self._restart.save(self._system.structure, self._matrix, self._radius or 0, self.nsteps)
 
     def _finish(self, problem: Problem, goal: Goal, carry: Any) -> None:
         self._keep(carry)
@@ -201,7 +276,7 @@ class SaddleOptimizer:
         with jax.enable_x64():
             traits = Traits.of(self._system, float, tol=True)
             self.result = as_saddle(problem, outcome, outcome.end.x, traits)
-        self._log.verdict(self.result, self._system.calls)
+        self._log.verdict(self.result, self._calls)
 
     def close(self) -> None:
         """As ASE's optimisers have it. No file is open between two steps."""
