@@ -121,7 +121,8 @@ class SaddleOptimizer:
         self.result: Saddle | None = None
         self._left: Snapshot | None = None
         self._earlier_calls = 0  # of the systems that changed atoms have made obsolete
-        self._forget()
+        self._matrix = np.zeros((self._system.x0.size,) * 2)
+        self._radius: float | None = None
         if saved := self._restart.load(self._system.structure):
             atoms.positions[:], self._matrix, self._radius, self.nsteps = saved
         self._system = _ByAtom(atoms, symmetric)
@@ -223,8 +224,7 @@ class SaddleOptimizer:
         old.structure.take(self.atoms)
 
     def _forget(self) -> None:
-        self._matrix = np.zeros((self._system.x0.size,) * 2)
-        self._radius: float | None = None
+        self._matrix, self._radius = np.zeros((self._system.x0.size,) * 2), None
 
     def _prepared(self, tol: np.ndarray) -> tuple[Problem, Goal]:
         with jax.enable_x64(), own_settings():

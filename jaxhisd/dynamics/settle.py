@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.dynamics.equations import Dynamics, State
+from jaxhisd.dynamics.hole import Hole
 from jaxhisd.dynamics.trail import Trail
 from jaxhisd.linalg.chebyshev import chebyshev_step, longest_step, stages_for
 from jaxhisd.linalg.vectors import eps, norm, scatter, tiny, unit
@@ -28,6 +29,7 @@ ESCAPED = 1e4  # lengths
 class Rest(NamedTuple):
     x: Array
     settled: Array
+    blocked: Array  # at the edge of a region where the system is undefined
     trail: Trail
 
 
@@ -36,9 +38,11 @@ class _Carry(NamedTuple):
     slope: Array
     h: Array
     stiffest: Array
+    radius: Array  # of the Jacobian's spectrum
     peak: Array  # the highest speed so far
     steps: Array
     work: Array
+    hole: Hole
     trail: Trail
 
 
@@ -62,17 +66,26 @@ def settle(
     def f(y: Array) -> Array:
         return packed(dynamics.rate(one, unpacked(y)))
 
+    def tolerance(c: _Carry) -> Array:
+        return rtol * norm(c.y[:n] - source)
+
     def step(c: _Carry) -> _Carry:
         nudge = eps(one) ** 0.4 * length
         bend = f(c.y + nudge * c.stiffest) - c.slope
         radius = jnp.maximum(1.4 * norm(bend) / nudge, tiny(one))
+        radius = jnp.where(jnp.isfinite(radius), radius, c.radius)  # as beside an edge
         h = jnp.minimum(jnp.where(c.h > 0, c.h, 0.1 / radius), longest_step(radius))
         stages = stages_for(h, radius)
         y, slope = chebyshev_step(f, c.y, c.slope, h, stages)
         error = norm(0.8 * (c.y - y) + 0.4 * h * (c.slope + slope))
         # Near rest the error must also be small beside the step, or the approach would stall.
-        allowed = jnp.minimum(rtol * norm(c.y[:n] - source), _OF_A_STEP * norm(y - c.y))
-        ratio = jnp.nan_to_num(error / (allowed + 10 * stages * eps(one) * norm(y)), nan=1e3)
+        allowed = jnp.minimum(tolerance(c), _OF_A_STEP * norm(y - c.y))
+        ratio = error / (allowed + 10 * stages * eps(one) * norm(y))
+        ratio = jnp.maximum(ratio, c.hole.excess(c.y[:n], y[:n], tolerance(c)) ** 3)
+        # The gradient of an undefined energy may well be finite, as that of log x is.
+        defined = jnp.isfinite(slope).all() & jnp.isfinite(problem.unconstrained(y[:n])[1])
+        ratio = jnp.where(defined & ~jnp.isnan(ratio), ratio, 1e3)
+        hole = c.hole.after(y[:n], defined)
         good = ratio <= 1
         y = jnp.where(good, packed(dynamics.restore(unpacked(y))), c.y)
         slope, steps = jnp.where(good, slope, c.slope), c.steps + good
@@ -81,9 +94,11 @@ def settle(
             slope=slope,
             h=h * jnp.clip(0.8 * ratio ** (-1 / 3), 0.1, 4),
             stiffest=unit(jnp.nan_to_num(unit(bend)) + 1e-3 * noise),
+            radius=radius,
             peak=jnp.maximum(c.peak, norm(slope[:n])),
             steps=steps,
             work=c.work + 1 + stages.astype(jnp.int32),
+            hole=hole,
             trail=c.trail.visiting(y[:n]),
         )
 
@@ -93,12 +108,23 @@ def settle(
     def going(c: _Carry) -> Array:
         near = norm(c.y[:n] - source) < ESCAPED * length
         spent = (c.work >= budget) | (c.steps >= _MOST_STEPS) | is_past(deadline, c.work)
-        return ~at_rest(c) & near & ~spent
+        return ~at_rest(c) & near & ~spent & ~c.hole.blocks(c.y[:n], source)
 
     y = packed(dynamics.restore(start))
     slope, noise, count = f(y), unit(scatter(y.shape, y.dtype)), jnp.int32(0)
-    trail = Trail.starting(y[:n], saves)
-    end = jax.lax.while_loop(
-        going, step, _Carry(y, slope, 0 * one, noise, norm(slope[:n]), count, count, trail)
+    first = _Carry(
+        y=y,
+        slope=slope,
+        h=0 * one,
+        stiffest=noise,
+        radius=jnp.maximum(norm(slope[:n]) / norm(y[:n] - source), tiny(one)),
+        peak=norm(slope[:n]),
+        steps=count,
+        work=count,
+        hole=Hole.none(start.x),
+        trail=Trail.starting(y[:n], saves),
     )
-    return Rest(end.y[:n], at_rest(end), end.trail)
+    end = jax.lax.while_loop(going, step, first)
+    x = end.y[:n]
+    blocked = ~at_rest(end) & end.hole.blocks(x, source, tolerance(end))
+    return Rest(x, at_rest(end), blocked | ~jnp.isfinite(slope).all(), end.trail)

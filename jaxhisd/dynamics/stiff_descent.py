@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.dynamics.equations import State
+from jaxhisd.dynamics.hole import Hole
 from jaxhisd.dynamics.settle import ESCAPED, Rest
 from jaxhisd.dynamics.trail import Trail
 from jaxhisd.jacobians.sparse import seeds, solve_and_count
@@ -35,6 +36,7 @@ class _Carry(NamedTuple):
     peak: Array
     steps: Array
     tries: Array
+    hole: Hole
     trail: Trail
 
 
@@ -48,6 +50,9 @@ def descend(
     def length(v: Array) -> Array:
         return jnp.sqrt(dot(v, problem.user_mass(v)))
 
+    def tolerance(c: _Carry) -> Array:
+        return _ERROR * norm(c.x - source)
+
     def step(c: _Carry) -> _Carry:
         here = Local(problem, c.x)
         stencil = Stencil(here)
@@ -57,15 +62,22 @@ def descend(
             return solve_and_count(pattern, matrix, stencil.border(None), problem.tangent(c.x, b))
 
         k1, negatives = solve(here.whole_force)
-        k2, _ = solve(problem.force(problem.retract(c.x + c.h * k1)) - 2 * stencil.mass(k1))
+        stage = problem.retract(c.x + c.h * k1)
+        force, energy = problem.evaluate(stage)
+        k2, _ = solve(force - 2 * stencil.mass(k1))
         x, speed = problem.retract(c.x + c.h * (3 * k1 + k2) / 2), length(k1)
         ratio = c.h * length(k1 + k2) / (2 * _ERROR * length(c.x - source) + tiny(x))
+        ratio = jnp.maximum(ratio, c.hole.excess(c.x, x, tolerance(c)) ** 2)
+        midway = jnp.isfinite(energy) & jnp.isfinite(force).all()
+        landed = jnp.isfinite(problem.unconstrained(x)[1])
+        hole = c.hole.after(x, landed).after(stage, midway)
+        ratio = jnp.where(midway & landed, ratio, jnp.nan)
         # A step so long that the matrix is indefinite would climb back to a saddle.
         ratio = jnp.where(jnp.isfinite(ratio) & (negatives == 0), ratio, 1 / _ERROR)
-        moved = _Carry(x, c.h, speed, jnp.maximum(c.peak, speed), c.steps + 1, c.tries, c.trail)
+        moved = c._replace(x=x, speed=speed, peak=jnp.maximum(c.peak, speed), steps=c.steps + 1)
         h = c.h * jnp.clip(0.8 / jnp.sqrt(ratio), 0.1, 4)
         new = choose(ratio <= 1, moved, c)
-        return new._replace(h=h, tries=c.tries + 1, trail=c.trail.visiting(new.x))
+        return new._replace(h=h, tries=c.tries + 1, hole=hole, trail=c.trail.visiting(new.x))
 
     def at_rest(c: _Carry) -> Array:
         coarse = jnp.maximum(eps(x0) ** 0.45, jnp.sqrt(problem.scales.blur))
@@ -73,10 +85,12 @@ def descend(
 
     def going(c: _Carry) -> Array:
         spent = (c.tries >= _MOST_TRIES) | is_past(deadline, c.tries)
-        return ~at_rest(c) & (norm(c.x - source) < ESCAPED * far) & ~spent
+        near = norm(c.x - source) < ESCAPED * far
+        return ~at_rest(c) & near & ~spent & ~c.hole.blocks(c.x, source)
 
     x, zero, count = problem.retract(x0), jnp.zeros((), x0.dtype), jnp.int32(0)
     h = _FIRST_STEP * length(x - source) ** 2 / jnp.abs(dot(x - source, problem.force(x)))
-    first = _Carry(x, h, zero, zero, count, count, Trail.starting(x, saves))
+    first = _Carry(x, h, zero, zero, count, count, Hole.none(x), Trail.starting(x, saves))
     end = jax.lax.while_loop(going, step, first)
-    return Rest(end.x, at_rest(end), end.trail)
+    blocked = ~at_rest(end) & end.hole.blocks(end.x, source, tolerance(end))
+    return Rest(end.x, at_rest(end), blocked | jnp.isnan(h), end.trail)

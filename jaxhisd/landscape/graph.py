@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -44,13 +45,13 @@ class Point(Located):
     residual: float = field(repr=False)
     hits: int = field(repr=False)
     copies: int | None = field(default=None, repr=False)
+    _below: tuple = field(default=(), repr=False)  # the flat states to which its descents lead
 
     @classmethod
-    def of(cls, record: Record, x: PyTree) -> "Point":
+    def of(cls, record: Record, x: PyTree, below: Sequence[np.ndarray] = ()) -> "Point":
         r = record
-        return cls(
-            r.id, r.index, r.energy, x, r.nullity, r.eigenvalues, r.residual, r.hits, r.copies
-        )
+        rest = r.nullity, r.eigenvalues, r.residual, r.hits, r.copies
+        return cls(r.id, r.index, r.energy, x, *rest, tuple(below))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,10 @@ class Landscape:
     def _refresh(self) -> None:
         contents = self._contents
         state = contents.header.layout.state
-        self.points = [Point.of(record, state(record.x)) for record in contents.records]
+        below: list[list] = [[] for _ in contents.records]
+        for edge in contents.edges:
+            below[edge.source] += [contents.records[edge.target].x] * (edge.kind == "flow")
+        self.points = [Point.of(r, state(r.x), below[r.id]) for r in contents.records]
         self.edges = contents.linked_edges()
         self.evidence = Evidence.of(contents)
         self.name = contents.header.name

@@ -22,7 +22,7 @@ def stages_for(h: Array, radius: Array) -> Array:
 
 
 def chebyshev_step(f: Callable, y: Array, slope: Array, h: Array, s: Array) -> tuple[Array, Array]:
-    """The new y and its slope."""
+    """The new y and its slope; or the first stage at which the slope is not finite."""
     excess = 2 / 13 / s**2
     w0, root = 1 + excess, jnp.sqrt(excess * (2 + excess))
     angle = s * jnp.log1p(excess + root)
@@ -44,5 +44,7 @@ def chebyshev_step(f: Callable, y: Array, slope: Array, h: Array, s: Array) -> t
     zero, one = jnp.zeros_like(h), jnp.ones_like(h)
     first = jnp.stack([w0, one, zero, b]), jnp.stack([one, zero, zero, b])
     start = zero, y, slope, b * w1 * h * slope, jnp.zeros_like(y), *first
-    _, d, rate, *_ = jax.lax.while_loop(lambda carry: carry[0] < s, stage, start)
+    _, d, rate, *_ = jax.lax.while_loop(
+        lambda carry: (carry[0] < s) & jnp.isfinite(carry[2]).all(), stage, start
+    )
     return y + d, rate

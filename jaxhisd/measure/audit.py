@@ -22,6 +22,7 @@ from jaxhisd.systems.transfer import on_host
 _SLACK = 100  # times its noise, the force may differ between two images of a point
 _LEAST_MISFIT = 1e-6, 1e-3  # that is refused: constants are rounded, and a black box has grids
 _SINGLE_MISFIT = 0.03  # more is allowed where the user's maps may have computed in float32
+_OFFSETS = 1, -1, 0.1, -0.1, 0.01, -0.01  # of the length, until the force is defined there
 
 
 def audit(problem: Problem, x: Any, name: str = "x0", measured: Measured | None = None) -> None:
@@ -37,7 +38,7 @@ def audit(problem: Problem, x: Any, name: str = "x0", measured: Measured | None 
                 f"{name} cannot be moved onto the space {system.space}. Start nearer to it, with "
                 "no zero vector, and give constraints whose gradients are independent."
             )
-        if system.symmetry and not system.has_model:
+        if system.symmetry and not system.has_model:  # which has audited itself when it was bound
             problem = problem.using(measured.scales)
             if fault := fault_of_symmetry(problem, system.symmetry, np.asarray(measured.x)):
                 raise ValueError(fault)
@@ -57,9 +58,12 @@ def fault_of_symmetry(problem: Problem, groups: Sequence[Group], x0: np.ndarray)
         image = flat_like(layout, transform(layout.state(problem.to_user(x))), name)
         return problem.from_user(np.asarray(image, dtype=float))
 
-    x, force = force_at(x0 + length / len(x0) ** 0.5 * rng.normal(size=x0.shape))
-    size = float(np.linalg.norm(force))
-    if not 0 < size < np.inf:
+    offset = length / len(x0) ** 0.5 * rng.normal(size=x0.shape)
+    for part in _OFFSETS:
+        x, force = force_at(x0 + part * offset)
+        if 0 < (size := float(np.linalg.norm(force))) < np.inf:
+            break
+    else:
         return ""  # the search itself reports a bad start
     allowed = max(
         _LEAST_MISFIT[problem.system.on_host], _SLACK * eps(x0) ** 0.75, _SLACK * noise / size

@@ -1,13 +1,13 @@
 """The lowest chain of saddles between two given states."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.landscape.identity.alignment import Aligner
+from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.landscape.identity.fingerprint import differ_in_totals
 from jaxhisd.landscape.run import Timer, commit, drive, opened
 from jaxhisd.landscape.running.ledger import Ledger
@@ -20,10 +20,9 @@ from jaxhisd.routes.linker import Linker
 from jaxhisd.routes.network import Network
 from jaxhisd.routes.transition import Chain, Transition
 from jaxhisd.systems.arguments import whole_number
-from jaxhisd.systems.blackbox import budgeted
+from jaxhisd.systems.blackbox import budgeted, over_budget
 from jaxhisd.systems.settings import own_settings
 from jaxhisd.systems.symmetry import Freedom, Symmetry
-from jaxhisd.systems.warning import warn
 
 _CUT_SHORT = {
     "max_seconds": "The time ran out; raise max_seconds.",
@@ -82,13 +81,16 @@ def connect(
     problem, first = measured_at(problem, ends[0], "a", timer)
     last = problem.from_user(ends[1])
     if differ_in_totals(problem, first, last):
-        warn("b has other conserved totals than a, so no path leads there. It is given those of a.")
+        raise ValueError(
+            "b has other conserved totals than a, so no path leads there. Give it those of a."
+        )
     last = first + problem.held(last - first) if problem.totals else last
     with opened(problem, first, name, store) as (writer, contents):
         contents.progress.settings.setdefault("limited", True)
         ledger = Ledger(
             problem, contents, Limits(max_index=1, deadline=timer.deadline()), saves_for(problem)
         )
+        ledger.recheck(str(store))
         quest = _Quest(ledger, bool(labelled), seed, (max_seconds, max_calls) != (None, None))
         stopped = drive(ledger, quest.rounds(first, last), writer, timer, progress)
         contents.progress.stopped = stopped or "route"
@@ -100,11 +102,13 @@ class _Quest:
     """One call's state, from which a result can be made whenever the rounds are cut short."""
 
     def __init__(self, ledger: Ledger, labelled: bool, seed: int, budgeted: bool):
-        self._ledger, self._aligner = ledger, Aligner(ledger.problem, ledger.catalogue)
+        self._ledger, self._aligner = ledger, CheckedAligner(ledger.problem, ledger.catalogue)
         self._labelled, self._seed, self._budgeted = labelled, seed, budgeted
         self._ends: list[tuple[Record, np.ndarray]] = []
         self._failure = ""
         self._linker: Linker | None = None
+        self._route: list | None = None  # the last that was laid
+        self._best: tuple[Chain, int] | None = None  # with its number of saddles
 
     def rounds(self, first: np.ndarray, last: np.ndarray) -> Iterator[None]:
         for name, x in ("a", first), ("b", last):
@@ -117,11 +121,31 @@ class _Quest:
         extent = self._aligner.distance(self._ends[0][1], self._ends[1][1])
         network = Network(self._ledger, self._aligner, Freedom.ANY, extent)
         network.freedom = self._freedom(network)
+        if not (yield from self._link(network)):
+            # Some exchange, mirror or shift is no true symmetry, so do without all of them.
+            self._aligner.limit = Freedom.RIGID
+            yield from self._link(Network(self._ledger, self._aligner, Freedom.RIGID, extent))
+
+    def _link(self, network: Network) -> Generator[None, None, bool]:
+        """Returns False as soon as a route proves to rest on a false copy."""
         a, b = (network.node(*end) for end in self._ends)
         if network.freedom == Freedom.ANY:
             network.recall()
-        self._linker = Linker(network, a, b, self._seed, self._budgeted)
-        yield from self._linker.rounds()
+        self._linker = linker = Linker(network, a, b, self._seed, self._budgeted)
+        for _ in linker.rounds():
+            if not self._holds(linker):
+                return False
+            yield
+        return self._holds(linker)
+
+    def _holds(self, linker: Linker) -> bool:
+        """Lay each new route at once, while there are calls left for the energies of its copies."""
+        if linker.route is None or linker.route is self._route:
+            return True
+        self._route, chain = linker.route, self._laid(linker.route, linker.network.freedom)
+        if chain.exact:
+            self._best = chain, len(linker.route)
+        return chain.exact or over_budget(self._ledger.problem.system)
 
     def _freedom(self, network: Network) -> Freedom:
         """Copies count as one, unless the way between two of them is what is asked for."""
@@ -137,26 +161,32 @@ class _Quest:
         exchanged = record is other and network.coincide(record, y, x, Freedom.RELABEL)
         return Freedom.RIGID if exchanged and system.masses is not None else Freedom.RELABEL
 
-    def result(self, cut_short: str) -> Transition:
-        linker = self._linker
-        freedom = Freedom.ANY if linker is None else linker.network.freedom
+    def _laid(self, steps: list[tuple[Step, tuple]], freedom: Freedom) -> Chain:
         chain = Chain(self._ledger, self._aligner, freedom)
         if self._ends:
             chain.start(*self._ends[0])
-        if linker is None:
-            return chain.finished(False, cut_short or self._failure)
-        steps = linker.pieces() if linker.route is None else linker.route
         for (way, backward), legs in steps:
             if isinstance(way, Gap):
                 chain.jump(way.ends[not backward].record, way.shores[not backward])
             else:
                 chain.cross(way.record, *(legs[::-1] if backward else legs))
+        return chain
+
+    def result(self, cut_short: str) -> Transition:
+        linker, header = self._linker, self._ledger.contents.header
+        if linker is None:
+            return self._laid([], Freedom.ANY).finished(False, cut_short or self._failure)
+        if self._best is not None:
+            chain, saddles = self._best
+            return chain.finished(True, _found(saddles, header))
+        steps = linker.pieces() if linker.route is None else linker.route
+        chain = self._laid(steps, linker.network.freedom)
         gaps = [step for step, _ in steps if isinstance(step[0], Gap)]
         if gaps:
             return chain.finished(
                 False, f"{_missing(gaps, linker.network)} {cut_short or _FRUITLESS}"
             )
-        return chain.finished(True, _found(len(steps), self._ledger.contents.header))
+        return chain.finished(True, _found(len(steps), header))
 
 
 def _missing(gaps: list[Step], network: Network) -> str:
@@ -164,7 +194,10 @@ def _missing(gaps: list[Step], network: Network) -> str:
     names = ", nor ".join(f"{first.record.id} and {last.record.id}" for first, last in pairs)
     unlinked = sorted({link.record.id for link in network.links if not link.ends})
     loose = ", ".join(map(str, unlinked[:_NAMED]))
-    descents = f" A descent has reached no minimum from the saddle(s) {loose}." if loose else ""
+    descents = (
+        f" A descent from the saddle(s) {loose} has reached no minimum: it may run off, or into a "
+        "region where the system is undefined."
+    ) * bool(loose)
     return f"No saddle is known to link the minima {names}.{descents}"
 
 

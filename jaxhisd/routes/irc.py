@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.landscape.identity.alignment import Aligner
+from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.landscape.run import Timer, opened
 from jaxhisd.landscape.running.branches import descend
 from jaxhisd.landscape.running.connections import arclength_of
@@ -57,7 +57,7 @@ def irc(
         contents.progress.stopped, contents.progress.settings["limited"] = "route", True
         ledger = Ledger(problem, contents, saves=saves_for(problem))
         ledger.kernels.stride = _STRIDE
-        chain = Chain(ledger, Aligner(problem, ledger.catalogue), Freedom.RIGID)
+        chain = Chain(ledger, CheckedAligner(problem, ledger.catalogue), Freedom.RIGID)
         failure = _cross(ledger, chain, x)
         failure = failure and ("The calls ran out." if over_budget(problem.system) else failure)
         path = chain.finished(not failure, failure or "Both descents reached a minimum.")
@@ -91,7 +91,7 @@ def _cross(ledger: Ledger, chain: Chain, x: np.ndarray) -> str:
     ends = [leg.end for leg in legs if leg.end is not None and leg.end.index == 0]
     if len(ends) < 2:
         chain.start(record, place)
-        return "A descent reached no minimum: it may dissociate, or end at a singularity."
+        return "A descent reached no minimum: it may dissociate, or meet a singularity or a NaN."
     first = int(ends[0].energy < ends[1].energy)
     chain.start(ends[first], legs[first].path[-1])
     chain.cross(record, legs[first], legs[1 - first])

@@ -125,7 +125,7 @@ class Linker:
         aligner, key = self.network.aligner, frozenset((u, v))
         if u is v or key in self._gaps:
             return
-        y = aligner.nearest(y, x, self.network.freedom)
+        y = aligner.nearest_copy(v.record, y, x, self.network.freedom)
         self._gaps[key] = Gap((u, v), (x, y), aligner.distance(x, y), tries)
 
     def _close(self, gaps: list[Gap]) -> None:

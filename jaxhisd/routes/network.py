@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxhisd.landscape.identity.alignment import Aligner
+from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.landscape.running.branches import branches, descend
 from jaxhisd.landscape.running.flows import Leg
 from jaxhisd.landscape.running.ledger import Ledger
@@ -50,7 +50,7 @@ def _ends_of(legs: tuple[Leg, Leg]) -> tuple[Leg, Leg]:
 class Network:
     """Copies of a point are one node if a motion within `freedom` takes one to the other."""
 
-    def __init__(self, ledger: Ledger, aligner: Aligner, freedom: Freedom, extent: float):
+    def __init__(self, ledger: Ledger, aligner: CheckedAligner, freedom: Freedom, extent: float):
         self.ledger, self.aligner, self.freedom, self._extent = ledger, aligner, freedom, extent
         self.nodes: list[Node] = []
         self.links: list[Link] = []

@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from jaxhisd.landscape.graph import Point
 from jaxhisd.routes.harmonic import Harmonic, bind_weighed, harmonic, masses_of, per_second
+from jaxhisd.routes.sides import require_joined
 from jaxhisd.search.classify import classify
 from jaxhisd.search.results import Saddle
 from jaxhisd.systems.blackbox import budgeted
@@ -23,6 +24,7 @@ from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
 
 _STATIONARY = 0.05  # of the length: a longer Newton step would change the eigenvalues
+_SAME_BARRIER = 1e-3
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ def vineyard(
 
     Args:
         minimum, saddle: Each a point of a route or a landscape, a `Saddle`, an x, or ASE atoms.
+            The saddle must lead down to the minimum, or to a copy of it. Unless they are
+            neighbours on a route or in a landscape, it is descended to check that.
         kT: One thermal energy or several, in the units of the energy.
         masses: As for `frequencies`.
 
@@ -97,17 +101,25 @@ def _rate(
         points.append(harmonic(problem, xs[index], name))
         _require_stationary(points[-1], index, name)
     low, top = points
-    if top.energy <= low.energy:
-        raise ValueError("saddle is not above minimum; give a minimum that it leads down to.")
+    barrier = top.energy - low.energy
+    orbits = _orbit_ratio(problem, xs, points) if low.motions or top.motions else 1.0
+    if not _are_neighbours(states["minimum"], states["saddle"], xs[0], barrier):
+        require_joined(system, states["minimum"], states["saddle"], args)
     stable = (
         np.log(low.eigenvalues, dtype=float).sum() - np.log(top.eigenvalues[1:], dtype=float).sum()
     )
     speed = np.sqrt(-top.eigenvalues[0]) if overdamped else per_second(problem.system)
-    orbits = _orbit_ratio(problem, xs, points) if low.motions or top.motions else 1.0
     logarithm = stable / 2 + np.log(speed * orbits / (2 * np.pi))
     logarithm = logarithm + (low.motions - top.motions) / 2 * np.log(2 * np.pi * kT)
-    barrier = top.energy - low.energy
     return Rate(np.exp(logarithm - barrier / kT), np.exp(logarithm), barrier)
+
+
+def _are_neighbours(minimum: Any, saddle: Any, x: np.ndarray, barrier: float) -> bool:
+    """Whether a descent from the saddle has already led to the minimum at x, under these args."""
+    if not (isinstance(minimum, Point) and isinstance(saddle, Point)):
+        return False
+    unchanged = np.isclose(saddle.energy - minimum.energy, barrier, _SAME_BARRIER, 0)
+    return bool(unchanged) and any(np.array_equal(x, end) for end in saddle._below)
 
 
 def _thermal(kT: Any) -> np.ndarray:
@@ -156,7 +168,7 @@ def _orbit_ratio(problem: Problem, xs: np.ndarray, points: list[Harmonic]) -> fl
             return top / low
     raise ValueError(
         f"The zero modes of {' and '.join(map(str, groups))} enter the rate through the volume of "
-        "their orbit. That is known only for ASE atoms, or for Particles or Phase alone, with one "
-        "mass for each particle. Pin the motion, as by walls or a fixed particle, and leave out "
-        "the symmetry."
+        "their orbit. That is known only for free ASE atoms, or for Particles or Phase alone, "
+        "with one mass for each particle. Pin the motion, as by walls or a fixed particle, and "
+        "leave out the symmetry."
     )

@@ -2,23 +2,27 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.graph import Landscape, Point, Route
-from jaxhisd.landscape.identity.alignment import Aligner
+from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.landscape.running.connections import arclength_of
 from jaxhisd.landscape.running.flows import Leg
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Record
-from jaxhisd.measure.sampling import levels
 from jaxhisd.parallel import hosts
 from jaxhisd.routes.export import export
+from jaxhisd.systems.blackbox import over_budget
 from jaxhisd.systems.symmetry import Freedom
 
-_FINEST = 0.02  # of a descent: the shortest steps into which the search at its end is cut
+_NO_CALLS = "The calls ran out; raise max_calls."
+_FALSE_COPY = (
+    "A copy of a point on the path has another energy than the point, so the system lacks its "
+    "symmetry there. Pass symmetric=False."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,14 +74,19 @@ class Transition(Route):
 
 
 class Chain:
-    """A path under construction. Each stretch is moved so that it begins where the last ended."""
+    """A path under construction. Each stretch is moved so that it begins where the last ended.
 
-    def __init__(self, ledger: Ledger, aligner: Aligner, freedom: Freedom):
+    Attributes:
+        exact: Whether each point has kept its energy when it was moved.
+    """
+
+    def __init__(self, ledger: Ledger, aligner: CheckedAligner, freedom: Freedom):
         self._ledger, self._aligner, self._freedom = ledger, aligner, freedom
         self._states: list[np.ndarray] = []
         self._energies: list[float] = []
         self._stops: list[tuple[Record, int]] = []
         self._gaps: list[int] = []  # the stops that follow one
+        self.exact = True
 
     def start(self, record: Record, x: np.ndarray) -> None:
         """At a point, from the copy that passed the verdict."""
@@ -86,10 +95,11 @@ class Chain:
     def cross(self, saddle: Record, up: Leg, down: Leg) -> None:
         """From the minimum at the end of one leg to that of the other."""
         assert up.end is not None and down.end is not None
-        aligner, problem = self._aligner, self._ledger.problem
+        aligner = self._aligner
         pose = aligner.pose(up.path[-1], self._states[-1], self._freedom)
         for leg, way, stop, place in (up, -1, saddle, 0), (down, 1, down.end, -1):
-            inner, heights = levels(problem, _filled(aligner.unwrapped(leg.path))[1:-1])
+            assert leg.energy is not None
+            inner, heights = aligner.unwrapped(leg.path)[1:-1], leg.energy
             # A step that a model has sent up the side of the valley is no part of the descent.
             falling = ~(heights > np.fmin.accumulate(np.r_[saddle.energy, heights])[:-1])
             self._states += [aligner.moved(pose, x) for x in inner[falling][::way]]
@@ -99,12 +109,14 @@ class Chain:
     def jump(self, record: Record, x: np.ndarray) -> None:
         """Across a gap."""
         self._gaps.append(len(self._stops))
-        self.start(record, self._aligner.nearest(x, self._states[-1], self._freedom))
+        self.start(record, self._aligner.nearest_copy(record, x, self._states[-1], self._freedom))
 
     def _stop(self, record: Record, x: np.ndarray) -> None:
+        energy, same = self._aligner.energy_at(record, x)
+        self.exact &= same
         self._stops.append((record, len(self._states)))
         self._states.append(x)
-        self._energies.append(record.energy)
+        self._energies.append(energy)
 
     def _verified(self, record: Record, x: np.ndarray) -> np.ndarray:
         """A search that reaches a known point may have stopped a little short of it."""
@@ -117,10 +129,15 @@ class Chain:
         problem, contents = self._ledger.problem, self._ledger.contents
         states = np.array(self._states, contents.header.dtype).reshape(-1, problem.layout.size)
         path, state = problem.to_user(self._aligner.unwrapped(states)), problem.layout.state
+        if success and not self.exact:
+            success, message = False, _NO_CALLS if over_budget(problem.system) else _FALSE_COPY
+        wrap = problem.system.space.wrap
+        xs = [np.asarray(wrap(problem.layout, path[row])) for _, row in self._stops]
         points = []
-        for record, row in self._stops:
-            x = np.asarray(problem.system.space.wrap(problem.layout, path[row]))
-            points.append(Point.of(record, state(x)))
+        for i, (record, row) in enumerate(self._stops):
+            below = (xs[i - 1], xs[i + 1]) if record.index and len(xs) > 1 else ()
+            point = Point.of(record, state(xs[i]), below)
+            points.append(replace(point, energy=self._energies[row]))
         heights = [point.energy for point in points]
         return Transition(
             points=points,
@@ -134,11 +151,3 @@ class Chain:
             gaps=[(points[i - 1], points[i]) for i in self._gaps],
             landscape=Landscape(contents, problem),
         )
-
-
-def _filled(path: np.ndarray) -> np.ndarray:
-    """With states along the last step, if that is a long one."""
-    steps = np.linalg.norm(np.diff(path, axis=0), axis=1)
-    longest = max(steps[:-1].max(initial=0), _FINEST * steps.sum())
-    count = int(np.ceil(steps[-1] / longest))
-    return np.vstack([path[:-2], np.linspace(path[-2], path[-1], max(count, 1) + 1)])

@@ -49,7 +49,10 @@ class _Host:
 
         numbers = [a.tobytes() for a in jax.tree.leaves(args) if isinstance(a, np.ndarray)]
         keys = [jax.random.key_data(a).tobytes() for a in jax.tree.leaves(args) if is_key(a)]
-        return self.calls.force(compute, (x.tobytes(), *numbers, *keys), len(x))
+        force = self.calls.force(compute, (x.tobytes(), *numbers, *keys), len(x))
+        if not np.isfinite(force).all():
+            self.calls.undefined.append(x.copy())
+        return force
 
     def energy(self, layout: Layout, free: bool, args: PyTree, x: np.ndarray) -> np.ndarray:
         def compute() -> np.ndarray:
@@ -254,6 +257,11 @@ def calls_made(system: System) -> int:
 def calls_left(system: System) -> float:
     """Of the `budget` in force."""
     return system._host.calls.left if isinstance(system, BlackBox) else np.inf
+
+
+def undefined_points(system: System) -> list[np.ndarray]:
+    """The last flat states, in the user's units, at which a black box had no force."""
+    return list(system._host.calls.undefined) if isinstance(system, BlackBox) else []
 
 
 def over_budget(system: System) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxhisd.systems.warning import warn
 
 _KEPT_NUMBERS = 2**20  # of recent forces, so that no point is computed twice
+_KEPT_FAILURES = 64  # points with no force, past which a path is not taken unchecked
 
 
 class Calls:
@@ -28,6 +29,7 @@ class Calls:
         self._raised: Exception | None = None  # the last exception that was none of them
         self._answered = False
         self.last_x: Any = None  # the last state at which the force was computed
+        self.undefined: collections.deque[np.ndarray] = collections.deque(maxlen=_KEPT_FAILURES)
         self._recent: collections.OrderedDict[Any, np.ndarray] | None = None
 
     def force(self, compute: Callable[[], np.ndarray], key: Any, size: int) -> np.ndarray:
@@ -80,6 +82,7 @@ class Calls:
         self.left, self.refused, self._answered = most, False, False
         self._recent, self.failure, self._failed = collections.OrderedDict(), None, 0
         self.last_x = None
+        self.undefined.clear()
         try:
             yield
         except Exception as error:

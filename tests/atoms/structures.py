@@ -28,6 +28,20 @@ class Watched(EMT):
         self.results["forces"] += self.noise * self.rng.normal(size=atoms.positions.shape)
 
 
+class Biased(EMT):
+    """With a further `term` of its own, which gives an energy and forces for the atoms."""
+
+    def __init__(self, term):
+        super().__init__()
+        self.term = term
+
+    def calculate(self, *args):
+        super().calculate(*args)
+        energy, forces = self.term(self.atoms)
+        self.results["forces"] = self.results["forces"] + forces
+        self.results["energy"] = self.results["free_energy"] = self.results["energy"] + energy
+
+
 def scf_failure():
     return CalculationFailed("SCF not converged")
 

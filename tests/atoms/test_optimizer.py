@@ -4,11 +4,18 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.constraints import FixBondLengths, FixCartesian, FixedLine, FixedPlane, FixInternals
+from ase.constraints import (
+    FixAtoms,
+    FixBondLengths,
+    FixCartesian,
+    FixedLine,
+    FixedPlane,
+    FixInternals,
+)
 from ase.optimize import BFGS
 
 import jaxhisd as hs
-from tests.atoms.structures import Watched, adatom, true_eigenvalues, true_forces
+from tests.atoms.structures import Biased, Watched, adatom, true_eigenvalues, true_forces
 
 pytestmark = pytest.mark.thorough
 
@@ -47,6 +54,74 @@ def test_a_killed_run_goes_on_from_its_files(tmp_path):
         hs.SaddleOptimizer(cluster(), restart=files["restart"])
     with pytest.raises(ValueError, match="not a restart file"):
         hs.SaddleOptimizer(cluster(), restart=files["logfile"])
+
+
+def pull(strength):
+    """On the last atom, along z."""
+
+    def term(atoms):
+        forces = np.zeros_like(atoms.positions)
+        forces[-1, 2] = strength
+        return -strength * atoms.positions[-1, 2], forces
+
+    return term
+
+
+def test_the_optimiser_follows_what_the_user_changes(tmp_path, compilations):
+    slab = adatom([1.3, 0.05, 0.3])
+    search = hs.SaddleOptimizer(slab, logfile=None)
+
+    def assert_at_rest():
+        assert search.converged() and not slab.calc.calculation_required(slab, ["forces"])
+        assert search.result.energy == pytest.approx(slab.get_potential_energy(), abs=1e-9)
+        assert np.linalg.norm(slab.get_forces(), axis=1).max() <= 0.01
+
+    def strain():
+        slab.set_cell(slab.cell * [1.01, 1.01, 1], scale_atoms=True)
+
+    def exchange_calculator():
+        slab.calc = Biased(pull(0.1))
+
+    def set_parameter():
+        slab.calc.term = pull(slab.calc.term(slab)[1][-1, 2] + 0.05)
+        slab.calc.reset()
+
+    def lower_fixed_layer():
+        slab.positions[:4, 2] -= 0.1
+
+    with ase.io.Trajectory(tmp_path / "own.traj", "w", slab) as frames:
+        search.attach(frames, 0)
+        assert search.run(fmax=0.01)
+    assert_at_rest()
+    [first] = ase.io.read(tmp_path / "own.traj", ":")
+    np.testing.assert_allclose(first.get_forces(), true_forces(first), atol=1e-12)
+
+    compilations.clear()
+    for change in strain, exchange_calculator, set_parameter, lower_fixed_layer:
+        change()
+        assert not search.converged() and search.run(fmax=0.01)
+        assert_at_rest()
+    for number, _ in enumerate(search.irun(fmax=0.01)):
+        if number == 0:  # where it would otherwise have converged
+            set_parameter()
+    assert_at_rest()
+    strain()
+    search.attach(strain, -(search.nsteps + 1))
+    assert search.run(fmax=0.01)
+    assert_at_rest()
+    assert not compilations
+
+    slab.set_constraint(FixAtoms(range(8)))
+    assert not search.converged()
+
+
+@pytest.mark.slow
+def test_new_constraints_hold_in_the_next_run():
+    atoms = cluster(FixAtoms([0, 1, 2]))
+    search = hs.SaddleOptimizer(atoms, order=0, logfile=None)
+    assert search.run(fmax=1e-3)
+    atoms.set_constraint()
+    assert search.run(fmax=1e-3) and np.abs(true_forces(atoms)).max() <= 1e-3
 
 
 def cluster(*constraints):

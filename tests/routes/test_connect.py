@@ -54,6 +54,18 @@ def test_the_path_is_that_of_steepest_descent(route):
     assert cdist(route.x, np.vstack(flows)).min(axis=1).max() < 2e-3
 
 
+def test_a_rate_needs_a_saddle_that_leads_down_to_the_minimum(route, monkeypatch):
+    deepest, _, third, lower, second = route.points
+    expected = hs.eyring_kramers(MULLER, third.x, lower.x, 10.0).rate
+    for pair in (deepest, lower), (deepest.x, lower.x):
+        with pytest.raises(ValueError, match="does not lead down") as refusal:
+            hs.eyring_kramers(MULLER, *pair, 10.0)
+        assert "-80.7678" in str(refusal.value) and "-108.1667" in str(refusal.value)
+    monkeypatch.delattr("jaxhisd.routes.rates.require_joined")
+    for points in route.points, route.landscape.route(deepest.id, second.id).points:
+        assert hs.eyring_kramers(MULLER, *points[2:4], 10.0).rate == pytest.approx(expected)
+
+
 def ring(p, args):
     """Wells at (±1, 0) on a ring round a hill. Its passes are at (0, ±1), of heights 1 ± tilt."""
     x, y = p

@@ -165,3 +165,9 @@ def test_the_irc_is_the_mass_weighted_flow():
     assert distance(1) < 0.02 < distance(masses / masses.mean()) / 2
     steps = np.diff(path.x.reshape(len(path.x), -1), axis=0)
     assert path.arclength[-1] == pytest.approx(np.sqrt(steps**2 @ masses).sum())
+
+
+def test_no_route_leads_to_other_conserved_totals():
+    exchange = hs.Field(lambda u: (u[1] - 2 * u[0]) * jnp.array([1, -1]))
+    with pytest.raises(ValueError, match="b has other conserved totals"):
+        hs.connect(exchange, [1.0, 2.0], [2.0, 4.0])

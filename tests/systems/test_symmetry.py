@@ -112,6 +112,15 @@ def test_a_false_symmetry_is_refused(system, words):
         hs.find_saddle(system, cluster(5), 0)
 
 
+def test_a_false_symmetry_is_refused_beside_an_edge():
+    def lopsided(x):
+        return jnp.sum(np.arange(1, 13) * x**2 + 1e-9 * jnp.sqrt(x))
+
+    system = hs.Energy(lopsided, symmetry=hs.Symmetry(np.flip), scale=1.0)
+    with pytest.raises(ValueError, match=r"maps\[0\]"):
+        hs.classify(system, np.full(12, 0.1))
+
+
 def test_a_travelling_wave_is_not_stationary():
     def drift(u):
         return (

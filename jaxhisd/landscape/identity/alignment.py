@@ -13,7 +13,7 @@ from jaxhisd.systems.system import flat_like
 
 Pose = tuple[Move, ...]  # transformations, in their order
 
-_TIE = 0.01  # of the length
+TIE = 0.01  # of the length
 _SLIDES = 12  # Gauss-Newton steps along the continuous motions
 _SETTLED = 0.01  # of the misfit: a shorter slide changes next to nothing
 _PARTS = 0.8, 0.2  # of a step, since a curved orbit makes it overshoot
@@ -25,7 +25,11 @@ def _generators(problem: Problem, x: Array) -> Array:
 
 
 class Aligner:
-    """All states are flat, and in the measured units."""
+    """All states are flat, and in the measured units.
+
+    Attributes:
+        limit: No motion beyond this freedom is used, whatever is asked for.
+    """
 
     def __init__(self, problem: Problem, catalogue: Catalogue):
         self._problem, self._catalogue, self._maps = problem, catalogue, catalogue.all_maps()
@@ -34,6 +38,7 @@ class Aligner:
         self._groups = sorted(problem.system.symmetry, key=lambda group: isinstance(group, Phase))
         self._own = any(isinstance(group, Symmetry) and group.zero_modes for group in self._groups)
         self.slides = self._own or any(group.approximate for group in self._groups)
+        self.limit = Freedom.ANY
 
     def gap(self, x: np.ndarray, target: np.ndarray) -> np.ndarray:
         """The shortest x - target."""
@@ -60,10 +65,11 @@ class Aligner:
 
     def pose(self, x: np.ndarray, target: np.ndarray, freedom: Freedom) -> Pose:
         """The exact transformations that bring x nearest to the target."""
+        freedom = min(freedom, self.limit)
         maps = self._maps if freedom == Freedom.ANY else [()]
         found = [self.best_after(pose, x, target, freedom) for pose in maps]
         # A symmetric state is as near in several poses, and the given one is then what was meant.
-        near = min(distance for distance, _ in found) + _TIE * float(self._problem.scales.length)
+        near = min(distance for distance, _ in found) + TIE * float(self._problem.scales.length)
         return next(pose for distance, pose in found if not distance > near)
 
     def best_after(
@@ -87,7 +93,7 @@ class Aligner:
             return image
         ends = [self._slid(image, target)]
         misfit = self.distance(ends[0], target)
-        if self._own and misfit > _TIE * self._problem.scales.length:
+        if self._own and misfit > TIE * self._problem.scales.length:
             # Half a turn away the misfit has no slope, and no coarse motion has come first.
             sizes = np.linalg.norm(self._motions(ends[0]), axis=1)
             kicks = np.diag(misfit / np.maximum(sizes, misfit))[sizes > 0]

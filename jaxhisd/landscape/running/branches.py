@@ -5,10 +5,13 @@ import numpy as np
 from jaxhisd.landscape.running.departures import Departure, Site, directions
 from jaxhisd.landscape.running.flows import Leg, Trip, arrive, prolonged, travel, trip_from
 from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.profiles import is_broken, profile
 from jaxhisd.landscape.storage.records import Edge, Record
 from jaxhisd.search.method import Goal
+from jaxhisd.systems.problem import Problem
 
 _FIRST_STEP = 0.25  # of the radius, where noise would hide the force after a nudge
+_FINEST = 0.02  # of a descent: the shortest steps into which the search at its end is cut
 
 
 def _step_down(ledger: Ledger, trips: list[Trip]) -> list[Leg]:
@@ -29,6 +32,25 @@ def _step_down(ledger: Ledger, trips: list[Trip]) -> list[Leg]:
     return legs
 
 
+def _surveyed(problem: Problem, leg: Leg, profiled: bool) -> Leg:
+    """The leg with its energies if they are wanted, and with no end if it is broken."""
+    if leg.end is None or is_broken(problem, leg.path):
+        return Leg(None, False, leg.path)
+    if not profiled:
+        return leg
+    path = _filled(leg.path)
+    path[1:-1], energy, defined = profile(problem, path[1:-1])
+    return leg._replace(path=path, energy=energy) if defined.all() else Leg(None, False, path)
+
+
+def _filled(path: np.ndarray) -> np.ndarray:
+    """With states along the last step, if that is a long one."""
+    steps = np.linalg.norm(np.diff(path, axis=0), axis=1)
+    longest = max(steps[:-1].max(initial=0), _FINEST * steps.sum())
+    count = int(np.ceil(steps[-1] / longest))
+    return np.vstack([path[:-2], np.linspace(path[-2], path[-1], max(count, 1) + 1)])
+
+
 def branches(ledger: Ledger, saddles: list[Site], extent: float) -> list[tuple[Leg, Leg]]:
     """The two descents of each index-1 saddle."""
     trips = []
@@ -41,6 +63,8 @@ def branches(ledger: Ledger, saddles: list[Site], extent: float) -> list[tuple[L
         legs = arrive(ledger, trips, travel(ledger, trips, ledger.kernels.saves))
     if ledger.kernels.saves and not ledger.problem.system.is_gradient:
         legs = [prolonged(ledger, trip, leg) for trip, leg in zip(trips, legs, strict=True)]
+    if ledger.kernels.saves or ledger.kernels.descends_by_steps:
+        legs = [_surveyed(ledger.problem, leg, ledger.kernels.saves > 0) for leg in legs]
     return list(zip(legs[::2], legs[1::2], strict=True))
 
 
@@ -48,7 +72,7 @@ def descend(ledger: Ledger, saddles: list[Record], extent: float) -> list[tuple[
     """The same, entered as edges."""
     pairs = branches(ledger, ledger.sites(saddles), extent)
     for saddle, pair in zip(saddles, pairs, strict=True):
-        for branch, (end, reached, _) in zip((1, -1), pair, strict=True):
+        for branch, (end, reached, *_) in zip((1, -1), pair, strict=True):
             if end is not None and reached:
                 ledger.connect(Edge(saddle.id, end.id, "flow", branch))
             elif end is not None and end.index == 0 and ledger.problem.system.is_gradient:

@@ -8,8 +8,8 @@ from jaxtyping import PyTree
 from jaxhisd.landscape.running.departures import directions
 from jaxhisd.landscape.running.flows import Trip, arrive, travel, trip_from
 from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.profiles import is_broken, profile
 from jaxhisd.landscape.storage.records import Edge
-from jaxhisd.measure.sampling import levels
 from jaxhisd.systems.problem import Problem
 
 _SAVES = 256
@@ -20,7 +20,8 @@ class Connection:
     """The path of the dynamics along an edge.
 
     Attributes:
-        edge: The edge as it now stands in the landscape.
+        edge: The edge as it now stands in the landscape. A descent from index 1 that is cut by a
+            region where the system is undefined has been removed from it.
         confirmed: Whether the dynamics came to rest at the target that the edge had before.
         x: The states along the path, from the source on.
         energy, arclength: The profile along it.
@@ -62,16 +63,21 @@ def _trip_along(ledger: Ledger, edge: Edge) -> Trip:
 
 def confirm(ledger: Ledger, edge: Edge) -> Connection:
     """Integrate the dynamics of the target's index from the source, and update the edge."""
-    trip, edges = _trip_along(ledger, edge), ledger.contents.edges
+    problem, trip, edges = ledger.problem, _trip_along(ledger, edge), ledger.contents.edges
     [flow] = travel(ledger, [trip], _SAVES)
-    [(end, reached, _)] = arrive(ledger, [trip], [flow])
-    new = Edge(edge.source, end.id, "flow", edge.branch) if end is not None and reached else edge
-    if edge in edges:
+    [(end, reached, *_)] = arrive(ledger, [trip], [flow])
+    _, energy, defined = profile(problem, flow.path)
+    broken = flow.blocked or not defined.all() or is_broken(problem, flow.path)
+    new, confirmed = edge._replace(kind="search") if broken else edge, False
+    if end is not None and reached and not broken:
+        new, confirmed = Edge(edge.source, end.id, "flow", edge.branch), end.id == edge.target
+    if edge in edges and broken and trip.source.record.index == 1:
+        edges.remove(edge)  # routes take any edge of such a saddle for a descent
+    elif edge in edges:
         edges[edges.index(edge)] = new
     elif new != edge:
         edges.append(new)
-    problem, confirmed = ledger.problem, reached and end is not None and end.id == edge.target
-    path, energy = problem.to_user(flow.path), levels(problem, flow.path)[1]
+    path = problem.to_user(flow.path)
     return Connection(
         new, confirmed, problem.layout.state(path), energy, arclength_of(problem, path)
     )

@@ -24,14 +24,16 @@ _BLOCKED = Status.UNDEFINED, Status.POLE, Status.CUSP
 class Leg(NamedTuple):
     """One way down from a saddle."""
 
-    end: Record | None
+    end: Record | None  # None too if the way crosses a region where the system is undefined
     reached: bool  # whether the flow itself came to rest there, and not a search after it
     path: np.ndarray  # in the measured units, from the saddle on
+    energy: np.ndarray | None = None  # at the states between the two ends, for a route
 
 
 class Flow(NamedTuple):
     path: np.ndarray
     settled: bool
+    blocked: bool = False  # by a region where the system is undefined
     stuck: bool = False  # on a saddle so flat that only a search can leave it
 
 
@@ -64,7 +66,8 @@ def travel(ledger: Ledger, trips: list[Trip], saves: int) -> list[Flow]:
         rests = kernels.flow([trips[i].start() for i in going], saves)
         for n, i in enumerate(going):
             passed = rests.trail.rows[n, : rests.trail.count[n]]
-            flows[i] = Flow(np.vstack([flows[i].path, passed, rests.x[n]]), rests.settled[n])
+            path = np.vstack([flows[i].path, passed, rests.x[n]])
+            flows[i] = Flow(path, rests.settled[n], rests.blocked[n])
         if not ledger.problem.system.is_gradient or len(trips[0].frame):
             break
         # A symmetric descent can stop on another saddle. Any disturbance carries it on.
@@ -90,10 +93,12 @@ def arrive(ledger: Ledger, trips: list[Trip], flows: list[Flow]) -> list[Leg]:
         goal = Goal(flow.path[-1], len(trip.frame), trip.frame[:0], trip.source.radius, flow.stuck)
         searches.append(Departure(goal, trip.source.record.id))
     ends, arrivals = ledger.run(searches)
-    if np.isin(arrivals.status, _BLOCKED).any() and not ledger.kernels.is_late:
+    stopped = any(flow.blocked for flow in flows) or np.isin(arrivals.status, _BLOCKED).any()
+    if stopped and not ledger.kernels.is_late:
         ledger.contents.progress.note("blocked")
     legs = []
-    for (path, settled, _), end, way in zip(flows, ends, arrivals.end.way, strict=True):
+    for (path, settled, blocked, _), end, way in zip(flows, ends, arrivals.end.way, strict=True):
+        end = None if blocked else end  # the search has found a point, but no way to it
         near = np.linalg.norm(way) <= _POLISH * np.linalg.norm(path[-1] - path[0])
         path = path if end is None else np.vstack([path, path[-1] + way])
         legs.append(Leg(end, bool(settled and near) or _captured(ledger, end, way), path))
@@ -116,7 +121,7 @@ def prolonged(ledger: Ledger, trip: Trip, leg: Leg) -> Leg:
         path = leg.path[:-1]
         rests = ledger.kernels.flow([(path[-1], *trip.start()[1:])], ledger.kernels.saves)
         more = np.vstack([path, rests.trail.rows[0, 1 : rests.trail.count[0]], rests.x[0]])
-        [leg] = arrive(ledger, [trip], [Flow(more, rests.settled[0])])
+        [leg] = arrive(ledger, [trip], [Flow(more, rests.settled[0], rests.blocked[0])])
     return leg
 
 

@@ -3,7 +3,8 @@
 import collections
 import contextlib
 import subprocess
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -128,7 +129,8 @@ def consistent_energy(atoms: Any) -> float:
         return atoms.get_potential_energy(apply_constraint=False)
 
 
-class _Sampler(NamedTuple):
+@dataclass(frozen=True)
+class _Sampler:
     """The calculator for host code. Its calls count, and are remembered, as a search's are."""
 
     structure: Structure

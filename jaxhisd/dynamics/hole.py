@@ -1,0 +1,38 @@
+"""Keeping a flow from stepping over a place where the system was found to be undefined."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhisd.linalg.vectors import eps, norm, tiny
+
+_ROUNDINGS = 16
+
+
+class Hole(NamedTuple):
+    """The last point at which a step met NaN or infinity.
+
+    Later steps go at most half the way there. So the flow either passes beside it, or comes to a
+    halt at the edge of the undefined region.
+    """
+
+    x: Array
+
+    @classmethod
+    def none(cls, like: Array) -> "Hole":
+        return cls(jnp.full_like(like, jnp.inf))
+
+    def after(self, trial: Array, defined: Array) -> "Hole":
+        return Hole(jnp.where(defined | ~jnp.isfinite(trial).all(), self.x, trial))
+
+    def _distance(self, x: Array) -> Array:
+        return jnp.nan_to_num(norm(self.x - x), nan=jnp.inf, posinf=jnp.inf)
+
+    def excess(self, x: Array, trial: Array, error: Array) -> Array:
+        """A step's length over the longest allowed, which is never below the scheme's `error`."""
+        return norm(trial - x) / (jnp.maximum(self._distance(x) / 2, error) + tiny(x))
+
+    def blocks(self, x: Array, source: Array, error: Array | float = 0.0) -> Array:
+        """Whether it is within rounding of x, or within `error`."""
+        return self._distance(x) <= error + _ROUNDINGS * eps(x) * (norm(x) + norm(source))
