@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.landscape.identity.fingerprint import differ_in_totals
 from jaxhisd.landscape.run import Timer, commit, drive, opened
 from jaxhisd.landscape.running.ledger import Ledger
@@ -16,14 +15,17 @@ from jaxhisd.landscape.storage.records import Header, Record
 from jaxhisd.parallel import hosts
 from jaxhisd.routes.choosing import Gap, Step
 from jaxhisd.routes.ends import bind_states, measured_at, reach, saves_for
+from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.routes.linker import Linker
 from jaxhisd.routes.network import Network
 from jaxhisd.routes.transition import Chain, Transition
 from jaxhisd.systems.arguments import whole_number
 from jaxhisd.systems.blackbox import budgeted, over_budget
+from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
 from jaxhisd.systems.symmetry import Freedom, Symmetry
 
+_ROUNDING = 0.01  # of the way between two ends: totals that differ less were typed in few digits
 _CUT_SHORT = {
     "max_seconds": "The time ran out; raise max_seconds.",
     "max_calls": "The calls ran out; raise max_calls.",
@@ -79,12 +81,7 @@ def connect(
     timer, seed = Timer.started(max_seconds), whole_number(seed, "seed", 0)
     problem, ends = bind_states(system, args, a=a, b=b)
     problem, first = measured_at(problem, ends[0], "a", timer)
-    last = problem.from_user(ends[1])
-    if differ_in_totals(problem, first, last):
-        raise ValueError(
-            "b has other conserved totals than a, so no path leads there. Give it those of a."
-        )
-    last = first + problem.held(last - first) if problem.totals else last
+    last = _with_totals_of(problem, first, problem.from_user(ends[1]))
     with opened(problem, first, name, store) as (writer, contents):
         contents.progress.settings.setdefault("limited", True)
         ledger = Ledger(
@@ -96,6 +93,18 @@ def connect(
         contents.progress.stopped = stopped or "route"
         commit(writer, ledger)
         return quest.result(_CUT_SHORT.get(stopped, ""))
+
+
+def _with_totals_of(problem: Problem, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    if not problem.totals:
+        return last
+    moved = first + problem.held(last - first)
+    rounded = np.linalg.norm(moved - last) <= _ROUNDING * np.linalg.norm(last - first)
+    if differ_in_totals(problem, first, last) and not rounded:
+        raise ValueError(
+            "b has other conserved totals than a, so no path leads there. Give it those of a."
+        )
+    return moved
 
 
 class _Quest:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.landscape.run import Timer, opened
 from jaxhisd.landscape.running.branches import descend
 from jaxhisd.landscape.running.connections import arclength_of
@@ -14,6 +13,7 @@ from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.parallel import hosts
 from jaxhisd.routes.ends import measured_at, reach, saves_for
 from jaxhisd.routes.harmonic import bind_weighed, masses_of
+from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.routes.transition import Chain, Transition
 from jaxhisd.systems.blackbox import budgeted, over_budget
 from jaxhisd.systems.networks import unknowns_of

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.landscape.running.branches import branches, descend
 from jaxhisd.landscape.running.flows import Leg
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Record
+from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.systems.symmetry import Freedom
 
 _KEPT_BYTES = 2**26  # of paths; the rest are followed again if a route needs them

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.graph import Landscape, Point, Route
-from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.landscape.running.connections import arclength_of
 from jaxhisd.landscape.running.flows import Leg
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.parallel import hosts
 from jaxhisd.routes.export import export
+from jaxhisd.routes.images import CheckedAligner
 from jaxhisd.systems.blackbox import over_budget
 from jaxhisd.systems.symmetry import Freedom
 

@@ -171,3 +171,5 @@ def test_no_route_leads_to_other_conserved_totals():
     exchange = hs.Field(lambda u: (u[1] - 2 * u[0]) * jnp.array([1, -1]))
     with pytest.raises(ValueError, match="b has other conserved totals"):
         hs.connect(exchange, [1.0, 2.0], [2.0, 4.0])
+    rounded = hs.connect(exchange, [1.0, 2.0], [2.0, 1.001])
+    np.testing.assert_allclose(rounded.points[-1].x, [1, 2])
