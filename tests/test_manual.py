@@ -18,7 +18,7 @@ import jaxhisd as hs
 from jaxhisd.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 PRINTS = {
     "ase_adatom": "through 1 saddle. The barrier 0.3",
     "basins": "Eckhardt: index-1 saddle at [0.       1.464405]",

@@ -91,7 +91,7 @@ def binary(p, chi):
 
 def test_a_point_beside_a_logarithm_is_resolved_to_its_own_size():
     land = hs.explore(binary, 0.4, args=25.0)
-    assert land.counts() == {0: 2, 1: 1} and land.evidence.unseen < 1
+    assert land.counts() == {0: 2, 1: 1} and land.evidence.unseen < 1 and len(land.edges) == 2
     assert min(float(p.x) for p in land.points) == pytest.approx(np.exp(-25), rel=1e-8, abs=0)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.profiles import is_broken
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
@@ -18,6 +19,7 @@ _CREEPING = 1e-4  # of the source's rate: a flow would take too long to leave a 
 _CAPTURE = 0.1  # of the radius, for a point whose modes are as damped as they are fast
 _PROLONGED = 8  # times that a route takes up a flow again that has not come to rest
 _POLISH = 0.05  # of the way: a search that has to go further shows that the flow had not arrived
+_PARTS = 1e-3, 1  # of the way from an edge, so that a thin strip at its start is sampled too
 _BLOCKED = Status.UNDEFINED, Status.POLE, Status.CUSP
 
 
@@ -93,16 +95,21 @@ def arrive(ledger: Ledger, trips: list[Trip], flows: list[Flow]) -> list[Leg]:
         goal = Goal(flow.path[-1], len(trip.frame), trip.frame[:0], trip.source.radius, flow.stuck)
         searches.append(Departure(goal, trip.source.record.id))
     ends, arrivals = ledger.run(searches)
-    stopped = any(flow.blocked for flow in flows) or np.isin(arrivals.status, _BLOCKED).any()
-    if stopped and not ledger.kernels.is_late:
-        ledger.contents.progress.note("blocked")
-    legs = []
+    legs, stopped = [], np.isin(arrivals.status, _BLOCKED).any()
     for (path, settled, blocked, _), end, way in zip(flows, ends, arrivals.end.way, strict=True):
-        end = None if blocked else end  # the search has found a point, but no way to it
+        if blocked and (end is None or _lies_beyond(ledger, path[-1], way)):
+            end, stopped = None, True
         near = np.linalg.norm(way) <= _POLISH * np.linalg.norm(path[-1] - path[0])
         path = path if end is None else np.vstack([path, path[-1] + way])
         legs.append(Leg(end, bool(settled and near) or _captured(ledger, end, way), path))
+    if stopped and not ledger.kernels.is_late:
+        ledger.contents.progress.note("blocked")
     return legs
+
+
+def _lies_beyond(ledger: Ledger, x: np.ndarray, way: np.ndarray) -> bool:
+    """Whether the way from an edge at x leads across it. A minimum may also lie just inside."""
+    return any(is_broken(ledger.problem, np.stack([x, x + part * way])) for part in _PARTS)
 
 
 def _captured(ledger: Ledger, end: Record | None, way: np.ndarray) -> bool:
