@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.linalg.backend import only_if
+from jaxhisd.linalg.backend import choose, only_if
 from jaxhisd.linalg.operator import ROUNDINGS
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny, unit
 
@@ -103,7 +103,13 @@ def decompose_graded(
     if exact:
         in_doubt = jnp.min(jnp.abs(values)) < ROUNDINGS**2 * eps(rows) * jnp.max(rows)
         drowned |= in_doubt & jnp.any((rows > 0) & (ROUNDINGS * rows < largest))
-    return only_if(drowned, lambda: _by_congruence(matrix, excluded), (values, vectors))
+    again = only_if(drowned, lambda: _by_congruence(matrix, excluded), (values, vectors))
+    if excluded is None:
+        return again
+    # Rows that hold only the rounding of a projection mix the excluded directions with the rest.
+    outside = dot(again[1], excluded)
+    mixing = jnp.max(jnp.minimum(norm(outside), norm(again[1] - outside)))
+    return choose(mixing < eps(rows) ** 0.5, again, (values, vectors))
 
 
 def _by_congruence(matrix: Array, excluded: Array | None) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ def change_in_verdict(problem: Problem, record: Record, verdict: Verdict) -> str
     first, last = min(index, record.index), max(index + nullity, record.index + record.nullity)
     if index > record.index + record.nullity or record.index > index + nullity:
         return f"its point {record.id} has index {index}, not {record.index}"
-    found = np.asarray(verdict.eigenvalues)
+    found = np.asarray(verdict.eigenvalues) * (1 if problem.system.is_gradient else -1)
     count = min(np.sum(~np.isnan(found)), len(record.eigenvalues))
     now, then = (np.delete(v[:count], slice(first, last)) for v in (found, record.eigenvalues))
     error = max(10 * float(problem.scales.resolution) ** 0.5, _ITERATED)
