@@ -241,7 +241,7 @@ def test_an_undeclared_symmetry_is_named_and_fills_no_budget():
     assert sorted((p.index, p.nullity) for p in land.points) == [(0, 1), (2, 0)]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_an_undeclared_cluster_symmetry():
     with pytest.warns(UserWarning, match=r"particles.*hs.Particles"):
         chains = [np.outer(np.roll([0, 1.1, -1.1], middle), [1, 0, 0]) for middle in range(3)]

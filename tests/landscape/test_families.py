@@ -17,12 +17,13 @@ def rings(x, outer):
     return (size - 1) ** 2 * (size - outer) ** 2 + 1e-3 * x[2] ** 2
 
 
-@pytest.mark.parametrize("outer", [2.0, 1.1])
+@pytest.mark.parametrize("outer", [2.0, pytest.param(1.1, marks=pytest.mark.slow)])
 def test_two_like_rings_are_two(outer):
     land = hs.explore(rings, [2.5, 1.5, 0.5], starts=[[0.1, 0.97, 0]], args=outer, max_index=0)
     np.testing.assert_allclose(sorted(np.linalg.norm(p.x) for p in land.points), [1, outer])
 
 
+@pytest.mark.slow
 def test_a_winding_curve_is_one_and_its_mirror_image_too():
     """The way along the curve from one lobe to another first leads away."""
 

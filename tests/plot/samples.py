@@ -39,7 +39,13 @@ def butterfly(name="butterfly"):
     rows = reference("butterfly")
     flows = [(4, 1), (4, 2), (5, 0), (5, 3), (6, 2), (6, 3), (7, 0), (7, 1)]
     edges = flows + [(8, saddle) for saddle in range(4, 8)]
-    return build(positions(rows), rows["index"], rows["energy"], edges, name=name)
+    land = build(positions(rows), rows["index"], rows["energy"], edges, name=name)
+    for record in land._contents.records:  # a surface draws descents only for its own points
+        x, y = record.x
+        across, along = 12 * x**2 - 3 * y**2 + 2 * y - 4, 12 * y**2 - 3 * x**2 - 12 * y + 2
+        mixed = 2 * x - 6 * x * y
+        record.eigenvalues = np.linalg.eigvalsh([[across, mixed], [mixed, along]])
+    return Landscape(land._contents)
 
 
 def three_gene():

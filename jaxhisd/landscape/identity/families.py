@@ -14,6 +14,7 @@ from jaxhisd.landscape.identity.alignment import Aligner
 from jaxhisd.landscape.identity.catalogue import Catalogue
 from jaxhisd.landscape.identity.walks import Advance, Foothold, Walk, straight_on, toward, walked
 from jaxhisd.landscape.storage.records import Record
+from jaxhisd.linalg.vectors import eps
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.symmetry import Freedom
 
@@ -22,6 +23,8 @@ _CURVE_STEPS = 100  # of a survey, to either side
 _SURFACE_WALKS = 8, 30  # its pairs of opposite walks in more dimensions, and their steps
 _DEAR_WALKS = 2  # the most pairs where each step takes a black box's calls
 _TRIES = 8  # scattered starts, since the distance may have local minima on a continuum
+_THICKEST = 0.25  # of the radius
+_CLEAR = 4  # times its spread: no search for an isolated point ends that far from it
 _CAUTIOUS, _BOLD = 0.5, 4  # of the length: the longest step along a continuum, and along an orbit
 
 
@@ -78,6 +81,14 @@ class Families:
             self._surveyed = {point: self._survey(point, starts[point].footholds[0])}
             found = self._approached(self._surveyed, alike)
         return found.get(point)
+
+    def has_left(self, point: Record) -> bool:
+        """Whether the last survey began at this point, and has shown that it is not isolated."""
+        if point not in self._surveyed:
+            return False
+        first, *others = self._surveyed[point].footholds
+        reach = self._length + _CLEAR * np.linalg.norm(point.spread / self._units)
+        return any(np.linalg.norm(self._gap(other.x, first.x)) > reach for other in others)
 
     def _known(self, footholds: list[Foothold]) -> _Known:
         rows = np.array([self._catalogue.features(one.x * self._units) for one in footholds])
@@ -148,8 +159,15 @@ class Families:
             moves = undeclared.moves(there, here, Freedom.RIGID)
             images = [self._aligner.moved((move,), target) for move in moves]
             target = min([target, *images], key=lambda x: np.linalg.norm(self._gap(x, start.x)))
-        blur = (2 * point.spread + self._catalogue.deformation(point)) / self._units
-        return toward(start, target, self._gap, float(np.linalg.norm(blur)), self._longest(point))
+        return toward(start, target, self._gap, self._blur(point, start), self._longest(point))
+
+    def _blur(self, point: Record, start: Foothold) -> float:
+        """How far off its continuum a point may lie. Its spread also reaches along that."""
+        spread = 2 * np.linalg.norm(point.spread / self._units)
+        if point.nullity:
+            rounding = eps(start.x) ** 0.5 * (np.linalg.norm(start.x) + self._length)
+            spread = min(spread, _THICKEST * start.radius + rounding)
+        return float(spread + np.linalg.norm(self._catalogue.deformation(point) / self._units))
 
     def _gap(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return self._catalogue.gap(a * self._units, b * self._units) / self._units

@@ -11,8 +11,8 @@ import numpy as np
 
 _MOST_STEPS = 100
 _STRIDE = 0.5  # of the radius: the first step, and the last gap, which needs no step
-_OF_THE_GAP = 0.1  # a stride may grow to this, so that a long line takes few steps
-_SHORTEST = 0.01  # of the radius
+_OF_THE_GAP = 0.25  # a stride may grow to this, so that a long line takes few steps
+_SHORTEST = 0.01  # of the radius, or of the longest stride
 _SIDEWAYS = 0.05  # of the gap: with less of it along the continuum, a walk is as near as it gets
 _OFF = 5e-3  # of the radius: within this the force is linear, so no other continuum lies there
 
@@ -38,13 +38,14 @@ Gap = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the shortest a - b
 
 def toward(here: Foothold, target: np.ndarray, gap: Gap, blur: float, longest: float) -> Walk:
     """The trail to a target that may be off by `blur`; empty if the walk does not get there."""
-    trail, stride, way = [here], _STRIDE * here.radius, gap(target, here.x)
+    trail, stride, way = [here], _first_stride(here, longest), gap(target, here.x)
     for _ in range(_MOST_STEPS):
         along = here.along(way)
         distance, ahead = _length(way), _length(along)
-        if ahead <= _STRIDE * here.radius and _length(way - along) <= _OFF * here.radius + blur:
+        beside = _length(way - along) <= _OFF * here.radius + blur
+        if beside and ahead <= _STRIDE * here.radius + blur:
             return trail
-        if ahead <= _SIDEWAYS * distance or stride < _SHORTEST * here.radius:
+        if ahead <= _SIDEWAYS * distance or stride < _SHORTEST * min(here.radius, longest):
             break
         stride = min(stride, ahead)
         there = yield here, stride / ahead * along
@@ -59,10 +60,10 @@ def toward(here: Foothold, target: np.ndarray, gap: Gap, blur: float, longest: f
 
 def straight_on(here: Foothold, heading: np.ndarray, gap: Gap, steps: int, longest: float) -> Walk:
     """The trail along a geodesic, until it closes or can go no further."""
-    trail, stride, farthest = [here], _STRIDE * here.radius, 0.0
+    trail, stride, farthest = [here], _first_stride(here, longest), 0.0
     for _ in range(steps):
         heading = here.along(heading)
-        if not heading.any() or stride < _SHORTEST * here.radius:
+        if not heading.any() or stride < _SHORTEST * min(here.radius, longest):
             break
         heading /= _length(heading)
         there = yield here, stride * heading
@@ -76,6 +77,11 @@ def straight_on(here: Foothold, heading: np.ndarray, gap: Gap, steps: int, longe
         farthest = max(farthest, distance)
         stride = min(2 * stride, max(_STRIDE * here.radius, longest))
     return trail
+
+
+def _first_stride(here: Foothold, longest: float) -> float:
+    """A stable mode that is all but zero leaves next to no radius."""
+    return max(_STRIDE * here.radius, _SHORTEST * longest)
 
 
 def _length(v: np.ndarray) -> float:

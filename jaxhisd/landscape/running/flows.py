@@ -95,7 +95,7 @@ def arrive(ledger: Ledger, trips: list[Trip], flows: list[Flow]) -> list[Leg]:
         goal = Goal(flow.path[-1], len(trip.frame), trip.frame[:0], trip.source.radius, flow.stuck)
         searches.append(Departure(goal, trip.source.record.id))
     ends, arrivals = ledger.run(searches)
-    legs, stopped = [], np.isin(arrivals.status, _BLOCKED).any()
+    legs, stopped = [], bool(np.isin(arrivals.status, _BLOCKED).any())
     for (path, settled, blocked, _), end, way in zip(flows, ends, arrivals.end.way, strict=True):
         if blocked and (end is None or _lies_beyond(ledger, path[-1], way)):
             end, stopped = None, True

@@ -305,6 +305,9 @@ class Ledger:
         candidate.id = len(records)
         if candidate.nullity:
             self._zero_modes.probe(site, self._found_by)
+            if alike and not candidate.family and self._families.has_left(candidate):
+                candidate.family = True
+                catalogue.varying.add(candidate.id)
             if known := catalogue.find_copy(candidate):
                 return known
         if warning := self._near_copies.warning(candidate, records):

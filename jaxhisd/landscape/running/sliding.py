@@ -7,6 +7,7 @@ from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.measure.families import null_directions
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
+from jaxhisd.search.verdict import End
 
 _FLOW_ERROR = 3e-4  # of the radius, between two step sizes; the finer one errs 15 times less
 _CORRECTION = 0.25  # of the radius: a corrector that goes further may have reached another sheet
@@ -38,28 +39,45 @@ def by_motions(kernels: Kernels, steps: list[Step]) -> list[Foothold | None]:
 
 
 def _by_search(kernels: Kernels, steps: list[Step]) -> list[Foothold | None]:
+    """A search may wander along the continuum, so a step that is still on it gets none."""
+    reached: dict[int, Foothold | None] = {}
+    dear = bool(kernels.problem.scales.cost)  # then a verdict is not spent on a mere chance
+    if tried := [i for i, (_, step) in enumerate(steps) if not (dear and step.any())]:
+        chosen = [steps[i] for i in tried]
+        ends = kernels.at([start.x + step for start, step in chosen])
+        reached.update(zip(tried, _judged(kernels, chosen, ends), strict=True))
+    if left := [i for i in range(len(steps)) if reached.get(i) is None]:
+        chosen = [steps[i] for i in left]
+        goals = [
+            Goal(s.x + step, s.index, s.tangents[:0], s.radius, max_steps=_CORRECTOR_STEPS)
+            for s, step in chosen
+        ]
+        reached.update(zip(left, _judged(kernels, chosen, kernels.search(goals).end), strict=True))
+    return [reached[i] for i in range(len(steps))]
+
+
+def _judged(kernels: Kernels, steps: list[Step], ends: End) -> list[Foothold | None]:
+    """The foothold at each end, if that continues the continuum on which its step began."""
     problem = kernels.problem
     reached: list[Foothold | None] = []
-    goals = [
-        Goal(s.x + step, s.index, s.tangents[:0], s.radius, max_steps=_CORRECTOR_STEPS)
-        for s, step in steps
-    ]
-    ends = kernels.search(goals).end
     verdicts, radii = kernels.examine(ends)
     blur = 4 * np.linalg.norm(verdicts.spread, axis=1)
     declared = kernels.slide(ends.x, 0 * ends.x)[1] if problem.system.symmetry else None
     for i, (start, step) in enumerate(steps):
-        kind = verdicts.status[i], verdicts.index[i], verdicts.nullity[i]
+        index, nullity = int(verdicts.index[i]), int(verdicts.nullity[i])
+        # The index may change along a continuum, but not along the orbit of a symmetry.
+        alike = nullity > 0 if start.nullity else (index, nullity) == (start.index, 0)
         near = np.linalg.norm(ends.way[i]) <= _CORRECTION * start.radius
-        if kind != (Status.SUCCESS, start.index, start.nullity) or not near:
+        if not (verdicts.status[i] == Status.SUCCESS and alike and near):
             reached.append(None)
             continue
-        rows = verdicts.basis[i, : start.index + start.nullity]
-        rows = null_directions(problem, ends.x[i], rows, start.index) if start.nullity else rows[:0]
+        rows = verdicts.basis[i, : index + nullity if nullity else 0]
+        if index and nullity:
+            rows = null_directions(problem, ends.x[i], rows, index)
         if declared is not None:
             rows = np.vstack([rows, declared[i][declared[i].any(axis=1)]])
         x = (start.x + step + ends.way[i]).astype(start.x.dtype)  # not wrapped
-        end = start._replace(x=x, tangents=rows, radius=float(radii[i]))
+        end = Foothold(x, rows, float(radii[i]), index, nullity)
         reached.append(end if not step.any() or _is_arc(start, end, blur[i]) else None)
     return reached
 
