@@ -17,14 +17,17 @@ _CORRECTOR_STEPS = 30
 
 def advanced(kernels: Kernels, steps: list[Step]) -> list[Foothold | None]:
     """Exact declared motions need no force, so only other steps are corrected by a search."""
-    rough = any(group.approximate for group in kernels.problem.system.symmetry)
-    corrected = [bool(rough or start.nullity) for start, _ in steps]
+    corrected = [bool(_is_rough(kernels) or start.nullity) for start, _ in steps]
     reached = {
         wanted: iter(way(kernels, chosen))
         for wanted, way in ((False, by_motions), (True, _by_search))
         if (chosen := [step for step, own in zip(steps, corrected, strict=True) if own == wanted])
     }
     return [next(reached[own]) for own in corrected]
+
+
+def _is_rough(kernels: Kernels) -> bool:
+    return any(group.approximate for group in kernels.problem.system.symmetry)
 
 
 def by_motions(kernels: Kernels, steps: list[Step]) -> list[Foothold | None]:
@@ -78,7 +81,9 @@ def _judged(kernels: Kernels, steps: list[Step], ends: End) -> list[Foothold | N
             rows = np.vstack([rows, declared[i][declared[i].any(axis=1)]])
         x = (start.x + step + ends.way[i]).astype(start.x.dtype)  # not wrapped
         end = Foothold(x, rows, float(radii[i]), index, nullity)
-        reached.append(end if not step.any() or _is_arc(start, end, blur[i]) else None)
+        # The zero modes that a grid breaks are only rough tangents.
+        follows = not step.any() or _is_rough(kernels) or _is_arc(start, end, blur[i])
+        reached.append(end if follows else None)
     return reached
 
 
