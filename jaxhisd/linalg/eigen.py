@@ -103,13 +103,17 @@ def decompose_graded(
     if exact:
         in_doubt = jnp.min(jnp.abs(values)) < ROUNDINGS**2 * eps(rows) * jnp.max(rows)
         drowned |= in_doubt & jnp.any((rows > 0) & (ROUNDINGS * rows < largest))
-    again = only_if(drowned, lambda: _by_congruence(matrix, excluded), (values, vectors))
-    if excluded is None:
-        return again
-    # Rows that hold only the rounding of a projection mix the excluded directions with the rest.
-    outside = dot(again[1], excluded)
-    mixing = jnp.max(jnp.minimum(norm(outside), norm(again[1] - outside)))
-    return choose(mixing < eps(rows) ** 0.5, again, (values, vectors))
+
+    def again() -> tuple[Array, Array]:
+        graded = _by_congruence(matrix, excluded)
+        if excluded is None:
+            return graded
+        # Rows that hold only a projection's rounding mix the excluded directions with the rest.
+        outside = dot(graded[1], excluded)
+        mixing = jnp.max(jnp.minimum(norm(outside), norm(graded[1] - outside)))
+        return choose(mixing < eps(rows) ** 0.5, graded, (values, vectors))
+
+    return only_if(drowned, again, (values, vectors))
 
 
 def _by_congruence(matrix: Array, excluded: Array | None) -> tuple[Array, Array]:
