@@ -58,11 +58,13 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu", description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the tasks whose names hold one of these")
     parser.add_argument("--output", type=Path, default="gpu.json", help="default gpu.json")
-    parser.add_argument("--seconds", type=float, default=465, help="for all of it; default 465")
+    parser.add_argument("--seconds", type=float, help="for all of it; default 465, 2400 if virtual")
     parser.add_argument(
         "--virtual", action="store_true", help="take the GPU's branches on two virtual CPU devices"
     )
     options = parser.parse_args()
+    if options.seconds is None:  # a CPU is slow at a GPU's branches
+        options.seconds = 2400 if options.virtual else 465
     names = [*checks.CHECKS, *timings.JOBS]
     options.names = [name for name in names if any(word in name for word in options.words or [""])]
     if not options.names:
