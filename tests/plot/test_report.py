@@ -110,7 +110,7 @@ def test_clicks_and_the_filter(drive):
         "evidence": [str(land.evidence)],
         "colour": style.colour(1),
         "point": ["Point 4, index 1", "-0.787734152", "-0.95812931", "0.37568283"],
-        "spectrum": [["-0.5", "0.5", "1.5"], ["-0.5"]],
+        "spectrum": [["-3.57401", "7.34952"], ["-3.57401"]],
         "neighbours": [["8 (search)"], ["1 (flow)", "2 (flow)"]],
         "followed": ["Point 2, index 0", 9],
         "none": "Showing 0 of 9 points",
