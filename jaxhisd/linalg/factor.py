@@ -47,7 +47,10 @@ class Factor:
             else:
                 self._solver.update(self._upper, upper=True)
             self.pivots = self._solver.factors()[1]
-        except (RuntimeError, ValueError):  # a pivot is zero
+        except (RuntimeError, ValueError):  # the first factorisation has met a zero pivot
+            self.pivots = np.zeros_like(self.pivots)
+        # An update stops at one without a word, and leaves the rest of the last factor in place.
+        if not self.pivots.all():
             self.pivots = np.full_like(self.pivots, np.nan)
 
     @property
@@ -56,7 +59,7 @@ class Factor:
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """For a vector, or for each row."""
-        if self._solver is None:
+        if np.isnan(self.pivots[0]):
             return np.full_like(b, np.nan)
         if b.ndim == 1:
             return self._solver.solve(b)
@@ -71,7 +74,7 @@ class Factor:
         b = np.random.default_rng(0).normal(size=len(self.pivots))
         x = self.solve(b)
         terms = np.linalg.norm(abs(matrix) @ np.abs(x))
-        if not (self.pivots.all() and np.linalg.norm(matrix @ x - b) <= _BACKWARD_ERROR * terms):
+        if not np.linalg.norm(matrix @ x - b) <= _BACKWARD_ERROR * terms:
             return None
         border = np.linalg.eigvalsh(fixed @ self.solve(fixed).T)
         return int(np.sum(self.pivots < 0)) - int(np.sum(border < 0))

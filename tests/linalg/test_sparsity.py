@@ -89,3 +89,15 @@ def test_an_entry_that_the_pattern_lacks_is_noticed():
     fuller[i, j] = fuller[j, i] = 1e-3
     assert spectra.reproduces(pattern, compressed(pattern, matrix), probe, matrix @ probe)
     assert not spectra.reproduces(pattern, compressed(pattern, fuller), probe, fuller @ probe)
+
+
+def test_a_zero_pivot_is_noticed_in_a_factor_that_is_used_again():
+    regular = 3 * np.eye(40) + np.eye(40, k=1) + np.eye(40, k=-1)
+    pattern, b, none = pattern_of(regular), np.arange(40.0), np.zeros((0, 40))
+    singular = regular.copy()
+    singular[20], singular[:, 20] = 0, 0
+    for shift in range(8):  # so many that the next matrix is given an old factor
+        matrix = regular + shift * np.eye(40)
+        d, _ = spectra.newton(pattern, compressed(pattern, matrix), none, b)
+        np.testing.assert_allclose(matrix @ d, b, atol=1e-12)
+    assert np.isnan(spectra.newton(pattern, compressed(pattern, singular), none, b)[0]).all()
