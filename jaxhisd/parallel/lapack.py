@@ -6,6 +6,7 @@ those same threads, so if each holds a chunk that does this, they all wait for e
 
 import functools
 import math
+import threading
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -29,9 +30,31 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
+class _Limit:
+    """The limit is the whole process's, so the first holder sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limiter = _libraries().limit(limits=1, user_api="blas")
+            self._holders += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limiter.restore_original_limits()
+
+
+_LIMIT = _Limit()
+
+
 def one_blas_thread() -> AbstractContextManager:
     """On small blocks its own threads only wait, and fight ours for the cores."""
-    return _libraries().limit(limits=1, user_api="blas")
+    return _LIMIT
 
 
 def unsplit_stack(size: int) -> int:

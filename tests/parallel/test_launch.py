@@ -4,14 +4,17 @@ import functools
 import gc
 import sys
 import weakref
+from contextlib import ExitStack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxhisd as hs
 from jaxhisd.parallel import devices, launch
+from jaxhisd.parallel.lapack import one_blas_thread
 from jaxhisd.systems import inspection
 from jaxhisd.systems import snapshot as snapshots
 from jaxhisd.systems.binding import bind
@@ -112,3 +115,18 @@ def test_a_kernel_with_an_fft_keeps_it_on_one_thread(fn, threads):
     job = launch.Job.of(fn, (np.zeros(4),), launch.Effort.LEAST.options(alone=True))
     assert not job.run().any()
     assert job.code.options.get("xla_cpu_multi_thread_eigen", True) == threads
+
+
+def test_limits_on_blas_that_overlap_give_its_threads_back():
+    def threads():
+        return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+
+    with one_blas_thread():  # loads every BLAS
+        pass
+    with threadpool_limits(2, "blas"), ExitStack() as first, ExitStack() as second:
+        first.enter_context(one_blas_thread())
+        second.enter_context(one_blas_thread())
+        first.close()
+        assert threads() == {1}
+        second.close()
+        assert threads() == {2}
