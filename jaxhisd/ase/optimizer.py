@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Generator, Iterator
 from typing import IO, Any, Self
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -14,7 +13,7 @@ from jaxhisd.jacobians.secant import Secant
 from jaxhisd.linalg.vectors import norm
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.survey import first_radius, measure
-from jaxhisd.parallel.launch import launch
+from jaxhisd.parallel.launch import run_eagerly
 from jaxhisd.search.find import as_saddle
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal
@@ -27,6 +26,7 @@ from jaxhisd.systems.arguments import checked_index, positive, whole_number
 from jaxhisd.systems.atoms.atomistic import Atomistic
 from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import budget, over_budget
+from jaxhisd.systems.precision import float64_if
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
 
@@ -115,7 +115,7 @@ class SaddleOptimizer:
     ):
         self.atoms, self._symmetric, self._restart = atoms, symmetric, Restart(restart)
         self._system = _ByAtom(atoms, symmetric=False)  # whose binding takes no call
-        with jax.enable_x64(), own_settings():
+        with float64_if(True), own_settings():
             self.order = checked_index(bind(self._system, self._system.x0, None)[0], order)
         self.nsteps = 0
         self.result: Saddle | None = None
@@ -188,9 +188,9 @@ class SaddleOptimizer:
     ) -> Generator[bool, None, bool]:
         """Returns False as soon as the user has changed something."""
         problem, goal = self._prepared(tol)
-        carry, done, at = _run(_begin, problem, goal), False, None
+        carry, done, at = run_eagerly(_begin, problem, goal), False, None
         while not done:
-            carry, done, force = _run(_step, problem, goal, carry)
+            carry, done, force = run_eagerly(_step, problem, goal, carry)
             if self._is_new(carry, at):
                 stepped, at = at is not None, carry.base
                 self.nsteps += stepped
@@ -227,10 +227,10 @@ class SaddleOptimizer:
         self._matrix, self._radius = np.zeros((self._system.x0.size,) * 2), None
 
     def _prepared(self, tol: np.ndarray) -> tuple[Problem, Goal]:
-        with jax.enable_x64(), own_settings():
+        with float64_if(True), own_settings():
             problem, x = bind(self._system, self.atoms.positions[self._free], None)
             checked_index(problem, self.order)
-            measured = jax.device_get(launch(measure, problem, x))
+            measured = run_eagerly(measure, problem, x)
             audit(problem, x, "atoms", measured)
             problem, x = problem.using(measured.scales), measured.x
             radius = np.asarray(self._radius or first_radius(problem, x))
@@ -272,8 +272,8 @@ class SaddleOptimizer:
 
     def _finish(self, problem: Problem, goal: Goal, carry: Any) -> None:
         self._keep(carry)
-        outcome = _run(_conclude, problem, goal, carry)
-        with jax.enable_x64():
+        outcome = run_eagerly(_conclude, problem, goal, carry)
+        with float64_if(True):
             traits = Traits.of(self._system, float, tol=True)
             self.result = as_saddle(problem, outcome, outcome.end.x, traits)
         self._log.verdict(self.result, self._calls)
@@ -286,8 +286,3 @@ class SaddleOptimizer:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-
-def _run(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
-    with jax.enable_x64(), own_settings():
-        return jax.device_get(launch(kernel, problem, *inputs))

@@ -12,12 +12,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.arrays import Module, xp
 from jaxhisd.linalg.vectors import dot, overlaps
+from jaxhisd.systems.evaluator import call_jax
+from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.scales import Scales
+from jaxhisd.systems.system import System
 
 
 class State(NamedTuple):
@@ -50,14 +54,14 @@ class Dimer(eqx.Module):
         self.length, self.shrink = np.asarray(length, float), np.asarray(shrink, float)
 
     def products(self, problem: Problem, t: Array, x: Array, v: Array) -> Array:
-        least = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.maximum(self.length, jnp.max(jnp.abs(x)))
-        shrunk = self.length * jnp.exp(-self.shrink * t)
-        half = jnp.maximum(shrunk, jnp.minimum(least, self.length)).astype(x.dtype)
-        force = jax.vmap(problem.force)
+        least = xp.finfo(x.dtype).eps ** (1 / 3) * xp.maximum(self.length, xp.max(xp.abs(x)))
+        shrunk = self.length * xp.exp(-self.shrink * t)
+        half = xp.maximum(shrunk, xp.minimum(least, self.length)).astype(x.dtype)
+        force = xp.vmap(problem.force)
         return (force(x + half * v) - force(x - half * v)) / (2 * half)
 
 
-class Dynamics(eqx.Module):
+class Dynamics(Module):
     """What a scheme integrates: `rate` is the right-hand side, and `restore` ends each step."""
 
     problem: Problem
@@ -68,7 +72,7 @@ class Dynamics(eqx.Module):
     @classmethod
     def of(cls, problem: Problem, x: Array) -> "Dynamics":
         """At unit speeds, in the precision of x."""
-        one = jnp.ones((), x.dtype)
+        one = xp.ones((), x.dtype)
         return cls(problem, one, one)
 
     def _force_and_products(self, t: Array, x: Array, v: Array) -> tuple[Array, Array]:
@@ -79,8 +83,8 @@ class Dynamics(eqx.Module):
             return force(x), self.jacobian.products(self.problem, t, x, v)
         if self.jacobian == "matrix":
             return force(x), dot(v, jax.jacfwd(force)(x).T)
-        value, product = jax.linearize(force, x)
-        return value, jax.vmap(product)(v)
+        value, product, _ = self.problem.linearize(x)
+        return value, xp.vmap(product)(v)
 
     def _restricted(self, x: Array) -> bool:
         return self.problem.system.space.curved or bool(self.problem.generators(x))
@@ -88,8 +92,8 @@ class Dynamics(eqx.Module):
     def _project(self, x: Array, v: Array) -> Array:
         problem, mass, motions = self.problem, self.problem.mass, self.problem.zero_modes(x)
         if mass is None:
-            return jax.vmap(problem.projector(x, motions))(v)
-        return jax.vmap(lambda u: mass.beside(motions, problem.velocity(x, mass.times(u))))(v)
+            return xp.vmap(problem.projector(x, motions))(v)
+        return xp.vmap(lambda u: mass.beside(motions, problem.velocity(x, mass.times(u))))(v)
 
     def rate(self, t: Array, state: State) -> State:
         x, v = state
@@ -100,12 +104,14 @@ class Dynamics(eqx.Module):
         dx = self.beta * (velocity(force) - dot(2 * dot(v, force), v))
         c = overlaps(v, products)
         lower = np.tri(len(v), dtype=bool)
-        weights = jnp.where(np.tril(lower, -1), c + c.T, jnp.where(lower, c, 0))
+        weights = xp.where(np.tril(lower, -1), c + c.T, xp.where(lower, c, 0))
         mixing = dot(weights, v)
-        dv = self.gamma * (jax.vmap(velocity)(products) - mixing)
+        dv = self.gamma * (xp.vmap(velocity)(products) - mixing)
         if self._restricted(x):
             # The frame must turn with the tangent space as x moves.
-            turning = jax.jvp(lambda y: self._project(y, v), (x,), (dx,))[1]
+            problem = self.problem
+            fixed = problem.system, problem.layout, problem.dimension
+            turning = call_jax(_turning, fixed, problem.scales, x, v, dx)
             dv = self._project(x, dv) + turning
         return State(dx, dv)
 
@@ -118,20 +124,29 @@ class Dynamics(eqx.Module):
         return State(x, gram_schmidt(v) if mass is None else _by_cholesky(v, mass.times(v)))
 
 
+def _turning(
+    system: System, layout: Layout, dimension: int, scales: Scales, *arrays: Array
+) -> Array:
+    """The change in the projected frame v, when x changes by dx."""
+    x, v, dx = arrays
+    dynamics = Dynamics.of(Problem(system, None, layout, x.dtype, dimension, scales), x)
+    return jax.jvp(lambda y: dynamics._project(y, v), (x,), (dx,))[1]
+
+
 def gram_schmidt(v: Array) -> Array:
     """Orthonormalise nearly orthonormal rows, in order."""
     if v.size <= 64:
         rows: list[Array] = []
         for row in v:
             for done in rows:
-                row = row - jnp.sum(row * done) * done
-            rows.append(row * jax.lax.rsqrt(jnp.sum(row * row)))
-        return jnp.stack(rows)
+                row = row - xp.sum(row * done) * done
+            rows.append(row * xp.rsqrt(xp.sum(row * row)))
+        return xp.stack(rows)
     return _by_cholesky(v, v)
 
 
 def _by_cholesky(v: Array, weighted: Array) -> Array:
     """The same frame from two matrix products: Gram-Schmidt is the Cholesky factor of v M vᵀ."""
-    factor = jnp.linalg.cholesky(overlaps(v, weighted), symmetrize_input=False)
-    identity = jnp.eye(len(v), dtype=v.dtype)
-    return dot(jax.scipy.linalg.solve_triangular(factor, identity, lower=True), v)
+    factor = xp.linalg.cholesky(overlaps(v, weighted), symmetrize_input=False)
+    identity = xp.eye(len(v), dtype=v.dtype)
+    return dot(xp.solve_triangular(factor, identity, lower=True), v)

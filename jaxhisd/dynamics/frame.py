@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import xp
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.jacobians.choice import holding
 from jaxhisd.linalg.solve import solve_linear
@@ -31,13 +32,13 @@ def unstable_frame(problem: Problem, x: Array, index: int) -> Array:
 def first_state(problem: Problem, x0: Array, v0: Array | None, index: int) -> State:
     x = problem.retract(x0)
     if index == 0:
-        return State(x, jnp.zeros((0, len(x)), x.dtype))
+        return State(x, xp.zeros((0, len(x)), x.dtype))
     if v0 is None:
         return State(x, _default_frame(problem, x, index))
     project = problem.projector(x, problem.zero_modes(x))
-    size = jax.lax.stop_gradient(jnp.max(jnp.abs(v0), axis=1, keepdims=True))
-    v = orthonormalise(jax.vmap(project)(v0 / size), eps(x) ** 0.75)
-    state = State(x, jnp.where(jnp.any(v != 0, axis=1, keepdims=True), v, jnp.nan))
+    size = xp.stop_gradient(xp.max(xp.abs(v0), axis=1, keepdims=True))
+    v = orthonormalise(xp.vmap(project)(v0 / size), eps(x) ** 0.75)
+    state = State(x, xp.where(xp.any(v != 0, axis=1, keepdims=True), v, xp.nan))
     return state if problem.mass is None else Dynamics.of(problem, x).restore(state)
 
 

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.vectors import eps, norm, tiny
 
 _ROUNDINGS = 16
@@ -21,17 +21,17 @@ class Hole(NamedTuple):
 
     @classmethod
     def none(cls, like: Array) -> "Hole":
-        return cls(jnp.full_like(like, jnp.inf))
+        return cls(xp.full_like(like, xp.inf))
 
     def after(self, trial: Array, defined: Array) -> "Hole":
-        return Hole(jnp.where(defined | ~jnp.isfinite(trial).all(), self.x, trial))
+        return Hole(xp.where(defined | ~xp.isfinite(trial).all(), self.x, trial))
 
     def _distance(self, x: Array) -> Array:
-        return jnp.nan_to_num(norm(self.x - x), nan=jnp.inf, posinf=jnp.inf)
+        return xp.nan_to_num(norm(self.x - x), nan=xp.inf, posinf=xp.inf)
 
     def excess(self, x: Array, trial: Array, error: Array) -> Array:
         """A step's length over the longest allowed, which is never below the scheme's `error`."""
-        return norm(trial - x) / (jnp.maximum(self._distance(x) / 2, error) + tiny(x))
+        return norm(trial - x) / (xp.maximum(self._distance(x) / 2, error) + tiny(x))
 
     def blocks(self, x: Array, source: Array, error: Array | float = 0.0) -> Array:
         """Whether it is within rounding of x, or within `error`."""

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.schemes import Scheme
-from jaxhisd.linalg.backend import mapped, only_if
+from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.operator import Map
 from jaxhisd.linalg.solve import solve_linear
 from jaxhisd.linalg.vectors import norm, scatter, unit
@@ -80,6 +81,6 @@ def _preconditioner(here: Local, h: Array) -> Map:
 
     def precondition(r: Array) -> Array:
         inside = here.project(r)
-        return only_if(helps, lambda: here.precondition(inside) / gain + r - inside, r)
+        return xp.only_if(helps, lambda: here.precondition(inside) / gain + r - inside, r)
 
     return precondition

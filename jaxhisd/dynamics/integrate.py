@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import xp
 from jaxhisd.dynamics.clock import Clock
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.schemes import Scheme
 from jaxhisd.linalg.backend import on_cpu
-from jaxhisd.linalg.vectors import with_row
 from jaxhisd.parallel.lanes import in_blocks
 from jaxhisd.parallel.lapack import unsplit_stack
 from jaxhisd.parallel.scalars import paired, scalarised, unpaired
@@ -62,7 +62,7 @@ def _march(step: Callable, clock: Clock, state: PyTree, saved: Callable, leg: Le
 
         def keep(i: Array, carry: tuple[PyTree, State]) -> tuple[PyTree, State]:
             state, row = interval(carry[0], leg.saved + i)
-            return state, jax.tree.map(lambda rows, a: with_row(rows, i + 1, a), carry[1], row)
+            return state, jax.tree.map(lambda rows, a: xp.with_row(rows, i + 1, a), carry[1], row)
 
         rows = jax.tree.map(
             lambda a: jnp.broadcast_to(a, (clock.saves + 1, *a.shape)), saved(state)

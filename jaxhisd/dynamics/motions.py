@@ -1,9 +1,8 @@
 """Moving a state along the declared zero modes, so that it stays on its orbit."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.systems.problem import Problem
 
@@ -28,10 +27,10 @@ def slide(problem: Problem, x: Array, step: Array) -> tuple[Array, Array, Array]
                 change = dot(dot(modes, step), modes) / count.astype(x.dtype)
                 return ahead * change, change
 
-            changes = jax.lax.scan(stage, 0 * y, jnp.array(_AHEAD, x.dtype))[1]
-            return y + dot(jnp.array(_WEIGHTS, x.dtype), changes)
+            changes = xp.scan(stage, 0 * y, xp.array(_AHEAD, x.dtype))[1]
+            return y + dot(xp.array(_WEIGHTS, x.dtype), changes)
 
-        return problem.retract(jax.lax.fori_loop(0, count, advance, x))
+        return problem.retract(xp.fori_loop(0, count, advance, x))
 
-    coarse, fine = jax.lax.map(end, jnp.array([_STEPS, 2 * _STEPS]))
+    coarse, fine = xp.map(end, xp.array([_STEPS, 2 * _STEPS]))
     return fine, zero_modes(fine), norm(fine - coarse)

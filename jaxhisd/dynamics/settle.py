@@ -6,10 +6,9 @@ time that a general ODE solver takes.
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.hole import Hole
 from jaxhisd.dynamics.trail import Trail
@@ -50,15 +49,15 @@ def settle(
     problem: Problem, saves: int, deadline: Any, start: State, source: Array, length: Array
 ) -> Rest:
     """Integrate from `start`, just beside the stationary point `source`."""
-    n, one, dear = len(start.x), jnp.ones((), start.x.dtype), problem.scales.cost > 0
+    n, one, dear = len(start.x), xp.ones((), start.x.dtype), problem.scales.cost > 0
     dynamics = Dynamics.of(problem, start.x)
     budget = _MOST_DEAR_FORCES if dear else _MOST_FORCES
-    coarse = jnp.maximum(jnp.sqrt(problem.scales.blur), _DEAR_ERROR * dear)
-    rtol = jnp.maximum(eps(one) ** 0.4, coarse)
+    coarse = xp.maximum(xp.sqrt(problem.scales.blur), _DEAR_ERROR * dear)
+    rtol = xp.maximum(eps(one) ** 0.4, coarse)
 
     # The frame is scaled to a length, so that one norm measures the error in both.
     def packed(state: State) -> Array:
-        return jnp.concatenate([state.x, length * state.v.ravel()])
+        return xp.concatenate([state.x, length * state.v.ravel()])
 
     def unpacked(y: Array) -> State:
         return State(y[:n], y[n:].reshape(start.v.shape) / length)
@@ -72,38 +71,38 @@ def settle(
     def step(c: _Carry) -> _Carry:
         nudge = eps(one) ** 0.4 * length
         bend = f(c.y + nudge * c.stiffest) - c.slope
-        radius = jnp.maximum(1.4 * norm(bend) / nudge, tiny(one))
-        radius = jnp.where(jnp.isfinite(radius), radius, c.radius)  # as beside an edge
-        h = jnp.minimum(jnp.where(c.h > 0, c.h, 0.1 / radius), longest_step(radius))
+        radius = xp.maximum(1.4 * norm(bend) / nudge, tiny(one))
+        radius = xp.where(xp.isfinite(radius), radius, c.radius)  # as beside an edge
+        h = xp.minimum(xp.where(c.h > 0, c.h, 0.1 / radius), longest_step(radius))
         stages = stages_for(h, radius)
         y, slope = chebyshev_step(f, c.y, c.slope, h, stages)
         error = norm(0.8 * (c.y - y) + 0.4 * h * (c.slope + slope))
         # Near rest the error must also be small beside the step, or the approach would stall.
-        allowed = jnp.minimum(tolerance(c), _OF_A_STEP * norm(y - c.y))
+        allowed = xp.minimum(tolerance(c), _OF_A_STEP * norm(y - c.y))
         ratio = error / (allowed + 10 * stages * eps(one) * norm(y))
-        ratio = jnp.maximum(ratio, c.hole.excess(c.y[:n], y[:n], tolerance(c)) ** 3)
+        ratio = xp.maximum(ratio, c.hole.excess(c.y[:n], y[:n], tolerance(c)) ** 3)
         # The gradient of an undefined energy may well be finite, as that of log x is.
-        defined = jnp.isfinite(slope).all() & jnp.isfinite(problem.unconstrained(y[:n])[1])
-        ratio = jnp.where(defined & ~jnp.isnan(ratio), ratio, 1e3)
+        defined = xp.isfinite(slope).all() & xp.isfinite(problem.unconstrained(y[:n])[1])
+        ratio = xp.where(defined & ~xp.isnan(ratio), ratio, 1e3)
         hole = c.hole.after(y[:n], defined)
         good = ratio <= 1
-        y = jnp.where(good, packed(dynamics.restore(unpacked(y))), c.y)
-        slope, steps = jnp.where(good, slope, c.slope), c.steps + good
+        y = xp.where(good, packed(dynamics.restore(unpacked(y))), c.y)
+        slope, steps = xp.where(good, slope, c.slope), c.steps + good
         return _Carry(
             y=y,
             slope=slope,
-            h=h * jnp.clip(0.8 * ratio ** (-1 / 3), 0.1, 4),
-            stiffest=unit(jnp.nan_to_num(unit(bend)) + 1e-3 * noise),
+            h=h * xp.clip(0.8 * ratio ** (-1 / 3), 0.1, 4),
+            stiffest=unit(xp.nan_to_num(unit(bend)) + 1e-3 * noise),
             radius=radius,
-            peak=jnp.maximum(c.peak, norm(slope[:n])),
+            peak=xp.maximum(c.peak, norm(slope[:n])),
             steps=steps,
-            work=c.work + 1 + stages.astype(jnp.int32),
+            work=c.work + 1 + stages.astype(xp.int32),
             hole=hole,
             trail=c.trail.visiting(y[:n]),
         )
 
     def at_rest(c: _Carry) -> Array:
-        return norm(c.slope[:n]) <= jnp.maximum(eps(one) ** 0.45, coarse) * c.peak
+        return norm(c.slope[:n]) <= xp.maximum(eps(one) ** 0.45, coarse) * c.peak
 
     def going(c: _Carry) -> Array:
         near = norm(c.y[:n] - source) < ESCAPED * length
@@ -111,20 +110,20 @@ def settle(
         return ~at_rest(c) & near & ~spent & ~c.hole.blocks(c.y[:n], source)
 
     y = packed(dynamics.restore(start))
-    slope, noise, count = f(y), unit(scatter(y.shape, y.dtype)), jnp.int32(0)
+    slope, noise, count = f(y), unit(scatter(y.shape, y.dtype)), xp.int32(0)
     first = _Carry(
         y=y,
         slope=slope,
         h=0 * one,
         stiffest=noise,
-        radius=jnp.maximum(norm(slope[:n]) / norm(y[:n] - source), tiny(one)),
+        radius=xp.maximum(norm(slope[:n]) / norm(y[:n] - source), tiny(one)),
         peak=norm(slope[:n]),
         steps=count,
         work=count,
         hole=Hole.none(start.x),
         trail=Trail.starting(y[:n], saves),
     )
-    end = jax.lax.while_loop(going, step, first)
+    end = xp.while_loop(going, step, first)
     x = end.y[:n]
     blocked = ~at_rest(end) & end.hole.blocks(x, source, tolerance(end))
-    return Rest(x, at_rest(end), blocked | ~jnp.isfinite(slope).all(), end.trail)
+    return Rest(x, at_rest(end), blocked | ~xp.isfinite(slope).all(), end.trail)

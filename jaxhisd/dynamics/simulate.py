@@ -28,6 +28,7 @@ from jaxhisd.systems.binding import bind
 from jaxhisd.systems.blackbox import own_exceptions, raise_if_failed
 from jaxhisd.systems.cache_key import is_users, key_of_call
 from jaxhisd.systems.layout import in_transformation, is_traced
+from jaxhisd.systems.precision import black_box_in_float64
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import own_settings
 from jaxhisd.systems.sweeps import bind_batch
@@ -56,6 +57,7 @@ class Path(eqx.Module):
 
 
 @own_settings()
+@black_box_in_float64
 def simulate(
     system: Any,
     x0: PyTree,
@@ -116,6 +118,7 @@ def simulate(
 
 @together()
 @own_settings()
+@black_box_in_float64
 def simulate_batch(
     system: Any,
     x0s: PyTree,
@@ -197,7 +200,7 @@ def _many(plan: Plan, rewrite: bool, rows: tuple, progress: bool | None) -> tupl
         return legs.walk(run, chunk[0])
 
     shared = legs.plan, vs is not None, rewrite
-    batch = path_batch(many_paths, shared, state_bytes, row_bytes, len(xs), system.on_host)
+    batch = path_batch(many_paths, shared, state_bytes, row_bytes, len(xs), system)
     inputs = _start(plan, xs, vs), sweep, _for_each(Leg(0, 0, 0, 0), len(xs))
     return batch(inputs, progress, in_legs)
 

@@ -1,14 +1,13 @@
 """Warning of a time step beyond the scheme's stability limit."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.dynamics.integrate import Plan
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import inner, norm, scatter, unit
-from jaxhisd.parallel.launch import launch
+from jaxhisd.parallel.launch import execute
 from jaxhisd.systems.problem import Local, Problem
 from jaxhisd.systems.warning import warn
 
@@ -22,14 +21,14 @@ def spectral_range(here: Local, iterations: int = 20) -> tuple[Array, Array]:
             v, _, growth = carry
             image = here.relaxation(v) - centre * v
             # Averaging evens out the swings that a complex pair causes.
-            mean = jnp.where(growth > 0, growth**0.75 * norm(image) ** 0.25, norm(image))
+            mean = xp.where(growth > 0, growth**0.75 * norm(image) ** 0.25, norm(image))
             return unit(here.project(image)), inner(v, image), mean
 
-        zero = jnp.zeros_like(centre)
-        _, quotient, growth = jax.lax.fori_loop(0, iterations, power, (start, zero, zero))
-        return jnp.where(quotient < 0, -growth, growth), growth
+        zero = xp.zeros_like(centre)
+        _, quotient, growth = xp.fori_loop(0, iterations, power, (start, zero, zero))
+        return xp.where(quotient < 0, -growth, growth), growth
 
-    radius, width = jax.lax.scan(farthest, jnp.zeros((), start.dtype), length=2)[1]
+    radius, width = xp.scan(farthest, xp.zeros((), start.dtype), length=2)[1]
     return radius, width
 
 
@@ -43,7 +42,7 @@ def warn_if_unstable(problem: Problem, plan: Plan, xs: np.ndarray) -> None:
     if limit is None:
         return
     rows = np.linspace(0, len(xs) - 1, 2 if problem.scales.cost else 4).round().astype(int)
-    radius, width = map(np.asarray, launch(_ranges, problem, np.asarray(xs)[rows]))
+    radius, width = map(np.asarray, execute(_ranges, problem, np.asarray(xs)[rows]))
     # The frame relaxes at the differences between eigenvalues.
     turns = plan.index > 0 and problem.dimension > 1 and problem.system.is_gradient
     rates = np.maximum(plan.dynamics.beta * radius, turns * plan.dynamics.gamma * width)

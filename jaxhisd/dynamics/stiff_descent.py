@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.hole import Hole
 from jaxhisd.dynamics.settle import ESCAPED, Rest
 from jaxhisd.dynamics.trail import Trail
 from jaxhisd.jacobians.sparse import seeds, solve_and_count
-from jaxhisd.linalg.backend import choose
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny
 from jaxhisd.parallel.deadline import is_past
 from jaxhisd.systems.problem import Local, Problem
@@ -76,7 +76,7 @@ def descend(
         ratio = jnp.where(jnp.isfinite(ratio) & (negatives == 0), ratio, 1 / _ERROR)
         moved = c._replace(x=x, speed=speed, peak=jnp.maximum(c.peak, speed), steps=c.steps + 1)
         h = c.h * jnp.clip(0.8 / jnp.sqrt(ratio), 0.1, 4)
-        new = choose(ratio <= 1, moved, c)
+        new = xp.choose(ratio <= 1, moved, c)
         return new._replace(h=h, tries=c.tries + 1, hole=hole, trail=c.trail.visiting(new.x))
 
     def at_rest(c: _Carry) -> Array:

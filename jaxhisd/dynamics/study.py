@@ -14,6 +14,7 @@ from jaxhisd.dynamics.simulate import simulate
 from jaxhisd.systems.arguments import positive
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.networks import unknowns_of
+from jaxhisd.systems.precision import black_box_in_float64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +64,7 @@ class Study:
         return "\n".join(lines)
 
 
+@black_box_in_float64
 def convergence_study(
     system: Any,
     x0: PyTree,

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxhisd.linalg.vectors import norm, with_row
+from jaxhisd.arrays import xp
+from jaxhisd.linalg.vectors import norm
 
 
 class Trail(NamedTuple):
@@ -18,16 +17,16 @@ class Trail(NamedTuple):
 
     @classmethod
     def starting(cls, x: Array, saves: int) -> "Trail":
-        return cls(jnp.broadcast_to(x, (saves, len(x))), jnp.int32(1), jnp.zeros((), x.dtype))
+        return cls(xp.broadcast_to(x, (saves, len(x))), xp.int32(1), xp.zeros((), x.dtype))
 
     def visiting(self, x: Array) -> "Trail":
         if not len(self.rows):
             return self
         apart = norm(x - self.rows[self.count - 1]) > self.spacing
-        trail = Trail(with_row(self.rows, self.count, x), self.count + apart, self.spacing)
-        return jax.lax.cond(trail.count == len(self.rows), trail.thinned, lambda: trail)
+        trail = Trail(xp.with_row(self.rows, self.count, x), self.count + apart, self.spacing)
+        return xp.cond(trail.count == len(self.rows), trail.thinned, lambda: trail)
 
     def thinned(self) -> "Trail":
         kept = self.rows[::2]
-        spacing = jnp.mean(norm(jnp.diff(kept, axis=0)))
-        return Trail(self.rows.at[: len(kept)].set(kept), jnp.int32(len(kept)), spacing)
+        spacing = xp.mean(norm(xp.diff(kept, axis=0)))
+        return Trail(xp.with_rows(self.rows, 0, kept), xp.int32(len(kept)), spacing)

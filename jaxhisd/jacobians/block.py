@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.vectors import dot, eps, norm, without
@@ -29,7 +29,7 @@ class Block(Jacobian):
 
     def _guessed(self, x: Array, guess: Array) -> Array:
         """The guess, cut or padded with zeros to the block's rows."""
-        return jnp.zeros((self.block, len(x)), x.dtype).at[: len(guess)].set(guess[: self.block])
+        return xp.with_rows(xp.zeros((self.block, len(x)), x.dtype), 0, guess[: self.block])
 
     def _left_over(
         self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array]
@@ -38,4 +38,4 @@ class Block(Jacobian):
         known, answered = modes.basis * modes.valid[:, None], dot(within(b), modes.memory.images)
         rest = without(known, here.project(without(known, b - answered)))
         # A solve would take rounding along the modes for a direction without curvature.
-        return known, jnp.where(norm(rest) > eps(b) * norm(b), rest, 0)
+        return known, xp.where(norm(rest) > eps(b) * norm(b), rest, 0)

@@ -86,3 +86,8 @@ def for_one_more_verdict(
         return None
     affordable = size <= min(_AFFORDABLE[0] * last.tracked, _AFFORDABLE[1])
     return Dense() if affordable else last.wider(size)
+
+
+def is_light(problem: Problem, jacobian: Jacobian) -> bool:
+    """Whether a step is few operations for each call. An iteration for the modes is thousands."""
+    return problem.system.on_host or isinstance(jacobian, Dense)

@@ -8,14 +8,12 @@ linear. Where noise leaves a sign in doubt, that mode is measured again over a l
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians.split import SIGMAS
-from jaxhisd.linalg.backend import choose
 from jaxhisd.linalg.eigen import Modes
-from jaxhisd.linalg.vectors import dot, eps, norm, tiny, with_row
+from jaxhisd.linalg.vectors import dot, eps, norm, tiny
 from jaxhisd.systems.problem import Local, Problem
 
 _LONGEST = 0.25  # of the length, for a one-sided difference
@@ -40,16 +38,14 @@ class Sight(NamedTuple):
 def force_noise(here: Local, modes: Modes) -> Array:
     """That of one component, as measured at the start."""
     scales = here.problem.scales
-    return (
-        scales.blur * scales.length * jnp.fmin(modes.scale, scales.stiffness) / len(here.x) ** 0.5
-    )
+    return scales.blur * scales.length * xp.fmin(modes.scale, scales.stiffness) / len(here.x) ** 0.5
 
 
 def shortest_step(here: Local) -> Array:
     """At this step a one-sided difference errs as much from noise as from bending."""
     problem, length = here.problem, here.problem.scales.length
     blur = problem.scales.blur + eps(here.x) * norm(here.x) / length
-    return jnp.maximum(2 * jnp.sqrt(blur) * length, problem.shortest_step)
+    return xp.maximum(2 * xp.sqrt(blur) * length, problem.shortest_step)
 
 
 def probe_step(here: Local) -> Array:
@@ -69,11 +65,11 @@ def is_noisy(problem: Problem) -> bool:
 
 def steps_along(here: Local, modes: Modes) -> Array:
     """Longer along a softer mode, which gives less force to measure."""
-    sizes, shortest = jnp.abs(modes.values), shortest_step(here)
-    typical = jnp.sum(sizes * modes.valid) / jnp.maximum(modes.count, 1)
-    softness = jnp.nan_to_num(typical / jnp.maximum(sizes, typical * 1e-3), nan=1)
+    sizes, shortest = xp.abs(modes.values), shortest_step(here)
+    typical = xp.sum(sizes * modes.valid) / xp.maximum(modes.count, 1)
+    softness = xp.nan_to_num(typical / xp.maximum(sizes, typical * 1e-3), nan=1)
     longest = _LONGEST * here.problem.scales.length
-    return jnp.maximum(jnp.minimum(shortest * jnp.sqrt(softness), longest), shortest)
+    return xp.maximum(xp.minimum(shortest * xp.sqrt(softness), longest), shortest)
 
 
 def force_at(here: Local, step: Array) -> Array:
@@ -84,13 +80,13 @@ def slope(here: Local, v: Array, step: Array) -> tuple[Array, Array]:
     """A v, from the other side if the force is undefined on this one; and the calls spent."""
 
     def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        signed = jnp.where(last[1] == 0, step, -step)
+        signed = xp.where(last[1] == 0, step, -step)
         return (here.force - force_at(here, signed * v)) / signed, last[1] + 1
 
     def wanted(last: tuple[Array, Array]) -> Array:
-        return ~jnp.isfinite(last[0]).all() & (last[1] < 2)
+        return ~xp.isfinite(last[0]).all() & (last[1] < 2)
 
-    return jax.lax.while_loop(wanted, attempt, (v * jnp.nan, jnp.int32(0)))
+    return xp.while_loop(wanted, attempt, (v * xp.nan, xp.int32(0)))
 
 
 def slopes(here: Local, modes: Modes, steps: Array) -> tuple[Array, Array]:
@@ -98,9 +94,9 @@ def slopes(here: Local, modes: Modes, steps: Array) -> tuple[Array, Array]:
 
     def add(i: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
         image, calls = slope(here, modes.basis[i], steps[i])
-        return with_row(done[0], i, image), done[1] + calls
+        return xp.with_row(done[0], i, image), done[1] + calls
 
-    return jax.lax.fori_loop(0, modes.count, add, (jnp.zeros_like(modes.basis), jnp.int32(0)))
+    return xp.fori_loop(0, modes.count, add, (xp.zeros_like(modes.basis), xp.int32(0)))
 
 
 def measure_hessian(
@@ -111,12 +107,12 @@ def measure_hessian(
     images, calls = slopes(here, model, -_toward_zero(here, model) * steps)
     entries = dot(images, model.basis.T)
     pairs = model.valid[:, None] & model.valid
-    mismatch = jnp.abs(entries - entries.T) * pairs / jnp.hypot(1 / steps[:, None], 1 / steps)
-    noise = jnp.sum(mismatch) / jnp.maximum(model.count * (model.count - 1), 1)
-    noise = jnp.maximum(noise, force_noise(here, model))
+    mismatch = xp.abs(entries - entries.T) * pairs / xp.hypot(1 / steps[:, None], 1 / steps)
+    noise = xp.sum(mismatch) / xp.maximum(model.count * (model.count - 1), 1)
+    noise = xp.maximum(noise, force_noise(here, model))
     errors = SIGMAS * 2**0.5 * noise / steps
     # Of the two ways to an entry, the one with the shorter step has bent less.
-    weights = (jnp.min(steps) / steps) ** 2
+    weights = (xp.min(steps) / steps) ** 2
     sight = _combined(
         Sight(model._replace(errors=errors), steps, noise), entries, weights, decomposed
     )
@@ -129,13 +125,13 @@ def measure_hessian(
     def wanted(carry: tuple[Sight, Array, Array]) -> Array:
         return is_coarse(here) & _doubtful(here, carry[0]).any() & (carry[2] < _ROUNDS)
 
-    sight, calls, _ = jax.lax.while_loop(wanted, again, (sight, calls + 1, jnp.int32(0)))
-    signed = jnp.abs(sight.modes.values) > sight.modes.errors
-    return sight._replace(seen=jnp.where(signed, sight.seen, 0)), calls
+    sight, calls, _ = xp.while_loop(wanted, again, (sight, calls + 1, xp.int32(0)))
+    signed = xp.abs(sight.modes.values) > sight.modes.errors
+    return sight._replace(seen=xp.where(signed, sight.seen, 0)), calls
 
 
 def _toward_zero(here: Local, modes: Modes) -> Array:
-    return jnp.where(dot(modes.basis, here.force) * modes.values < 0, -1, 1).astype(here.x.dtype)
+    return xp.where(dot(modes.basis, here.force) * modes.values < 0, -1, 1).astype(here.x.dtype)
 
 
 def _combined(old: Sight, entries: Array, weights: Array, decomposed: Callable) -> Sight:
@@ -145,10 +141,10 @@ def _combined(old: Sight, entries: Array, weights: Array, decomposed: Callable) 
     weighted = share * entries * (valid[:, None] & valid)
     modes = decomposed(dot(basis.T, dot(weighted + weighted.T, basis)))
     shares = dot(modes.basis, basis.T) ** 2 * valid
-    top = jnp.maximum(jnp.max(old.modes.errors), tiny(basis))  # float32 may not hold their squares
+    top = xp.maximum(xp.max(old.modes.errors), tiny(basis))  # float32 may not hold their squares
     variances = share * (old.modes.errors[:, None] / top) ** 2
-    errors = top * jnp.sqrt(2 * jnp.sum(dot(shares, variances) * shares, axis=1))
-    errors += SIGMAS * eps(basis) * modes.scale  # the eigensolver's own
+    errors = top * xp.sqrt(2 * xp.sum(dot(shares, variances) * shares, axis=1))
+    errors = errors + SIGMAS * eps(basis) * modes.scale  # the eigensolver's own
     linear = dot(shares, (old.seen > 0).astype(basis.dtype)) > 1 - _LINEAR
     return Sight(modes._replace(errors=errors), linear * dot(shares, old.seen), old.noise)
 
@@ -156,23 +152,23 @@ def _combined(old: Sight, entries: Array, weights: Array, decomposed: Callable) 
 def _tested(here: Local, sight: Sight) -> Array:
     """One step along all modes at once, past the zero. Each must answer as its eigenvalue says."""
     modes, length = sight.modes, here.problem.scales.length
-    sizes = jnp.maximum(jnp.abs(modes.values), modes.errors)
-    past = _PAST * jnp.abs(dot(modes.basis, here.force)) / sizes
-    past = jnp.where(jnp.all((past < _LONGEST * length) | ~modes.valid), past, 0)
-    radii = jnp.maximum(past, sight.seen / _SHORTER) * modes.valid
+    sizes = xp.maximum(xp.abs(modes.values), modes.errors)
+    past = _PAST * xp.abs(dot(modes.basis, here.force)) / sizes
+    past = xp.where(xp.all((past < _LONGEST * length) | ~modes.valid), past, 0)
+    radii = xp.maximum(past, sight.seen / _SHORTER) * modes.valid
     step = _toward_zero(here, modes) * radii
     change = dot(modes.basis, here.force - force_at(here, dot(step, modes.basis)))
     # A long step along a soft mode strains the stiff ones, in proportion to their stiffness.
-    allowed = sizes * (_LINEAR * radii + jnp.sum(radii**2) / length)
-    allowed += SIGMAS * 2**0.5 * sight.noise + modes.errors * radii
-    linear = jnp.abs(change - modes.values * step) <= allowed
-    return linear * jnp.maximum(radii, sight.seen)
+    allowed = sizes * (_LINEAR * radii + xp.sum(radii**2) / length)
+    allowed = allowed + SIGMAS * 2**0.5 * sight.noise + modes.errors * radii
+    linear = xp.abs(change - modes.values * step) <= allowed
+    return linear * xp.maximum(radii, sight.seen)
 
 
 def _doubtful(here: Local, sight: Sight) -> Array:
     """The modes that a longer step may yet settle."""
     modes, length = sight.modes, here.problem.scales.length
-    unsigned = (jnp.abs(modes.values) <= modes.errors) | (sight.seen == 0)
+    unsigned = (xp.abs(modes.values) <= modes.errors) | (sight.seen == 0)
     improvable = modes.errors > _error_over(length, sight.noise) * 1.5 / _REPEATS**0.5
     return modes.valid & unsigned & improvable
 
@@ -195,50 +191,48 @@ def _sharpened(here: Local, sight: Sight, decomposed: Callable) -> tuple[Sight, 
     modes, doubtful = sight.modes, _doubtful(here, sight)
 
     def look(i: Array) -> _Look:
-        row, none = jnp.diag(modes.values)[i], jnp.zeros_like(modes.values)
-        start = _Look(row, modes.errors[i], sight.seen[i], none, jnp.int32(0))
-        return jax.lax.cond(
-            doubtful[i], lambda: _along_valley(here, sight, i, start), lambda: start
-        )
+        row, none = xp.diag(modes.values)[i], xp.zeros_like(modes.values)
+        start = _Look(row, modes.errors[i], sight.seen[i], none, xp.int32(0))
+        return xp.cond(doubtful[i], lambda: _along_valley(here, sight, i, start), lambda: start)
 
-    looks = jax.lax.map(look, jnp.arange(len(doubtful)))
+    looks = xp.map(look, xp.arange(len(doubtful)))
     sharper = Sight(modes._replace(errors=looks.error), looks.seen, sight.noise)
-    weights = (jnp.min(looks.error) / looks.error) ** 2 * (looks.calls > 0) + eps(looks.error)
-    return _combined(sharper, looks.row, jnp.nan_to_num(weights), decomposed), jnp.sum(
-        looks.calls, dtype=jnp.int32
+    weights = (xp.min(looks.error) / looks.error) ** 2 * (looks.calls > 0) + eps(looks.error)
+    return _combined(sharper, looks.row, xp.nan_to_num(weights), decomposed), xp.sum(
+        looks.calls, dtype=xp.int32
     )
 
 
 def _along_valley(here: Local, sight: Sight, i: Array, start: _Look) -> _Look:
     """A straight step along a torsion stretches bonds, and so feels stiffer than the mode is."""
     modes, length = sight.modes, here.problem.scales.length
-    sizes, own = jnp.abs(modes.values), jnp.arange(len(modes.values)) == i
-    stiff = modes.valid & (sizes > _STIFFER * jnp.maximum(sizes[i], modes.errors[i]))
+    sizes, own = xp.abs(modes.values), xp.arange(len(modes.values)) == i
+    stiff = modes.valid & (sizes > _STIFFER * xp.maximum(sizes[i], modes.errors[i]))
     force, probing = dot(modes.basis, here.force), here.problem.probing()
 
     def look(last: _Look) -> _Look:
         # Repeats differ a little, since an SCF makes the same error at the same point.
         repeats = (last.calls // 2).astype(length.dtype)
-        radius = length * jnp.where(repeats == 0, 1 / _SHORTER, 1 - (repeats - 1) / 64)
-        steps = radius**2 * last.bend + jnp.outer(jnp.stack([radius, -radius]), own)
+        radius = length * xp.where(repeats == 0, 1 / _SHORTER, 1 - (repeats - 1) / 64)
+        steps = radius**2 * last.bend + xp.outer(xp.stack([radius, -radius]), own)
         steps = dot(steps, modes.basis)
         sane = probing.within_reach(steps) == 1
-        ahead, behind = dot(probing.forces(jnp.where(sane, here.x + steps, jnp.nan)), modes.basis.T)
-        strain = jnp.where(stiff, (ahead + behind) / 2 - force, 0)
-        bend = last.bend + jnp.where(stiff, strain / modes.values, 0) / radius**2
+        ahead, behind = dot(probing.forces(xp.where(sane, here.x + steps, xp.nan)), modes.basis.T)
+        strain = xp.where(stiff, (ahead + behind) / 2 - force, 0)
+        bend = last.bend + xp.where(stiff, strain / modes.values, 0) / radius**2
         row = (behind - ahead) / (2 * radius) - 2 * dot(bend, strain) * own
-        allowed = last.error + _ALIKE * jnp.maximum(jnp.abs(row[i]), jnp.abs(last.row[i]))
-        agrees = jnp.abs(row[i] - last.row[i]) <= allowed
-        count = jnp.maximum(repeats, 1)
-        seen = jnp.where(repeats > 1, last.seen, radius * agrees)
-        error = _error_over(radius, sight.noise) / jnp.sqrt(count)
+        allowed = last.error + _ALIKE * xp.maximum(xp.abs(row[i]), xp.abs(last.row[i]))
+        agrees = xp.abs(row[i] - last.row[i]) <= allowed
+        count = xp.maximum(repeats, 1)
+        seen = xp.where(repeats > 1, last.seen, radius * agrees)
+        error = _error_over(radius, sight.noise) / xp.sqrt(count)
         new = _Look(last.row + (row - last.row) / count, error, seen, bend, last.calls + 2)
-        return choose(jnp.isfinite(row).all(), new, last._replace(calls=new.calls))
+        return xp.choose(xp.isfinite(row).all(), new, last._replace(calls=new.calls))
 
     def unsettled(last: _Look) -> Array:
-        size = jnp.abs(last.row[i])
-        signed, crossed = size > 2 * last.error, size * last.seen > jnp.abs(force[i])
+        size = xp.abs(last.row[i])
+        signed, crossed = size > 2 * last.error, size * last.seen > xp.abs(force[i])
         early = (last.calls == 0) | (last.calls == 2) & ~crossed
         return early | ~signed & (last.calls <= 2 * _REPEATS)
 
-    return jax.lax.while_loop(unsettled, look, start)
+    return xp.while_loop(unsettled, look, start)

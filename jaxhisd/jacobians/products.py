@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians.block import Block
 from jaxhisd.jacobians.dense import Dense
 from jaxhisd.jacobians.protocol import Jacobian, Newton
@@ -41,17 +41,17 @@ class Products(Block):
         spares = FIELD_SPARES if exact and not a.symmetric else 0
 
         def wanted(values: Array) -> Array:
-            doubtful = jnp.sum(values.real < exact * _CLEARLY_STABLE * jnp.abs(values[-1]))
-            return jnp.minimum(jnp.maximum(doubtful, index) + 1 + spares, len(values) - 1)
+            doubtful = xp.sum(values.real < exact * _CLEARLY_STABLE * xp.abs(values[-1]))
+            return xp.minimum(xp.maximum(doubtful, index) + 1 + spares, len(values) - 1)
 
         if not exact:
             tol, sweeps, _ = _CHEAP if a.cheap else _DEAR
-            return track(a, last, wanted, tol, jnp.where(last.scale == 0, _COLD * sweeps, sweeps))
+            return track(a, last, wanted, tol, xp.where(last.scale == 0, _COLD * sweeps, sweeps))
         # An eigenvalue errs by the square of this, and need not be better than a product.
-        fine = jnp.maximum(eps(here.x) ** (1 / 3), 3 * jnp.sqrt(here.problem.scales.resolution))
+        fine = xp.maximum(eps(here.x) ** (1 / 3), 3 * xp.sqrt(here.problem.scales.resolution))
 
         def refine(modes: Modes) -> tuple[Modes, Array]:
-            return track(a, modes, wanted, jnp.minimum(fine, _DEAR[0]), _EXACT_SWEEPS)
+            return track(a, modes, wanted, xp.minimum(fine, _DEAR[0]), _EXACT_SWEEPS)
 
         if a.symmetric:
             return refine(last)
@@ -60,7 +60,7 @@ class Products(Block):
 
     def frame(self, here: Local, count: int) -> Array:
         blank, tol = self.blank(here.problem, here.x, here.x[None][:0]), eps(here.x) ** 0.5
-        modes, _ = track(here.operator, blank, lambda _: jnp.int32(count), tol, _EXACT_SWEEPS)
+        modes, _ = track(here.operator, blank, lambda _: xp.int32(count), tol, _EXACT_SWEEPS)
         return modes.basis[:count]
 
     def solve(
@@ -80,7 +80,7 @@ class Products(Block):
         return Newton(within(b - echo), others, products + (not a.symmetric))
 
     def rounding(self, modes: Modes, errors: Array) -> Array:
-        return modes.scale * jnp.sqrt(dot(modes.basis**2, errors**2))
+        return modes.scale * xp.sqrt(dot(modes.basis**2, errors**2))
 
     def wider(self, size: int) -> Jacobian:
         return Dense() if DENSE_SHARE * self.block >= size else Products(2 * self.block)

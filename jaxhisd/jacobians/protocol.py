@@ -4,10 +4,9 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import Module, xp
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.pencil import Ruler
 from jaxhisd.linalg.vectors import orthonormalise
@@ -37,7 +36,7 @@ class Learnt(NamedTuple):
     calls: Array  # of the force, spent on probes and checks
 
 
-class Jacobian(eqx.Module):
+class Jacobian(Module):
     """One way of knowing A. It holds no arrays: what it has learnt travels in `Modes.memory`."""
 
     # The part of a step that its rough modes may send astray, out of a symmetric subspace.
@@ -106,11 +105,11 @@ class Jacobian(eqx.Module):
 
     def _afresh(self, here: Local, count: int) -> Modes:
         blank = self.blank(here.problem, here.x, here.x[None][:0])
-        return self.lowest_modes(here, blank, jnp.int32(count), True)[0]
+        return self.lowest_modes(here, blank, xp.int32(count), True)[0]
 
     def unstable(self, modes: Modes, doubt: Array | float = 0.0) -> Array:
         """The number of modes that grow by more than `doubt`."""
-        return jnp.sum(modes.valid & (modes.values.real < -doubt), dtype=jnp.int32)
+        return xp.sum(modes.valid & (modes.values.real < -doubt), dtype=xp.int32)
 
     def in_user_units(self, here: Local, modes: Modes) -> tuple[Array, Array]:
         """The eigenvalues and orthonormal directions in the user's own coordinates and metric."""
@@ -119,7 +118,7 @@ class Jacobian(eqx.Module):
             return modes.values, modes.basis
         if not problem.system.is_gradient:  # a change of units is a similarity
             rows = modes.basis * units
-            return modes.values, orthonormalise(rows / jnp.max(jnp.abs(rows), 1, keepdims=True), 0)
+            return modes.values, orthonormalise(rows / xp.max(xp.abs(rows), 1, keepdims=True), 0)
         return self._in_metric(here, modes, _ruler(here))
 
 
@@ -128,11 +127,11 @@ def _ruler(here: Local) -> Ruler:
     user, x = problem.in_user_units(), problem.to_user(here.x)
     motions, mass = here.zero_modes_in(user), user.mass
     if mass is None:
-        return Ruler(units, user.projector(x, motions), None, jnp.any(units != 1))
-    root = jnp.sqrt(mass.diagonal)
+        return Ruler(units, user.projector(x, motions), None, xp.any(units != 1))
+    root = xp.sqrt(mass.diagonal)
     return Ruler(
         weights=problem.to_user(root),
         clean=lambda y: root * mass.beside(motions, user.tangent(x, y / root)),
         couple=None if mass.is_diagonal else lambda y: mass.times(y / root) / root,
-        differs=jnp.array(True),
+        differs=xp.array(True),
     )

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians import differences
 from jaxhisd.jacobians.dense import Dense
 from jaxhisd.jacobians.differences import force_noise, steps_along
@@ -40,13 +39,13 @@ class Secant(Dense):
     """
 
     def blank(self, problem: Problem, x: Array, guess: Array) -> Modes:
-        modes, none, no = super().blank(problem, x, guess), jnp.zeros_like(x), jnp.array(False)
-        reach = _GUIDED * problem.scales.length if problem.system.has_model else jnp.inf
-        model = _Model(modes.basis, x, none, jnp.int32(0))
+        modes, none, no = super().blank(problem, x, guess), xp.zeros_like(x), xp.array(False)
+        reach = _GUIDED * problem.scales.length if problem.system.has_model else xp.inf
+        model = _Model(modes.basis, x, none, xp.int32(0))
         learnt = Learnt(
-            model, no, no, none, none[0], none[0], none[0], none, none[0] + reach, jnp.int32(0)
+            model, no, no, none, none[0], none[0], none[0], none, none[0] + reach, xp.int32(0)
         )
-        return modes._replace(basis=modes.basis.at[: len(guess)].set(guess), learnt=learnt)
+        return modes._replace(basis=xp.with_rows(modes.basis, 0, guess), learnt=learnt)
 
     def recalling(self, blank: Modes, matrix: Array) -> Modes:
         model = blank.learnt.model._replace(matrix=matrix)
@@ -56,26 +55,28 @@ class Secant(Dense):
         self, here: Local, last: Modes, index: Array, exact: bool
     ) -> tuple[Modes, Array]:
         if exact and not here.operator.symmetric:
-            return self._centrally(here, last, jnp.array(True))
-        moved = jnp.abs(dot(last.basis, here.x - last.learnt.model.x)) * last.valid
-        reach = jnp.maximum(steps_along(here, last), last.learnt.seen / 2)
-        holds = last.learnt.checked & jnp.all(moved <= reach)
+            return self._centrally(here, last, xp.array(True))
+        moved = xp.abs(dot(last.basis, here.x - last.learnt.model.x)) * last.valid
+        reach = xp.maximum(steps_along(here, last), last.learnt.seen / 2)
+        holds = last.learnt.checked & xp.all(moved <= reach)
         # A measured matrix learns nothing, so it is given up if its steps make matters worse.
-        holds &= norm(here.force) <= 2 * norm(last.learnt.model.force) + norm(last.learnt.faint)
-        modes = jax.lax.cond(holds, lambda: last, lambda: self._renewed(here, last, index, exact))
+        holds = holds & (
+            norm(here.force) <= 2 * norm(last.learnt.model.force) + norm(last.learnt.faint)
+        )
+        modes = xp.cond(holds, lambda: last, lambda: self._renewed(here, last, index, exact))
         if not exact:
-            return modes, jnp.int32(0)
+            return modes, xp.int32(0)
         # Where the steps are tiny, a doubt means a singular point, which wants exact slopes.
-        singular = jnp.any(modes.valid & (modes.learnt.seen == 0))
+        singular = xp.any(modes.valid & (modes.learnt.seen == 0))
         wanted = (singular | (len(here.x) <= _FEW)) & ~differences.is_coarse(here)
-        return jax.lax.cond(
-            wanted, lambda: self._centrally(here, modes, singular), lambda: (modes, jnp.int32(0))
+        return xp.cond(
+            wanted, lambda: self._centrally(here, modes, singular), lambda: (modes, xp.int32(0))
         )
 
     def _renewed(self, here: Local, last: Modes, index: Array, exact: bool) -> Modes:
         old, asked = last.learnt.model, last.learnt.asked
         first, blind = old.age == 0, ~old.matrix.any()
-        matrix, reach = jax.lax.cond(
+        matrix, reach = xp.cond(
             blind, lambda: (_first_guess(here), last.learnt.reach), lambda: _corrected(here, last)
         )
         last = last._replace(learnt=last.learnt._replace(reach=reach))
@@ -86,14 +87,14 @@ class Secant(Dense):
         if not here.operator.symmetric:
             lost = (self.unstable(modes) != index) & waited & (old.age >= len(matrix))
             wanted = blind | lost | asked
-            return jax.lax.cond(wanted, lambda: self._remeasured(here, modes), lambda: modes)
+            return xp.cond(wanted, lambda: self._remeasured(here, modes), lambda: modes)
         lost = (self.unstable(modes) < index) & waited
         ways = (
             lambda: modes,
             lambda: self._probed(here, modes, index, first * last.basis, blind),
             lambda: self._checked(here, modes),
         )
-        return jax.lax.switch(jnp.where(asked, 2, blind | lost), ways)
+        return xp.switch(xp.where(asked, 2, blind | lost), ways)
 
     def _decomposed(
         self, matrix: Array, symmetric: bool, excluded: Array | None, exact: bool
@@ -104,14 +105,14 @@ class Secant(Dense):
     def _modelled(self, here: Local, last: Modes, matrix: Array, age: Array | int) -> Modes:
         modes = self._of_matrix(here, last, matrix, False)
         # No terms cancel in a model, and only a check knows its errors.
-        modes = modes._replace(gross=jnp.abs(modes.values), errors=jnp.zeros_like(here.x))
+        modes = modes._replace(gross=xp.abs(modes.values), errors=xp.zeros_like(here.x))
         noise = force_noise(here, modes)
         learnt = last.learnt._replace(
-            model=_Model(matrix, here.x, here.force, jnp.int32(age)),
-            asked=jnp.array(False),
-            checked=jnp.array(False),
+            model=_Model(matrix, here.x, here.force, xp.int32(age)),
+            asked=xp.array(False),
+            checked=xp.array(False),
             noise=noise,
-            doubt=jnp.maximum(noise, here.problem.system.suspected_noise),
+            doubt=xp.maximum(noise, here.problem.system.suspected_noise),
             faint=_NEAR * modes.gross * steps_along(here, modes) + SIGMAS * noise,
         )
         return modes._replace(learnt=learnt)
@@ -120,52 +121,52 @@ class Secant(Dense):
         """Probe the given directions, or else look for the lowest modes."""
         matrix, step = modes.learnt.model.matrix, differences.probe_step(here)
         # The force lies along the way to the point, and keeps the start's symmetry.
-        sizes = jnp.abs(modes.values) + tiny(step)
+        sizes = xp.abs(modes.values) + tiny(step)
         along_force = dot(dot(modes.basis, here.force) * modes.valid / sizes**0.5, modes.basis)
-        lowest = modes.basis * (jnp.arange(len(sizes)) < index)[:, None]
-        starts = jnp.where(blind, (0 * lowest).at[0].set(along_force), lowest)
-        starts = jnp.where(given.any(), given, starts)
+        lowest = modes.basis * (xp.arange(len(sizes)) < index)[:, None]
+        starts = xp.where(blind, xp.with_row(0 * lowest, 0, along_force), lowest)
+        starts = xp.where(given.any(), given, starts)
         least = index + blind * (index > 0) * _PROBES * (not here.problem.system.has_model)
-        most = jnp.where(given.any(), index, 1 + _PROBES * (index + 2))
+        most = xp.where(given.any(), index, 1 + _PROBES * (index + 2))
 
         def product(v: Array) -> tuple[Array, Array]:
             image, calls = differences.slope(here, v, step)
-            return jnp.where(jnp.isfinite(image).all(), image, dot(matrix, v)), calls
+            return xp.where(xp.isfinite(image).all(), image, dot(matrix, v)), calls
 
         probes = probe_lowest(product, modes, starts, index, least, most)
         # A first guess has the right shape at best, so its size is taken from the first probe.
         size = norm(probes.images[0]) / norm(dot(matrix, probes.rows[0]))
         reach = modes.learnt.reach
         if not here.problem.system.has_model:
-            slopes, used = jnp.abs(jnp.sum(probes.rows * probes.images, axis=1)), probes.rows.any(1)
-            typical = jnp.sum(jnp.where(used & (slopes > 0), jnp.log(slopes), 0)) / probes.count
-            size = jnp.where(slopes.any(), jnp.exp(typical) / modes.scale, 0)
+            slopes, used = xp.abs(xp.sum(probes.rows * probes.images, axis=1)), probes.rows.any(1)
+            typical = xp.sum(xp.where(used & (slopes > 0), xp.log(slopes), 0)) / probes.count
+            size = xp.where(slopes.any(), xp.exp(typical) / modes.scale, 0)
             partial = blind & (probes.count < modes.count)
-            reach = jnp.where(partial, _CAUTIOUS * here.problem.scales.length, reach)
-        size = jnp.where(blind & (size > 0), size, 1)
+            reach = xp.where(partial, _CAUTIOUS * here.problem.scales.length, reach)
+        size = xp.where(blind & (size > 0), size, 1)
         scaled = modes._replace(values=size * modes.values, scale=size * modes.scale)
         modes = self._modelled(here, modes, fitted(size * matrix, scaled, probes), 1)
         return _having_spent(modes, probes.calls, reach=reach)
 
     def _remeasured(self, here: Local, modes: Modes) -> Modes:
         """A field's whole matrix."""
-        steps = jnp.full_like(here.x, differences.shortest_step(here))
+        steps = xp.full_like(here.x, differences.shortest_step(here))
         images, calls = differences.slopes(here, modes, steps)
         modes = self._modelled(here, modes, dot(images.T, modes.basis), 1)
-        return _having_spent(modes, calls, checked=jnp.array(True))
+        return _having_spent(modes, calls, checked=xp.array(True))
 
     def _checked(self, here: Local, model: Modes) -> Modes:
         """An energy's whole matrix, with its errors."""
         (modes, seen, scatter), calls = differences.measure_hessian(
             here, model, lambda matrix: self._modelled(here, model, matrix, 1)
         )
-        return _having_spent(modes, calls, checked=jnp.array(True), seen=seen, scatter=scatter)
+        return _having_spent(modes, calls, checked=xp.array(True), seen=seen, scatter=scatter)
 
     def _centrally(self, here: Local, last: Modes, unseen: Array) -> tuple[Modes, Array]:
         """Two calls for each unknown. With `unseen`, the verdict is left to look for itself."""
-        none = jnp.zeros_like(here.x)
-        modes, products = super().lowest_modes(here, last._replace(errors=none), jnp.int32(0), True)
-        model = _Model(modes.memory.matrix, here.x, here.force, jnp.int32(1))
+        none = xp.zeros_like(here.x)
+        modes, products = super().lowest_modes(here, last._replace(errors=none), xp.int32(0), True)
+        model = _Model(modes.memory.matrix, here.x, here.force, xp.int32(1))
         seen, scatter = ~unseen * last.learnt.seen, ~unseen * last.learnt.scatter
         learnt = last.learnt._replace(model=model, seen=seen, scatter=scatter, faint=none)
         return modes._replace(learnt=learnt), products
@@ -176,12 +177,12 @@ def _having_spent(modes: Modes, calls: Array, **known: Array) -> Modes:
 
 
 def _first_guess(here: Local) -> Array:
-    problem, identity = here.problem, jnp.eye(len(here.x), dtype=here.x.dtype)
+    problem, identity = here.problem, xp.eye(len(here.x), dtype=here.x.dtype)
     if problem.system.has_model:
         guess = problem.system.guess_hessian(problem.layout, problem.to_user(here.x))
         return problem.to_user(problem.to_user(guess).T)
     stiffness = problem.scales.stiffness
-    return jnp.where(stiffness > 0, stiffness, 1) * identity
+    return xp.where(stiffness > 0, stiffness, 1) * identity
 
 
 def _corrected(here: Local, last: Modes) -> tuple[Array, Array]:
@@ -191,17 +192,17 @@ def _corrected(here: Local, last: Modes) -> tuple[Array, Array]:
     expected = dot(last.basis, dot(matrix, step)) * last.valid
     miss = dot(last.basis, here.project(force - here.force)) * last.valid - expected
     doubt = (SIGMAS - 1) * last.learnt.noise + last.learnt.doubt
-    miss -= jnp.clip(miss, -doubt, doubt)
+    miss = miss - xp.clip(miss, -doubt, doubt)
     if here.operator.symmetric:
         # Where the force changed less than expected, the modes not yet met are likely softer too.
-        weights = jax.lax.rsqrt(jnp.abs(last.values) + _SOFT * last.scale + tiny(x))
+        weights = xp.rsqrt(xp.abs(last.values) + _SOFT * last.scale + tiny(x))
         ratio = norm(weights * (expected + miss)) / norm(weights * expected)
-        size = jnp.clip(ratio, 1 / 2, 2) ** _SIZING
+        size = xp.clip(ratio, 1 / 2, 2) ** _SIZING
         sized = last._replace(values=size * last.values, scale=size * last.scale)
         rest = dot(miss + (1 - size) * expected, last.basis) / norm(step)
         new = ts_bfgs(size * matrix, sized, unit(step), rest, step[None][:0])
     else:
         new = broyden(matrix, step, dot(miss, last.basis))
-    growth = jnp.where(norm(miss) < _ACCURATE * norm(expected), 2, 1).astype(x.dtype)
-    usable = (norm(step) > 0) & jnp.isfinite(new).all()
-    return jnp.where(usable, new, matrix), growth * last.learnt.reach
+    growth = xp.where(norm(miss) < _ACCURATE * norm(expected), 2, 1).astype(x.dtype)
+    usable = (norm(step) > 0) & xp.isfinite(new).all()
+    return xp.where(usable, new, matrix), growth * last.learnt.reach

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians.protocol import Jacobian, Newton
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny
@@ -31,42 +31,42 @@ class Split:
         self.here, self.jacobian, self.modes = here, jacobian, modes
         x, scales = here.x, here.problem.scales
         # Beside a singularity the curvature is huge, but neither the force nor its noise is.
-        self.ordinary = jnp.where(scales.stiffness > 0, _SINGULAR * scales.stiffness, jnp.inf)
-        self.rest_rounding = eps(x) * jnp.minimum(modes.scale, self.ordinary) * norm(x)
+        self.ordinary = xp.where(scales.stiffness > 0, _SINGULAR * scales.stiffness, xp.inf)
+        self.rest_rounding = eps(x) * xp.minimum(modes.scale, self.ordinary) * norm(x)
         blurred = SIGMAS * scales.blur * scales.length
-        self.noise = jacobian.rounding(modes, SIGMAS * eps(x) * jnp.abs(x))
-        self.noise += blurred * jnp.minimum(modes.gross, self.ordinary)
-        self.rest_noise = self.rest_rounding + blurred * jnp.minimum(modes.scale, self.ordinary)
-        self.floor = jnp.maximum(scales.resolution * modes.gross, tiny(x) / eps(x))
-        self.sizes = jnp.maximum(jnp.abs(modes.values), jnp.maximum(modes.errors, self.floor))
-        self.rest_size = self.sizes[jnp.minimum(modes.count, len(self.sizes) - 1)]
+        self.noise = jacobian.rounding(modes, SIGMAS * eps(x) * xp.abs(x))
+        self.noise = self.noise + blurred * xp.minimum(modes.gross, self.ordinary)
+        self.rest_noise = self.rest_rounding + blurred * xp.minimum(modes.scale, self.ordinary)
+        self.floor = xp.maximum(scales.resolution * modes.gross, tiny(x) / eps(x))
+        self.sizes = xp.maximum(xp.abs(modes.values), xp.maximum(modes.errors, self.floor))
+        self.rest_size = self.sizes[xp.minimum(modes.count, len(self.sizes) - 1)]
         parts, self.rest = self.of(here.force)
         # Noise over noise would be a long step along a zero mode.
-        null = self.sizes <= jnp.maximum(self.floor, eps(x) ** 0.75 * modes.gross)
-        self.idle = null & (jnp.abs(parts) <= self.noise)
+        null = self.sizes <= xp.maximum(self.floor, eps(x) ** 0.75 * modes.gross)
+        self.idle = null & (xp.abs(parts) <= self.noise)
         if learnt := modes.learnt:
             # Among the new modes of a check, some would exceed the first limit by chance.
             limit = _HUSHED * learnt.noise * (1 + learnt.checked)
-            self.idle |= hushed & (jnp.abs(parts) <= limit)
+            self.idle = self.idle | hushed & (xp.abs(parts) <= limit)
             self.noise = self.noise + learnt.faint + SIGMAS * learnt.scatter * learnt.checked
-        self.parts = jnp.where(self.idle, 0, parts)
+        self.parts = xp.where(self.idle, 0, parts)
         # Beside the stiffest mode's noise, a weaker force is too faint to lead anywhere for long.
-        faint = jnp.maximum(
-            self.noise, eps(x) * scales.length * jnp.minimum(modes.scale, self.ordinary)
+        faint = xp.maximum(
+            self.noise, eps(x) * scales.length * xp.minimum(modes.scale, self.ordinary)
         )
-        self.quiet = jnp.all(jnp.abs(parts) <= faint) & (self.rest <= self.rest_noise)
+        self.quiet = xp.all(xp.abs(parts) <= faint) & (self.rest <= self.rest_noise)
 
     def of(self, force: Array) -> tuple[Array, Array]:
         """Any force's coordinates in the valid modes, and the length of what those leave."""
-        parts = jnp.where(self.modes.valid, dot(self.modes.basis, force), 0)
+        parts = xp.where(self.modes.valid, dot(self.modes.basis, force), 0)
         return parts, norm(self.jacobian.outside(self.modes, force))
 
-    def distance(self, stiffest: Array | float = jnp.inf) -> Array:
+    def distance(self, stiffest: Array | float = xp.inf) -> Array:
         """Roughly the length of the Newton step beyond rounding, were nothing stiffer than this."""
-        grain = eps(self.parts) * dot(jnp.abs(self.modes.basis), jnp.abs(self.here.x))
-        parts = jnp.maximum(jnp.abs(self.parts) - self.sizes * grain, 0)
-        rest = jnp.maximum(self.rest - self.rest_rounding, 0) / jnp.fmin(self.rest_size, stiffest)
-        return norm(parts / jnp.minimum(self.sizes, stiffest)) + rest
+        grain = eps(self.parts) * dot(xp.abs(self.modes.basis), xp.abs(self.here.x))
+        parts = xp.maximum(xp.abs(self.parts) - self.sizes * grain, 0)
+        rest = xp.maximum(self.rest - self.rest_rounding, 0) / xp.fmin(self.rest_size, stiffest)
+        return norm(parts / xp.minimum(self.sizes, stiffest)) + rest
 
     def solve(self, parts: Array, signs: Array, curvatures: Array) -> Array:
         """Solve A d = parts in the modes, each eigenvalue replaced by sign × curvature."""
@@ -74,16 +74,16 @@ class Split:
         if self.here.problem.system.is_gradient:
             return signs * parts / curvatures
         # A complex pair keeps its rotation; only the real parts move.
-        shift = curvatures - jnp.abs(modes.values) + 2 * jnp.maximum(-signs * modes.values.real, 0)
+        shift = curvatures - xp.abs(modes.values) + 2 * xp.maximum(-signs * modes.values.real, 0)
         inside = modes.valid[:, None] & modes.valid
-        matrix = jnp.where(inside, modes.matrix + jnp.diag(signs * shift), jnp.diag(curvatures))
-        return jnp.nan_to_num(jnp.linalg.solve(matrix / curvatures[:, None], parts / curvatures))
+        matrix = xp.where(inside, modes.matrix + xp.diag(signs * shift), xp.diag(curvatures))
+        return xp.nan_to_num(xp.linalg.solve(matrix / curvatures[:, None], parts / curvatures))
 
     def step(self, within: Callable[[Array], Array], radius: Array) -> Newton:
         """`within(parts)` in the modes, and Newton's step on the rest up to `radius`."""
 
         def in_modes(force: Array) -> Array:
-            return within(jnp.where(self.idle, 0, self.of(force)[0]))
+            return within(xp.where(self.idle, 0, self.of(force)[0]))
 
         return self.jacobian.solve(self.here, self.modes, self.here.force, in_modes, radius)
 

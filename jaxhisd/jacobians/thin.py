@@ -7,17 +7,16 @@ Each new force adds a row, so no step leaves their span: a reduced-Hessian metho
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians import differences
 from jaxhisd.jacobians.products import Products
 from jaxhisd.jacobians.protocol import Learnt, Newton
 from jaxhisd.linalg.eigen import Modes, decompose
 from jaxhisd.linalg.tracking import track
 from jaxhisd.linalg.updates import ts_bfgs
-from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, tiny, unit, with_row, without
+from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, tiny, unit, without
 from jaxhisd.systems.problem import Local, Problem
 
 _ROWS = 64  # beyond those for the probed modes; a step's algebra grows with their square
@@ -55,13 +54,13 @@ class Thin(Products):
         return _ROWS + 2 * self.block
 
     def blank(self, problem: Problem, x: Array, guess: Array) -> Modes:
-        no, count, zero = jnp.array(False), jnp.int32(0), jnp.zeros((), x.dtype)
-        stiffness = jnp.where(problem.scales.stiffness > 0, problem.scales.stiffness, 1)
-        recent = jnp.zeros((_RECENT, len(x)), x.dtype)
-        model = _Model(x, jnp.zeros_like(x), stiffness, recent, count, zero + jnp.inf)
+        no, count, zero = xp.array(False), xp.int32(0), xp.zeros((), x.dtype)
+        stiffness = xp.where(problem.scales.stiffness > 0, problem.scales.stiffness, 1)
+        recent = xp.zeros((_RECENT, len(x)), x.dtype)
+        model = _Model(x, xp.zeros_like(x), stiffness, recent, count, zero + xp.inf)
         reach = _REACH * problem.scales.length
         learnt = Learnt(model, no, no, zero, zero, zero, zero, zero, reach, count)
-        basis = jnp.zeros((self.rows, len(x)), x.dtype).at[: len(guess)].set(guess)
+        basis = xp.with_rows(xp.zeros((self.rows, len(x)), x.dtype), 0, guess)
         return Modes.blank(basis, True, None)._replace(learnt=learnt)
 
     def lowest_modes(
@@ -70,7 +69,7 @@ class Thin(Products):
         first = last.learnt.model.age == 0
         modes = last._replace(basis=last.basis * last.valid[:, None])
         full = modes.count + self.block + 1 > self.rows  # no room for a force and a probing
-        modes = jax.lax.cond(full, self._thinned, lambda same: same, modes)
+        modes = xp.cond(full, self._thinned, lambda same: same, modes)
         if here.restricted:
             modes = _carried(here, modes)
         modes = _corrected(here, _spanning(modes, here.force))
@@ -78,11 +77,11 @@ class Thin(Products):
         age = modes.learnt.model.age
         lost = (self.unstable(modes) < index) & (age > _LOST)
         wanted = (index > 0) & (first | lost | (age > _STALE))
-        starts = jnp.where(first, last.basis[: self.block], modes.basis[: self.block])
-        modes = jax.lax.cond(
+        starts = xp.where(first, last.basis[: self.block], modes.basis[: self.block])
+        modes = xp.cond(
             wanted, lambda: self._probed(here, modes, starts, index, first), lambda: modes
         )
-        return modes, jnp.int32(0)
+        return modes, xp.int32(0)
 
     def times(self, here: Local, modes: Modes, v: Array) -> tuple[Array, int]:
         within = dot(dot(modes.basis, v) * modes.values, modes.basis)
@@ -91,14 +90,14 @@ class Thin(Products):
     def solve(
         self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array], radius: Array
     ) -> Newton:
-        return Newton(within(b), jnp.zeros_like(b), jnp.int32(0))
+        return Newton(within(b), xp.zeros_like(b), xp.int32(0))
 
     def _thinned(self, modes: Modes) -> Modes:
         """The last steps stay, since they give the speed of conjugate gradients."""
-        lowest = jnp.eye(self.block + _SOFTEST, self.rows, dtype=modes.basis.dtype)
+        lowest = xp.eye(self.block + _SOFTEST, self.rows, dtype=modes.basis.dtype)
         recent = dot(modes.learnt.model.recent, modes.basis.T)
-        kept = orthonormalise(jnp.vstack([lowest, recent]), eps(lowest) ** 0.5)
-        kept = jnp.pad(kept, ((0, self.rows - len(kept)), (0, 0)))
+        kept = orthonormalise(xp.vstack([lowest, recent]), eps(lowest) ** 0.5)
+        kept = xp.pad(kept, ((0, self.rows - len(kept)), (0, 0)))
         return _diagonalised(modes, dot(kept, modes.basis), dot(kept * modes.values, kept.T))
 
     def _probed(
@@ -108,24 +107,24 @@ class Thin(Products):
         step = differences.probe_step(here)
         operator = here.operator._replace(apply=lambda v: differences.slope(here, v, step)[0])
         start = super().blank(here.problem, here.x, starts)._replace(scale=~first * modes.scale)
-        sweeps = jnp.where(first, _COLD, _WARM)
+        sweeps = xp.where(first, _COLD, _WARM)
         found, calls = track(operator, start, lambda _: index, _RESIDUAL, sweeps)
 
-        modes = jax.lax.fori_loop(0, self.block, lambda i, m: _spanning(m, found.basis[i]), modes)
+        modes = xp.fori_loop(0, self.block, lambda i, m: _spanning(m, found.basis[i]), modes)
         # Their residuals are left out, since those could make a stable mode look unstable.
         inside = dot(found.basis, modes.basis.T)
-        others = without(inside, jnp.eye(self.rows, dtype=inside.dtype))
+        others = without(inside, xp.eye(self.rows, dtype=inside.dtype))
         matrix = dot(inside.T * found.values, inside) + dot(others * modes.values, others)
-        model = modes.learnt.model._replace(age=jnp.int32(1))
+        model = modes.learnt.model._replace(age=xp.int32(1))
         learnt = modes.learnt._replace(model=model, calls=modes.learnt.calls + calls)
         return _diagonalised(modes._replace(learnt=learnt), modes.basis, matrix)
 
 
 def _carried(here: Local, modes: Modes) -> Modes:
     """The same curvatures, along the nearest directions that count at this point."""
-    rows = orthonormalise(jax.vmap(here.project)(modes.basis), _LEFT)
-    order = jnp.argsort(~rows.any(axis=1))
-    count = jnp.sum(rows.any(axis=1), dtype=jnp.int32)
+    rows = orthonormalise(xp.vmap(here.project)(modes.basis), _LEFT)
+    order = xp.argsort(~rows.any(axis=1))
+    count = xp.sum(rows.any(axis=1), dtype=xp.int32)
     return modes._replace(values=modes.values[order], basis=rows[order], count=count)
 
 
@@ -134,8 +133,8 @@ def _spanning(modes: Modes, v: Array) -> Modes:
     new = without(modes.basis, without(modes.basis, unit(v)))
     needed = norm(new) > eps(v) ** 0.5
     return modes._replace(
-        basis=with_row(modes.basis, modes.count, needed * unit(new)),
-        values=with_row(modes.values, modes.count, modes.learnt.model.elsewhere),
+        basis=xp.with_row(modes.basis, modes.count, needed * unit(new)),
+        values=xp.with_row(modes.values, modes.count, modes.learnt.model.elsewhere),
         count=modes.count + needed,
     )
 
@@ -143,11 +142,11 @@ def _spanning(modes: Modes, v: Array) -> Modes:
 def _diagonalised(modes: Modes, rows: Array, matrix: Array) -> Modes:
     """The model that is `matrix` on these orthonormal or zero rows."""
     used = rows.any(axis=1)
-    values, mix = decompose(matrix * used * used[:, None], True, jnp.diag(~used).astype(rows.dtype))
-    count = jnp.sum(used, dtype=jnp.int32)
-    valid = jnp.arange(len(rows)) < count
-    values = jnp.where(valid, values, modes.learnt.model.elsewhere)
-    basis, sizes = dot(mix * valid[:, None], rows), jnp.abs(values)
+    values, mix = decompose(matrix * used * used[:, None], True, xp.diag(~used).astype(rows.dtype))
+    count = xp.sum(used, dtype=xp.int32)
+    valid = xp.arange(len(rows)) < count
+    values = xp.where(valid, values, modes.learnt.model.elsewhere)
+    basis, sizes = dot(mix * valid[:, None], rows), xp.abs(values)
     return modes._replace(values=values, basis=basis, count=count, scale=sizes.max(), gross=sizes)
 
 
@@ -159,22 +158,22 @@ def _corrected(here: Local, modes: Modes) -> Modes:
     step = dot(modes.basis, here.x - old.x) * (old.age > 0)
     expected = modes.values * step
     miss = dot(modes.basis, old.force - here.force) - expected
-    miss *= jnp.maximum(1 - 2 * noise / jnp.maximum(norm(miss), tiny(miss)), 0)
+    miss = miss * xp.maximum(1 - 2 * noise / xp.maximum(norm(miss), tiny(miss)), 0)
 
-    matrix, in_rows = jnp.diag(modes.values), jnp.eye(len(step), dtype=step.dtype)
+    matrix, in_rows = xp.diag(modes.values), xp.eye(len(step), dtype=step.dtype)
     own = modes._replace(basis=in_rows)
     new = ts_bfgs(matrix, own, unit(step), miss / norm(step), in_rows[:0])
-    matrix = jnp.where((norm(step) > 0) & jnp.isfinite(new).all(), new, matrix)
+    matrix = xp.where((norm(step) > 0) & xp.isfinite(new).all(), new, matrix)
 
     size = norm(here.force)
-    halved = (size < old.best / 2) & jnp.any(modes.values < 0)
+    halved = (size < old.best / 2) & xp.any(modes.values < 0)
     model = _Model(
         x=here.x,
         force=here.force,
         elsewhere=_adapted(old.elsewhere, step, expected + miss),
-        recent=jnp.vstack([unit(here.force), unit(here.x - old.x), old.recent[:-2]]),
-        age=jnp.where(halved, 1, old.age + 1),
-        best=jnp.where(halved, size, old.best),
+        recent=xp.vstack([unit(here.force), unit(here.x - old.x), old.recent[:-2]]),
+        age=xp.where(halved, 1, old.age + 1),
+        best=xp.where(halved, size, old.best),
     )
     learnt = modes.learnt._replace(model=model, noise=noise / 2, doubt=noise / 2, faint=noise)
     return _diagonalised(modes._replace(learnt=learnt), modes.basis, matrix)
@@ -182,6 +181,6 @@ def _corrected(here: Local, modes: Modes) -> Modes:
 
 def _adapted(curvature: Array, step: Array, image: Array) -> Array:
     """Moved towards y·y / s·y, as in L-BFGS. That errs on the stiff side, which is the safe one."""
-    cosine = jnp.maximum(jnp.abs(dot(unit(step), unit(image))), _SLANT)
+    cosine = xp.maximum(xp.abs(dot(unit(step), unit(image))), _SLANT)
     ratio = norm(image) / norm(step) / cosine / curvature
-    return jnp.where(jnp.isfinite(ratio) & (ratio > 0), curvature * ratio**_ADAPTING, curvature)
+    return xp.where(xp.isfinite(ratio) & (ratio > 0), curvature * ratio**_ADAPTING, curvature)

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.identity.fingerprint import PROBES, sample_for_user
-from jaxhisd.landscape.run import Timer, commit, drive, opened
+from jaxhisd.landscape.run import Timer, commit, drive, in_stored_precision, opened
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.limits import Limits
@@ -89,7 +89,7 @@ def explore(
     {0: 4, 1: 4, 2: 1}
     """
     timer = Timer.started(max_seconds)
-    problem, xs = bind_starts(system, x0, starts, args)
+    problem, xs = in_stored_precision(*bind_starts(system, x0, starts, args), store)
     limits = limits_of(problem, max_index, max_points, bounds, max_energy)
     plan = Plan(limits, whole_number(seed, "seed", 0), bool(upward))
     land = explored(problem, xs, plan, timer, name, store, progress)

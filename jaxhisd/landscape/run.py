@@ -25,6 +25,7 @@ from jaxhisd.systems.arguments import positive
 from jaxhisd.systems.blackbox import over_budget, own_exceptions, raise_if_failed
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.system import System
+from jaxhisd.systems.warning import warn
 
 _GRACE = 2.0  # seconds that the last round has to finish
 
@@ -46,6 +47,23 @@ class Timer(NamedTuple):
     def deadline(self) -> float:
         """At which searches are cut short. No time at all asks for one whole round."""
         return max(self.began + (self.seconds or np.inf), now()) + _GRACE
+
+
+def in_stored_precision(
+    problem: Problem, xs: np.ndarray, file: str | os.PathLike | None
+) -> tuple[Problem, np.ndarray]:
+    """A store keeps its precision, and a black box can be computed in either."""
+    if file is None or not problem.system.on_host:
+        return problem, xs
+    try:
+        dtype = np.dtype(read(file).header.dtype)
+    except (OSError, ValueError):  # the store is new, or opening it will say what is wrong
+        return problem, xs
+    if dtype != xs.dtype:
+        warn(
+            f"{file} holds {dtype} points, so new ones are rounded too. A new store takes float64."
+        )
+    return dataclasses.replace(problem, dtype=dtype), xs.astype(dtype)
 
 
 @contextlib.contextmanager

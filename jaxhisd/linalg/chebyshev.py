@@ -5,9 +5,9 @@ Its s stages are stable up to a step of 0.65 s²/|λ|, so a stiff grid needs no 
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+
+from jaxhisd.arrays import xp
 
 MOST_STAGES = 200  # beyond this, rounding within a step grows
 
@@ -18,15 +18,15 @@ def longest_step(radius: Array) -> Array:
 
 
 def stages_for(h: Array, radius: Array) -> Array:
-    return jnp.nan_to_num(1 + jnp.floor(jnp.sqrt(1 + 1.54 * h * radius)), nan=2)
+    return xp.nan_to_num(1 + xp.floor(xp.sqrt(1 + 1.54 * h * radius)), nan=2)
 
 
 def chebyshev_step(f: Callable, y: Array, slope: Array, h: Array, s: Array) -> tuple[Array, Array]:
     """The new y and its slope; or the first stage at which the slope is not finite."""
     excess = 2 / 13 / s**2
-    w0, root = 1 + excess, jnp.sqrt(excess * (2 + excess))
-    angle = s * jnp.log1p(excess + root)
-    w1 = root**2 / (s * root / jnp.tanh(angle) - w0)
+    w0, root = 1 + excess, xp.sqrt(excess * (2 + excess))
+    angle = s * xp.log1p(excess + root)
+    w1 = root**2 / (s * root / xp.tanh(angle) - w0)
     b = 1 / (2 * w0) ** 2
 
     def stage(carry: tuple) -> tuple:
@@ -39,12 +39,12 @@ def chebyshev_step(f: Callable, y: Array, slope: Array, h: Array, s: Array) -> t
         bj = t2 / t1**2
         push = h * w1 * (rate - (1 - t[3] * t[0]) * slope)
         new = 2 * bj / t[3] * (w0 * d + push) - bj / t_old[3] * d_old
-        return j + 1, d, rate, new, d, jnp.stack([t0, t1, t2, bj]), t
+        return j + 1, d, rate, new, d, xp.stack([t0, t1, t2, bj]), t
 
-    zero, one = jnp.zeros_like(h), jnp.ones_like(h)
-    first = jnp.stack([w0, one, zero, b]), jnp.stack([one, zero, zero, b])
-    start = zero, y, slope, b * w1 * h * slope, jnp.zeros_like(y), *first
-    _, d, rate, *_ = jax.lax.while_loop(
-        lambda carry: (carry[0] < s) & jnp.isfinite(carry[2]).all(), stage, start
+    zero, one = xp.zeros_like(h), xp.ones_like(h)
+    first = xp.stack([w0, one, zero, b]), xp.stack([one, zero, zero, b])
+    start = zero, y, slope, b * w1 * h * slope, xp.zeros_like(y), *first
+    _, d, rate, *_ = xp.while_loop(
+        lambda carry: (carry[0] < s) & xp.isfinite(carry[2]).all(), stage, start
     )
     return y + d, rate

@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.linalg.backend import choose, only_if
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.operator import ROUNDINGS
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny, unit
 
@@ -31,21 +29,21 @@ class Modes(NamedTuple):
 
     @property
     def valid(self) -> Array:
-        return jnp.arange(len(self.values)) < self.count
+        return xp.arange(len(self.values)) < self.count
 
     @classmethod
     def blank(cls, basis: Array, symmetric: bool, memory: Any) -> "Modes":
         m, dtype = len(basis), basis.dtype
-        zeros = jnp.zeros(m, dtype)
+        zeros = xp.zeros(m, dtype)
         return cls(
             values=zeros if symmetric else zeros.astype(np.result_type(dtype, np.complex64)),
             basis=basis,
-            matrix=jnp.zeros((m, m), dtype),
-            count=jnp.int32(0),
-            scale=jnp.zeros((), dtype),
+            matrix=xp.zeros((m, m), dtype),
+            count=xp.int32(0),
+            scale=xp.zeros((), dtype),
             gross=zeros,
             errors=zeros,
-            converged=jnp.array(False),
+            converged=xp.array(False),
             memory=memory,
         )
 
@@ -55,21 +53,21 @@ def decompose(matrix: Array, symmetric: bool, excluded: Array | None = None) -> 
 
     The directions that the projector `excluded` keeps are sorted last.
     """
-    size = jnp.max(jnp.abs(matrix))
-    broken = ~jnp.isfinite(size)
-    size = jnp.maximum(size, tiny(matrix))
-    matrix = jnp.where(broken, 0, matrix / size)  # LAPACK dislikes NaN and extreme magnitudes
+    size = xp.max(xp.abs(matrix))
+    broken = ~xp.isfinite(size)
+    size = xp.maximum(size, tiny(matrix))
+    matrix = xp.where(broken, 0, matrix / size)  # LAPACK dislikes NaN and extreme magnitudes
     if excluded is not None:
-        matrix += (1 + 2 * jnp.max(jnp.sum(jnp.abs(matrix), axis=1))) * excluded
+        matrix = matrix + (1 + 2 * xp.max(xp.sum(xp.abs(matrix), axis=1))) * excluded
     if symmetric:
-        values, vectors = jnp.linalg.eigh(matrix)
+        values, vectors = xp.linalg.eigh(matrix)
     else:
         # schur would be the natural call, but it does not lower to CUDA.
-        values, vectors = jnp.linalg.eig(matrix)
-        order = jnp.lexsort((jnp.abs(values.imag), values.real))
+        values, vectors = xp.eig(matrix)
+        order = xp.lexsort((xp.abs(values.imag), values.real))
         values, vectors = values[order], vectors[:, order]
-        vectors = jnp.linalg.qr(jnp.where(values.imag < 0, vectors.imag, vectors.real))[0]
-    return values * jnp.where(broken, jnp.nan, size), vectors.T
+        vectors = xp.linalg.qr(xp.where(values.imag < 0, vectors.imag, vectors.real))[0]
+    return values * xp.where(broken, xp.nan, size), vectors.T
 
 
 def decompose_sorted(
@@ -78,10 +76,10 @@ def decompose_sorted(
     """`decompose` with the largest rows first, so that a QR iteration keeps small eigenvalues."""
     if len(matrix) <= 2:
         return decompose(matrix, symmetric, excluded)
-    order = jnp.argsort(-jnp.max(jnp.abs(matrix), axis=1))
+    order = xp.argsort(-xp.max(xp.abs(matrix), axis=1))
     excluded = None if excluded is None else excluded[order][:, order]
     values, vectors = decompose(matrix[order][:, order], symmetric, excluded)
-    return values, vectors[:, jnp.argsort(order)]
+    return values, vectors[:, xp.argsort(order)]
 
 
 def decompose_graded(
@@ -96,13 +94,13 @@ def decompose_graded(
     if not symmetric:
         return decompose_sorted(matrix, False, excluded)
     values, vectors = decompose(matrix, True, excluded)
-    rows = jnp.max(jnp.abs(matrix), axis=1)
+    rows = xp.max(xp.abs(matrix), axis=1)
     # A row that is short because its coordinate is excluded says nothing of the stiffness.
-    largest = jnp.max(rows) * (1 if excluded is None else 1 - jnp.diagonal(excluded))
-    drowned = jnp.any((rows > 0) & (rows < eps(rows) ** 0.5 * largest))
+    largest = xp.max(rows) * (1 if excluded is None else 1 - xp.diagonal(excluded))
+    drowned = xp.any((rows > 0) & (rows < eps(rows) ** 0.5 * largest))
     if exact:
-        in_doubt = jnp.min(jnp.abs(values)) < ROUNDINGS**2 * eps(rows) * jnp.max(rows)
-        drowned |= in_doubt & jnp.any((rows > 0) & (ROUNDINGS * rows < largest))
+        in_doubt = xp.min(xp.abs(values)) < ROUNDINGS**2 * eps(rows) * xp.max(rows)
+        drowned = drowned | in_doubt & xp.any((rows > 0) & (ROUNDINGS * rows < largest))
 
     def again() -> tuple[Array, Array]:
         graded = _by_congruence(matrix, excluded)
@@ -110,10 +108,10 @@ def decompose_graded(
             return graded
         # Rows that hold only a projection's rounding mix the excluded directions with the rest.
         outside = dot(graded[1], excluded)
-        mixing = jnp.max(jnp.minimum(norm(outside), norm(graded[1] - outside)))
-        return choose(mixing < eps(rows) ** 0.5, graded, (values, vectors))
+        mixing = xp.max(xp.minimum(norm(outside), norm(graded[1] - outside)))
+        return xp.choose(mixing < eps(rows) ** 0.5, graded, (values, vectors))
 
-    return only_if(drowned, again, (values, vectors))
+    return xp.only_if(drowned, again, (values, vectors))
 
 
 def _by_congruence(matrix: Array, excluded: Array | None) -> tuple[Array, Array]:
@@ -121,14 +119,14 @@ def _by_congruence(matrix: Array, excluded: Array | None) -> tuple[Array, Array]
     if excluded is not None:
         # A shift of the size of the whole matrix would drown the rows that it touches. The
         # factor π keeps the shifted eigenvalues from falling on true ones.
-        rows = jnp.max(jnp.abs(matrix), axis=1)
-        matrix += np.pi * dot(excluded * jnp.where(rows > 0, rows, jnp.max(rows)), excluded)
-    balance = _equilibration(jnp.abs(matrix))
+        rows = xp.max(xp.abs(matrix), axis=1)
+        matrix = matrix + np.pi * dot(excluded * xp.where(rows > 0, rows, xp.max(rows)), excluded)
+    balance = _equilibration(xp.abs(matrix))
     values, vectors = decompose(balance[:, None] * matrix * balance, True)
     values, vectors = orthogonalised(values, vectors * balance, np.ones(len(matrix), bool), True)
     if excluded is None:
         return values, vectors
-    order = jnp.argsort(norm(dot(vectors, excluded)) ** 2 > 0.5, stable=True)
+    order = xp.argsort(norm(dot(vectors, excluded)) ** 2 > 0.5, stable=True)
     return values[order], vectors[order]
 
 
@@ -136,25 +134,25 @@ def _equilibration(sizes: Array) -> Array:
     """The d for which each row of d_i sizes_ij d_j has a largest entry of about 1 (Ruiz, 2001)."""
 
     def improve(_: Array, d: Array) -> Array:
-        rows = d * jnp.max(sizes * d, axis=1)
-        return jnp.where(rows > 0, d * jax.lax.rsqrt(rows), jnp.max(d))
+        rows = d * xp.max(sizes * d, axis=1)
+        return xp.where(rows > 0, d * xp.rsqrt(rows), xp.max(d))
 
-    return jax.lax.fori_loop(0, _EQUILIBRATIONS, improve, jnp.ones_like(sizes[0]))
+    return xp.fori_loop(0, _EQUILIBRATIONS, improve, xp.ones_like(sizes[0]))
 
 
 def singular_axes(modes: Modes, symmetric: bool) -> tuple[Array, Array, Array]:
     """Unit rows l and r in the modes' basis, with l_i·A r_j = size_i δ_ij; the valid first."""
-    identity = jnp.eye(len(modes.values), dtype=modes.basis.dtype)
+    identity = xp.eye(len(modes.values), dtype=modes.basis.dtype)
     if symmetric:
-        return jnp.where(modes.values < 0, -identity, identity), jnp.abs(modes.values), identity
-    matrix = jnp.where(modes.valid[:, None] & modes.valid, jnp.nan_to_num(modes.matrix), 0)
+        return xp.where(modes.values < 0, -identity, identity), xp.abs(modes.values), identity
+    matrix = xp.where(modes.valid[:, None] & modes.valid, xp.nan_to_num(modes.matrix), 0)
     # Halving the rows' exponents keeps their order of size, and doubles the range that is resolved.
-    rows = jnp.maximum(jnp.max(jnp.abs(matrix), axis=1), tiny(matrix))
-    balance = jax.lax.rsqrt(jnp.maximum(rows / jnp.max(rows), eps(rows) ** 2))
-    matrix = balance[:, None] * (matrix / jnp.max(rows))
-    u, sizes, vt = jnp.linalg.svd(matrix + 2 * len(rows) * identity * ~modes.valid)
+    rows = xp.maximum(xp.max(xp.abs(matrix), axis=1), tiny(matrix))
+    balance = xp.rsqrt(xp.maximum(rows / xp.max(rows), eps(rows) ** 2))
+    matrix = balance[:, None] * (matrix / xp.max(rows))
+    u, sizes, vt = xp.linalg.svd(matrix + 2 * len(rows) * identity * ~modes.valid)
     left = u.T[::-1] * balance
-    return unit(left), sizes[::-1] * jnp.max(rows) / norm(left), vt[::-1]
+    return unit(left), sizes[::-1] * xp.max(rows) / norm(left), vt[::-1]
 
 
 def orthogonalised(values: Array, rows: Array, valid: Any, wanted: Any) -> tuple[Array, Array]:
@@ -164,11 +162,11 @@ def orthogonalised(values: Array, rows: Array, valid: Any, wanted: Any) -> tuple
     sign, and each eigenvalue's relative accuracy. Unless `wanted`, the inputs are returned.
     """
     m, half = len(rows), (len(rows) + 1) // 2
-    top, longest = jnp.max(jnp.abs(values) * valid), jnp.max(jnp.abs(rows))
-    top = jnp.maximum(top, tiny(rows))
-    sizes = jnp.maximum(jnp.abs(values) / top, eps(rows) ** 2)
-    scaled = jnp.where(valid[:, None], rows / longest * jax.lax.rsqrt(sizes)[:, None], 0)
-    signs = jnp.where(values < 0, -1, 1).astype(rows.dtype)
+    top, longest = xp.max(xp.abs(values) * valid), xp.max(xp.abs(rows))
+    top = xp.maximum(top, tiny(rows))
+    sizes = xp.maximum(xp.abs(values) / top, eps(rows) ** 2)
+    scaled = xp.where(valid[:, None], rows / longest * xp.rsqrt(sizes)[:, None], 0)
+    signs = xp.where(values < 0, -1, 1).astype(rows.dtype)
     padding = 2 * half - m
     # Each row meets every other within 2·half - 1 rounds, and is then back in its place.
     ring = np.r_[1:half, 2 * half - 1 : half - 1 : -1]
@@ -178,30 +176,30 @@ def orthogonalised(values: Array, rows: Array, valid: Any, wanted: Any) -> tuple
     def meet(_: Array, carry: tuple) -> tuple:
         scaled, signs, turned = carry
         first, second, cosine = _rotated(scaled[:half], scaled[half:], signs[:half] * signs[half:])
-        return jnp.vstack([first, second])[seats], signs[seats], jnp.maximum(turned, cosine)
+        return xp.vstack([first, second])[seats], signs[seats], xp.maximum(turned, cosine)
 
     def sweep(carry: tuple) -> tuple:
-        start = *carry[:2], jnp.zeros_like(top)
-        scaled, signs, turned = jax.lax.fori_loop(0, len(ring), meet, start)
+        start = *carry[:2], xp.zeros_like(top)
+        scaled, signs, turned = xp.fori_loop(0, len(ring), meet, start)
         return scaled, signs, turned > eps(rows) ** 0.75, carry[3] + 1
 
-    start = jnp.pad(scaled, ((0, padding), (0, 0))), jnp.pad(signs, (0, padding)), wanted, 0
-    scaled = jax.lax.while_loop(lambda c: c[2] & (c[3] < _JACOBI_SWEEPS), sweep, start)[0][:m]
-    new = jnp.where(valid, signs * top / (longest * norm(scaled)) ** 2, jnp.inf)
-    new = jnp.where(jnp.isinf(values), values, new)
-    order = jnp.argsort(new)
-    return jnp.where(wanted, new[order], values), jnp.where(wanted, unit(scaled)[order], rows)
+    start = xp.pad(scaled, ((0, padding), (0, 0))), xp.pad(signs, (0, padding)), wanted, 0
+    scaled = xp.while_loop(lambda c: c[2] & (c[3] < _JACOBI_SWEEPS), sweep, start)[0][:m]
+    new = xp.where(valid, signs * top / (longest * norm(scaled)) ** 2, xp.inf)
+    new = xp.where(xp.isinf(values), values, new)
+    order = xp.argsort(new)
+    return xp.where(wanted, new[order], values), xp.where(wanted, unit(scaled)[order], rows)
 
 
 def _rotated(p: Array, q: Array, alike: Array) -> tuple[Array, Array, Array]:
     """Pairs of rows made orthogonal, and the largest cosine between them before."""
-    size = jnp.maximum(jnp.maximum(norm(p), norm(q)), tiny(p))[:, None]
+    size = xp.maximum(xp.maximum(norm(p), norm(q)), tiny(p))[:, None]
     u, v = p / size, q / size
-    a, b, c = jnp.sum(u * u, axis=1), jnp.sum(v * v, axis=1), jnp.sum(u * v, axis=1)
+    a, b, c = xp.sum(u * u, axis=1), xp.sum(v * v, axis=1), xp.sum(u * v, axis=1)
     gap = b - alike * a
-    root = jnp.where(alike < 0, norm(u - v) * norm(u + v), jnp.hypot(gap, 2 * c))
-    tangent = jnp.where(c == 0, 0, 2 * c / (gap + jnp.where(gap < 0, -root, root)))
-    factor = jax.lax.rsqrt(jnp.maximum(1 + alike * tangent**2, eps(p)))[:, None]
-    cosine = jnp.max(jnp.abs(jnp.sum(unit(p) * unit(q), axis=1)))
+    root = xp.where(alike < 0, norm(u - v) * norm(u + v), xp.hypot(gap, 2 * c))
+    tangent = xp.where(c == 0, 0, 2 * c / (gap + xp.where(gap < 0, -root, root)))
+    factor = xp.rsqrt(xp.maximum(1 + alike * tangent**2, eps(p)))[:, None]
+    cosine = xp.max(xp.abs(xp.sum(unit(p) * unit(q), axis=1)))
     first, second = p - tangent[:, None] * q, q + (alike * tangent)[:, None] * p
     return factor * first, factor * second, cosine

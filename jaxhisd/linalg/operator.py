@@ -3,12 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.backend import on_cpu
-from jaxhisd.linalg.vectors import with_row
 
 Map = Callable[[Array], Array]
 ROUNDINGS = 30  # epsilons that add up in an exact product and the algebra on it
@@ -28,13 +26,13 @@ class Operator(NamedTuple):
 def on_rows(fn: Map, rows: Array, active: Array, cheap: bool) -> Array:
     """fn on the active rows; the others become zero. A GPU takes `cheap` rows all at once."""
     if cheap and not on_cpu():
-        return jnp.where(active[:, None], jax.vmap(fn)(rows), 0)
-    order = jnp.argsort(~active)
+        return xp.where(active[:, None], xp.vmap(fn)(rows), 0)
+    order = xp.argsort(~active)
 
     def one(i: Array, out: Array) -> Array:
-        return with_row(out, order[i], fn(rows[order[i]]))
+        return xp.with_row(out, order[i], fn(rows[order[i]]))
 
-    return jax.lax.fori_loop(0, jnp.sum(active), one, jnp.zeros_like(rows))
+    return xp.fori_loop(0, xp.sum(active), one, xp.zeros_like(rows))
 
 
 def products(apply: Map, rows: Array) -> Array:
@@ -42,7 +40,7 @@ def products(apply: Map, rows: Array) -> Array:
     count = len(rows)
     # A group that left a remainder would compile the product twice.
     group = next((n for n in range(24, 3, -1) if count % n == 0), count)
-    if count <= 2 * 24 or group == count or not on_cpu():
-        return jax.vmap(apply)(rows)
-    images = jax.lax.map(jax.vmap(apply), rows.reshape(-1, group, rows.shape[1]))
+    if count <= 2 * 24 or group == count or not on_cpu() or xp.eager:
+        return xp.vmap(apply)(rows)
+    images = xp.map(xp.vmap(apply), rows.reshape(-1, group, rows.shape[1]))
     return images.reshape(rows.shape)

@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.eigen import Modes, decompose, orthogonalised
 from jaxhisd.linalg.operator import Map, Operator, on_rows
 from jaxhisd.linalg.tracking import independent
@@ -41,16 +39,16 @@ class Ruler(NamedTuple):
 
     def eigenpairs(self, values: Array, vectors: Array, valid: Array) -> tuple[Array, Array]:
         """Those within the span of orthonormal eigenvectors; the rows come back stretched."""
-        rows = jax.vmap(self.stretched)(vectors)
+        rows = xp.vmap(self.stretched)(vectors)
         values, rows = orthogonalised(values, rows, valid, self.differs)
         if self.couple is None:
             return values, rows
         # The bad scaling is now gone, so the rows' overlaps can be formed without loss.
-        gram = dot(rows, jax.vmap(self.couple)(rows).T)
-        identity = jnp.eye(len(rows), dtype=rows.dtype)
-        factor = jnp.linalg.cholesky(jnp.where(valid[:, None] & valid, gram, identity))
+        gram = dot(rows, xp.vmap(self.couple)(rows).T)
+        identity = xp.eye(len(rows), dtype=rows.dtype)
+        factor = xp.linalg.cholesky(xp.where(valid[:, None] & valid, gram, identity))
         values, turned = orthogonalised(values, factor, valid, self.differs)
-        return values, dot(turned, solve_triangular(factor, rows, lower=True))
+        return values, dot(turned, xp.solve_triangular(factor, rows, lower=True))
 
 
 def lowest_in_metric(a: Operator, modes: Modes, ruler: Ruler) -> tuple[Array, Array]:
@@ -64,20 +62,20 @@ def lowest_in_metric(a: Operator, modes: Modes, ruler: Ruler) -> tuple[Array, Ar
     def sweep(it: _Iterate) -> _Iterate:
         # Noise lets lower modes emerge that the given ones do not overlap.
         noise = scatter(it.vectors.shape, weights.dtype) * weights**2
-        fresh = jnp.where(it.sweeps == 0, noise, it.corrections)
+        fresh = xp.where(it.sweeps == 0, noise, it.corrections)
         kept, used = independent(it.vectors, None, a.project)
-        more, also = independent(jnp.vstack([fresh, it.earlier]), kept, a.project)
-        basis, used = jnp.vstack([kept, more]), jnp.concatenate([used, also])
+        more, also = independent(xp.vstack([fresh, it.earlier]), kept, a.project)
+        basis, used = xp.vstack([kept, more]), xp.concatenate([used, also])
         images = on_rows(a.apply, basis, used, a.cheap)
-        values, mix = decompose(dot(basis, images.T), True, jnp.diag(~used).astype(basis.dtype))
-        real = jnp.arange(len(basis)) < jnp.sum(used)
+        values, mix = decompose(dot(basis, images.T), True, xp.diag(~used).astype(basis.dtype))
+        real = xp.arange(len(basis)) < xp.sum(used)
         values, rows = (part[:m] for part in ruler.eigenpairs(values, dot(mix, basis), real))
-        vectors = unit(jax.vmap(a.project)(rows / weights))
-        images = on_rows(a.apply, vectors, jnp.isfinite(values), a.cheap)
-        pull = jax.vmap(lambda v: a.project(ruler.times(v)))(vectors)
+        vectors = unit(xp.vmap(a.project)(rows / weights))
+        images = on_rows(a.apply, vectors, xp.isfinite(values), a.cheap)
+        pull = xp.vmap(lambda v: a.project(ruler.times(v)))(vectors)
         # Davidson's correction: where the metric outweighs the matrix, it sets the size.
-        sizes = modes.scale + jnp.abs(values[:, None]) * weights**2
-        corrections = jnp.nan_to_num((images - values[:, None] * pull) / sizes)
+        sizes = modes.scale + xp.abs(values[:, None]) * weights**2
+        corrections = xp.nan_to_num((images - values[:, None] * pull) / sizes)
         allowed = tol * norm(images) / modes.scale + eps(weights) ** 0.75
         loose = (norm(corrections) > allowed) & modes.valid
         return _Iterate(values, vectors, it.vectors, corrections, loose, it.sweeps + 1)
@@ -85,11 +83,11 @@ def lowest_in_metric(a: Operator, modes: Modes, ruler: Ruler) -> tuple[Array, Ar
     def going(it: _Iterate) -> Array:
         return ruler.differs & ((it.sweeps < 3) | it.open.any() & (it.sweeps < _MOST_SWEEPS))
 
-    none = jnp.zeros_like(modes.basis)
-    start = _Iterate(modes.values, modes.basis, none, none, jnp.zeros(m, bool), jnp.int32(0))
-    it = jax.lax.while_loop(going, sweep, start)
-    values = jnp.where(jnp.cumsum(it.open) > 0, jnp.nan, it.values)
-    rows = unit(jax.vmap(ruler.stretched)(it.vectors))
+    none = xp.zeros_like(modes.basis)
+    start = _Iterate(modes.values, modes.basis, none, none, xp.zeros(m, bool), xp.int32(0))
+    it = xp.while_loop(going, sweep, start)
+    values = xp.where(xp.cumsum(it.open) > 0, xp.nan, it.values)
+    rows = unit(xp.vmap(ruler.stretched)(it.vectors))
     if ruler.couple is not None:
-        rows /= jnp.sqrt(jnp.sum(rows * jax.vmap(ruler.couple)(rows), axis=1, keepdims=True))
+        rows = rows / xp.sqrt(xp.sum(rows * xp.vmap(ruler.couple)(rows), axis=1, keepdims=True))
     return values, rows

@@ -1,6 +1,6 @@
-"""The lowest modes of a sparse symmetric matrix, and solves beside them, on the host.
+"""The lowest modes of a sparse symmetric matrix, on the host.
 
-Both are preconditioned with the factor of A + shift · B, which the shift makes just positive
+They are preconditioned with the factor of A + shift · B, which the shift makes just positive
 definite. A factor costs some twenty solves, so that of an earlier A serves until it is too slow.
 Modes in a tight cluster, as at the edge of a band, need a shift right beneath them instead.
 """
@@ -21,7 +21,6 @@ _PATIENCE = 2  # sweeps with one factor before another is considered
 _LONG = 8  # sweeps with one factor before the shift moves past the settled modes
 _COLD_SWEEPS = 2  # from a cold start, every mode is refined this often before any is trusted
 _MOST_SHIFTS = 40
-_MOST_ITERATIONS = 500
 _DEPENDENT = 1e-12  # the squared length that a unit vector must add to a basis
 
 
@@ -223,31 +222,3 @@ def _approach_unsettled(pencil: Pencil, pairs: Pairs, first: int) -> None:
     """A value is off by about its residual at most, so the shift stays that far beneath it."""
     error = np.linalg.norm(pairs.residuals[first]) / np.linalg.norm(pairs.weighted[first])
     pencil.approach(float(pairs.values[first]), float(error), first)
-
-
-def solve_beside(
-    pencil: Pencil, known: np.ndarray, b: np.ndarray, radius: float, tol: float
-) -> np.ndarray:
-    """A d = b, orthogonal to the known rows, by Steihaug's conjugate gradients up to `radius`."""
-
-    def beside(v: np.ndarray) -> np.ndarray:
-        return v - known @ v @ known
-
-    size, d, p = np.linalg.norm(b), np.zeros_like(b), np.zeros_like(b)
-    if not (0 < size < np.inf and radius > 0):
-        return d
-    r, radius, overlap, first = b / size, radius / size, 1.0, 0.0
-    for _ in range(_MOST_ITERATIONS):
-        z = beside(pencil.precondition(r))
-        previous, overlap = overlap, r @ z
-        first = first or overlap
-        if not overlap > tol**2 * first:
-            break
-        p = z + overlap / previous * p
-        image = beside(pencil.times(p))
-        along, square, curvature = d @ p, p @ p, p @ image
-        edge = (np.sqrt(max(along**2 + square * (radius**2 - d @ d), 0)) - along) / square
-        if not curvature * edge > overlap:
-            return size * (d + edge * p)
-        d, r = d + overlap / curvature * p, r - overlap / curvature * image
-    return size * d

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhisd.linalg.backend import fenced, only_if
+from jaxhisd.arrays import xp
+from jaxhisd.linalg.backend import fenced
 from jaxhisd.linalg.krylov import minres, truncated_gmres
 from jaxhisd.linalg.operator import ROUNDINGS, Map, products
 from jaxhisd.linalg.vectors import dot, eps, full_precision, norm, scatter, tiny, unit
@@ -59,7 +60,7 @@ def _by_matrix(apply: Map, b: Array, singular: Array | bool) -> Array:
         x = jnp.where(solved, x, jnp.nan)
         if singular is False:
             return x
-        return only_if(
+        return xp.only_if(
             jnp.asarray(singular), lambda: dot(jnp.linalg.pinv(matrix, rtol=eps(b) ** 0.7), b), x
         )
 
@@ -77,9 +78,9 @@ def _by_products(apply: Map, b: Array, symmetric: bool, smooth: Map) -> Array:
     def refine(carry: tuple) -> tuple:
         x, r, _, count = carry
         if symmetric:
-            x += minres(scaled, smooth, r, tol, 10 * len(b)).x
+            x = x + minres(scaled, smooth, r, tol, 10 * len(b)).x
         else:
-            x += truncated_gmres(scaled, smooth, r, jnp.inf, tol, kept).x
+            x = x + truncated_gmres(scaled, smooth, r, jnp.inf, tol, kept).x
         return x, target - scaled(x), norm(r), count + 1
 
     def going(carry: tuple) -> Array:

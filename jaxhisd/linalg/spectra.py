@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxhisd.arrays import eagerly
 from jaxhisd.linalg.factor import factored
+from jaxhisd.linalg.krylov import truncated_cg
 from jaxhisd.linalg.operator import ROUNDINGS
-from jaxhisd.linalg.shifted import Pairs, Pencil, Reference, lengths, lowest_pairs, solve_beside
+from jaxhisd.linalg.shifted import Pairs, Pencil, Reference, lengths, lowest_pairs
 from jaxhisd.linalg.sparsity import Pattern
-from jaxhisd.linalg.vectors import eps
+from jaxhisd.linalg.vectors import eps, without
 
 _STEP_SWEEPS, _EXACT_SWEEPS = 12, 400
 _STEP_ERROR = 0.1  # of an eigenvalue, and of a mode's direction
@@ -175,18 +177,23 @@ def solve(
     fixed: np.ndarray,
     earlier: np.ndarray,
     shift: np.ndarray,
-    known: np.ndarray,
-    b: np.ndarray,
-    radius: np.ndarray,
-) -> np.ndarray:
+    known: Any,
+    b: Any,
+    radius: Any,
+) -> Any:
     """A d = b roughly, outside the known modes and up to `radius`."""
     if np.isnan(shift):
         return np.full_like(b, np.nan)
     pencil, known = _pencil(pattern, compressed, fixed, earlier, shift), known[known.any(axis=1)]
-    with np.errstate(all="ignore"):
-        return solve_beside(
-            pencil, known.astype(float), b.astype(float), float(radius), _STEP_RESIDUAL
-        )
+
+    def apply(v: Any) -> Any:
+        return without(known, pencil.times(v))
+
+    def precondition(r: Any) -> Any:
+        return without(known, pencil.precondition(r))
+
+    with eagerly(np.dtype(float)):
+        return truncated_cg(apply, precondition, b.astype(float), radius, _STEP_RESIDUAL).x
 
 
 def newton(

@@ -7,10 +7,9 @@ blocks at once, so that eigenvalues far from the real axis are seen too.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.eigen import Modes, decompose
 from jaxhisd.linalg.operator import ROUNDINGS, Operator, on_rows
 from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit, without
@@ -43,23 +42,23 @@ def independent(rows: Array, known: Array | None, project: Callable) -> tuple[Ar
     """An orthonormal basis of what the rows add to `known`, and which of its rows are in use."""
 
     def clean(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows = jax.vmap(project)(carry[0])
+        rows = xp.vmap(project)(carry[0])
         rows = rows if known is None else without(known, rows)
-        squares, mix = jnp.linalg.eigh(jnp.nan_to_num(dot(rows, rows.T)))
+        squares, mix = xp.linalg.eigh(xp.nan_to_num(dot(rows, rows.T)))
         used = squares > 100 * eps(rows)
-        return dot((mix * jnp.where(used, jax.lax.rsqrt(squares), 0)).T, rows), used
+        return dot((mix * xp.where(used, xp.rsqrt(squares), 0)).T, rows), used
 
-    return jax.lax.fori_loop(0, 2, clean, (unit(rows), jnp.zeros(len(rows), bool)))
+    return xp.fori_loop(0, 2, clean, (unit(rows), xp.zeros(len(rows), bool)))
 
 
 def _stiffness(a: Operator, modes: Modes) -> tuple[Array, Array, Array]:
     """The largest |eigenvalue| by power iteration, its vector, and the products spent."""
     smooths = a.precondition is None and a.cheap
-    count = jnp.where(modes.scale == 0, *((_COLD_POWERS, 2) if smooths else (2, 1)))
+    count = xp.where(modes.scale == 0, *((_COLD_POWERS, 2) if smooths else (2, 1)))
     stiffest = modes.memory.stiffest
-    image = jax.lax.fori_loop(0, count, lambda _, v: a.apply(unit(v)), a.project(unit(stiffest)))
+    image = xp.fori_loop(0, count, lambda _, v: a.apply(unit(v)), a.project(unit(stiffest)))
     size = norm(image)
-    return size, jnp.where(size > 0, image, stiffest), count
+    return size, xp.where(size > 0, image, stiffest), count
 
 
 def _smoother(a: Operator, values: Array, scale: Array) -> tuple[Callable, Array | int]:
@@ -71,8 +70,8 @@ def _smoother(a: Operator, values: Array, scale: Array) -> tuple[Callable, Array
     if a.precondition is not None or not (a.symmetric and a.cheap):
         return a.precondition or (lambda r: r), 0
     low, width = values[0], _MARGIN * scale - values[0]
-    needed = jnp.sqrt(width / jnp.maximum(values[-1] - low, 0)) - 3  # LOBPCG gains the rest
-    degree = jnp.clip(jnp.nan_to_num(needed), 0, _MOST_DEGREE).astype(jnp.int32)
+    needed = xp.sqrt(width / xp.maximum(values[-1] - low, 0)) - 3  # LOBPCG gains the rest
+    degree = xp.clip(xp.nan_to_num(needed), 0, _MOST_DEGREE).astype(xp.int32)
     edge = 1 / (degree + 1).astype(values.dtype) ** 2  # (A - low) / width is inverted on [edge, 1]
     centre, half = (1 + edge) / 2, (1 - edge) / 2
 
@@ -84,7 +83,7 @@ def _smoother(a: Operator, values: Array, scale: Array) -> tuple[Callable, Array
             d = new * rho * d + 2 * new / half * r
             return total + d, r, d, new
 
-        return jax.lax.fori_loop(0, degree, term, (r / centre, r, r / centre, half / centre))[0]
+        return xp.fori_loop(0, degree, term, (r / centre, r, r / centre, half / centre))[0]
 
     return smooth, degree
 
@@ -101,26 +100,26 @@ def track(
     `wanted(values)` says how many must reach the relative residual `tol`.
     """
     m, symmetric = len(modes.values), a.symmetric
-    blocks, rank = 1 if symmetric else _KRYLOV_BLOCKS, jnp.arange(m)
+    blocks, rank = 1 if symmetric else _KRYLOV_BLOCKS, xp.arange(m)
     scale, stiffest, products = _stiffness(a, modes)
     fresh = modes.scale == 0
     noise = scatter(modes.basis.shape, modes.basis.dtype)
     # A given start may be an exact but higher mode; noise lets the lower ones emerge.
-    start = modes.basis + jnp.where(fresh, 1e-2, 0) * unit(noise)
+    start = modes.basis + xp.where(fresh, 1e-2, 0) * unit(noise)
 
     def unsettled(it: _Iterate) -> Array:
         """Per mode; a mode near zero is measured against its neighbour."""
-        size, errors, need = jnp.abs(it.values), norm(it.residuals), wanted(it.values)
+        size, errors, need = xp.abs(it.values), norm(it.residuals), wanted(it.values)
         # A neighbour that is itself far from converged may be any number of times too large.
-        neighbour = (size - errors)[jnp.minimum(need, jnp.minimum(m, a.rank) - 1)]
-        allowed = jnp.maximum(
-            tol * size, jnp.minimum(tol, ROUNDINGS * eps(size) ** (1 / 3)) * neighbour
+        neighbour = (size - errors)[xp.minimum(need, xp.minimum(m, a.rank) - 1)]
+        allowed = xp.maximum(
+            tol * size, xp.minimum(tol, ROUNDINGS * eps(size) ** (1 / 3)) * neighbour
         )
         return (errors > allowed + ROUNDINGS * eps(size) * scale) & (rank < a.rank)
 
     def going(it: _Iterate) -> Array:
-        late = jnp.any(unsettled(it) & (rank < wanted(it.values)))
-        return (it.sweeps <= jnp.where(fresh, _COLD_SWEEPS, 0)) | late & (it.sweeps <= most)
+        late = xp.any(unsettled(it) & (rank < wanted(it.values)))
+        return (it.sweeps <= xp.where(fresh, _COLD_SWEEPS, 0)) | late & (it.sweeps <= most)
 
     def sweep(it: _Iterate) -> _Iterate:
         first, need = it.sweeps == 0, wanted(it.values)
@@ -134,42 +133,42 @@ def track(
         def extend(j: Array, carry: tuple) -> tuple:
             basis, images, rows, active, products = carry
             # The first sweep only takes the start as the basis.
-            spent = jnp.where(first, 0, degree * jnp.sum(active))
+            spent = xp.where(first, 0, degree * xp.sum(active))
             smoothed = on_rows(smooth, unit(rows), active & ~raw & ~first, a.cheap)
-            rows = jnp.where(first, start, jnp.where((active & raw)[:, None], rows, smoothed))
+            rows = xp.where(first, start, xp.where((active & raw)[:, None], rows, smoothed))
             rows, used = independent(rows, it.basis if symmetric else basis, a.project)
             image = on_rows(a.apply, rows, used, a.cheap)
             basis, images = (
-                jax.lax.dynamic_update_slice_in_dim(whole, part, (2 + j) * m, 0)
+                xp.with_rows(whole, (2 + j) * m, part)
                 for whole, part in ((basis, rows), (images, image))
             )
-            return basis, images, image, used, (products + spent + jnp.sum(used)).astype(jnp.int32)
+            return basis, images, image, used, (products + spent + xp.sum(used)).astype(xp.int32)
 
         room = ((0, blocks * m), (0, 0))
-        carry = jnp.pad(it.basis, room), jnp.pad(it.images, room), it.residuals, active, it.products
+        carry = xp.pad(it.basis, room), xp.pad(it.images, room), it.residuals, active, it.products
         if symmetric:
-            basis, images, _, _, products = extend(jnp.int32(0), carry)
+            basis, images, _, _, products = extend(xp.int32(0), carry)
         else:
-            count = jnp.where(first, 1, blocks)
-            basis, images, _, _, products = jax.lax.fori_loop(0, count, extend, carry)
+            count = xp.where(first, 1, blocks)
+            basis, images, _, _, products = xp.fori_loop(0, count, extend, carry)
         return _rayleigh_ritz(basis, images, m, symmetric, it.sweeps + 1, products)
 
-    empty = jnp.zeros((2 * m, len(stiffest)), modes.basis.dtype)
+    empty = xp.zeros((2 * m, len(stiffest)), modes.basis.dtype)
     it = _Iterate(
-        modes.values, empty, empty, modes.matrix, empty[:m], jnp.int32(0), jnp.int32(products)
+        modes.values, empty, empty, modes.matrix, empty[:m], xp.int32(0), xp.int32(products)
     )
-    it = jax.lax.while_loop(going, sweep, it)
-    count = jnp.minimum(wanted(it.values), jnp.minimum(m, a.rank)).astype(jnp.int32)
-    scale = jnp.maximum(scale, jnp.abs(it.values[0]))
+    it = xp.while_loop(going, sweep, it)
+    count = xp.minimum(wanted(it.values), xp.minimum(m, a.rank)).astype(xp.int32)
+    scale = xp.maximum(scale, xp.abs(it.values[0]))
     result = Modes(
         values=it.values,
         basis=it.basis[:m],
         matrix=it.matrix,
         count=count,
         scale=scale,
-        gross=jnp.full(m, scale),
+        gross=xp.full(m, scale),
         errors=norm(it.residuals),
-        converged=~jnp.any(unsettled(it) & (rank < count)),
+        converged=~xp.any(unsettled(it) & (rank < count)),
         memory=Memory(it.images[:m], stiffest),
     )
     return result, it.products
@@ -178,16 +177,16 @@ def track(
 def _rayleigh_ritz(
     basis: Array, images: Array, m: int, symmetric: bool, sweeps: Array, products: Array
 ) -> _Iterate:
-    unused = jnp.max(jnp.abs(basis), axis=1) <= tiny(basis)
+    unused = xp.max(xp.abs(basis), axis=1) <= tiny(basis)
     reduced = dot(basis, images.T)
-    values, vectors = decompose(reduced, symmetric, jnp.diag(unused.astype(basis.dtype)))
+    values, vectors = decompose(reduced, symmetric, xp.diag(unused.astype(basis.dtype)))
     # Rounding mixes in the empty rows, and a short basis vector would pose as a zero mode.
-    real = jnp.arange(len(basis)) < jnp.sum(~unused)
-    vectors = jnp.where(real[:, None] & ~unused, vectors, 0)
+    real = xp.arange(len(basis)) < xp.sum(~unused)
+    vectors = xp.where(real[:, None] & ~unused, vectors, 0)
     best, rest = vectors[:m], vectors[m:]
     # The change in the modes, kept orthonormal to them: the old modes' part outside the new.
     change = dot(independent(rest[:, :m].T, None, lambda v: v)[0], rest)
-    mix = jnp.vstack([best, change])
+    mix = xp.vstack([best, change])
     basis, images = dot(mix, basis), dot(mix, images)
     matrix = dot(dot(best, reduced), best.T)
     residuals = images[:m] - dot(matrix.T, basis[:m])

@@ -2,23 +2,27 @@
 
 import functools
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxhisd.arrays import precision_of, xp
 from jaxhisd.linalg.backend import on_cpu
 
-# A GPU would otherwise run float32 products as TF32, with three decimal digits.
-dot = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 _CONSTANT_SIZE = 2**16  # up to which fixed noise is compiled in as numbers, not as its formula
 
 
+def dot(a: ArrayLike, b: ArrayLike) -> Array:
+    return xp.matmul(a, b)
+
+
 def full_precision() -> AbstractContextManager:
-    """The same for the user's function, unless they have chosen a precision."""
+    """No TF32 products in the user's function either, unless they have chosen a precision."""
     chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
     return jax.default_matmul_precision(chosen or "highest")
 
@@ -27,96 +31,103 @@ def has_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
+@functools.cache
+def _limits(dtype: np.dtype) -> tuple[float, float]:
+    info = np.finfo(dtype)
+    return float(info.eps), 1e-150 if dtype == np.float64 else float(info.tiny)
+
+
 def eps(x: Array | np.ndarray) -> float:
-    return float(np.finfo(x.dtype).eps)
+    return _limits(precision_of(x))[0]
 
 
 def tiny(x: Array | np.ndarray) -> float:
     """The smallest length that `norm` can measure."""
-    return 1e-150 if x.dtype == np.float64 else float(np.finfo(x.dtype).tiny)
+    return _limits(precision_of(x))[1]
 
 
 def _is_long(v: Array) -> bool:
     """Where XLA's CPU backend is much quicker at vector products than at sums or skinny matmuls."""
-    return v.shape[-1] >= 2048 and on_cpu()
+    return v.shape[-1] >= 2048 and on_cpu() and not xp.eager
 
 
 def inner(a: Array, b: Array) -> Array:
     """The scalar product along the last axis."""
+    if xp.eager:
+        return xp.vecdot(a, b)
     if not _is_long(a):
-        return jnp.sum(a * b, axis=-1)
-    return dot(a, b) if a.ndim == 1 else jax.lax.map(lambda pair: inner(*pair), (a, b))
+        return xp.sum(a * b, axis=-1)
+    return dot(a, b) if a.ndim == 1 else xp.map(lambda pair: inner(*pair), (a, b))
 
 
 def overlaps(a: Array, b: Array) -> Array:
     """a bᵀ, for two blocks of rows."""
     if _is_long(a) and len(a) <= 8:
-        return jax.lax.map(lambda row: dot(b, row), a)
+        return xp.map(lambda row: dot(b, row), a)
     return dot(a, b.T)
 
 
 def _divisor(size: Array) -> Array:
     """1 in place of zero. XLA merges v / a / b into v / (a b), where two tiny floors give 0 / 0."""
-    return jnp.where(size < tiny(size), 1, size)
+    return xp.where(size < tiny(size), 1, size)
 
 
-@jax.jit
+def _traced_once(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """For a function that is called in so many places that tracing it in each would be slow."""
+    jitted = jax.jit(fn)
+    return functools.wraps(fn)(lambda v: fn(v) if xp.eager else jitted(v))
+
+
+@_traced_once
 def norm(v: Array) -> Array:
     """The length along the last axis."""
     if v.dtype == np.float64:
-        return jnp.sqrt(inner(v, v))
+        return xp.sqrt(inner(v, v))
     # Forces in physical units easily leave the range in which float32 can square them.
-    top = _divisor(jnp.max(jnp.abs(v), axis=-1, keepdims=True))
-    return top[..., 0] * jnp.sqrt(inner(v / top, v / top))
+    top = _divisor(xp.max(xp.abs(v), axis=-1, keepdims=True))
+    return top[..., 0] * xp.sqrt(inner(v / top, v / top))
 
 
-@jax.jit
+@_traced_once
 def unit(v: Array) -> Array:
     """v at length one; zero stays zero."""
     return v / _divisor(norm(v))[..., None]
 
 
-def with_row(rows: Array, i: Array, row: Array) -> Array:
-    """`rows.at[i].set(row)` for an i in range. That is a scatter, which compiles to a loop."""
-    return jax.lax.dynamic_update_index_in_dim(rows, row, i, 0, allow_negative_indices=False)
-
-
-def without(rows: Array, v: Array) -> Array:
+def without(rows: Array, v: Any) -> Array:
     """Remove from a vector, or from each row of a block, its part along orthonormal rows."""
     return v - dot(dot(rows, v) if v.ndim == 1 else dot(v, rows.T), rows)
 
 
 def orthonormalise(rows: Array, floor: Array | float) -> Array:
     """Gram-Schmidt in order. A row that adds less than its `floor` in length becomes zero."""
-    floors = jnp.broadcast_to(floor, len(rows))
+    floors = xp.broadcast_to(floor, len(rows))
 
     def add(i: Array, done: Array) -> Array:
         row = without(done, without(done, rows[i]))
         square = inner(row, row)
         keep = square > floors[i] ** 2
-        return with_row(
-            done, i, jnp.where(keep, row, 0) * jax.lax.rsqrt(jnp.where(keep, square, 1))
-        )
+        return xp.with_row(done, i, xp.where(keep, row, 0) * xp.rsqrt(xp.where(keep, square, 1)))
 
-    return jax.lax.fori_loop(0, len(rows), add, jnp.zeros_like(rows)) if len(rows) else rows
+    return xp.fori_loop(0, len(rows), add, xp.zeros_like(rows)) if len(rows) else rows
 
 
 def scatter(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int = 0) -> Array:
     """Reproducible noise in [-1, 1). A hash, because jax.random is slow to compile."""
-    return jnp.asarray(_hashed(shape, dtype, seed))
+    return xp.asarray(_hashed(shape, dtype, seed))
 
 
 def jitter(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int = 0) -> Array:
     """Noise of size 1/2 to 1 and either sign, so that it moves every coordinate."""
     noise = _hashed(shape, dtype, seed)
-    return jnp.asarray((noise + 1 - 2 * (noise < 0).astype(dtype)) / 2)
+    return xp.asarray((noise + 1 - 2 * (noise < 0).astype(dtype)) / 2)
 
 
 def _hashed(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int) -> Any:
     size = math.prod(shape)
-    xp: Any = np if isinstance(seed, int) and size <= _CONSTANT_SIZE else jnp
-    bits = xp.arange(size, dtype=np.uint32)
-    bits += (xp.asarray(seed).astype(np.uint32).reshape(1) + 1) * np.uint32(0x9E3779B9)
+    library = np if isinstance(seed, int) and size <= _CONSTANT_SIZE else xp
+    bits = library.arange(size, dtype=np.uint32)
+    bits = bits + (library.asarray(seed).astype(np.uint32).reshape(1) + 1) * np.uint32(0x9E3779B9)
     for shift, odd in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 0x27D4EB2F):
         bits = (bits ^ (bits >> shift)) * np.uint32(odd)
     return (bits >> 8).astype(dtype).reshape(shape) / 2**23 - 1

@@ -9,10 +9,9 @@ finds it stable after all, the step was too long.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.chebyshev import chebyshev_step, longest_step, stages_for
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.operator import Operator
@@ -44,34 +43,34 @@ def witnessed(
     def attempt(last: _Round) -> _Round:
         modes, products = refine(last.modes)
         false_alarm = (_unstable(modes) <= _unstable(last.modes)) & (last.products > 0)
-        step = jnp.where(false_alarm, last.step / _SHORTER, last.step)
-        products += last.products
+        step = xp.where(false_alarm, last.step / _SHORTER, last.step)
+        products = products + last.products
         survivor, clear, more = _evolve(a, modes, step, budget - products)
         # The guards give way to it, and to its partner in a rotation.
-        hinted = modes.basis.at[-2:].set(unit(jnp.stack([survivor, a.apply(survivor)])))
-        basis = jnp.where(clear, modes.basis, hinted)
+        hinted = xp.vstack([modes.basis[:-2], unit(survivor), unit(a.apply(survivor))])
+        basis = xp.where(clear, modes.basis, hinted)
         return _Round(modes._replace(basis=basis), step, clear, products + more + 1)
 
     def going(last: _Round) -> Array:
         return ~last.clear & (last.products < budget)
 
-    start = _Round(modes, jnp.ones_like(modes.scale), jnp.array(False), jnp.int32(0))
-    last = jax.lax.while_loop(going, attempt, start)
+    start = _Round(modes, xp.ones_like(modes.scale), xp.array(False), xp.int32(0))
+    last = xp.while_loop(going, attempt, start)
     return last.modes._replace(converged=last.modes.converged & last.clear), last.products
 
 
 def _unstable(modes: Modes) -> Array:
-    return jnp.sum(modes.valid & (modes.values.real < 0))
+    return xp.sum(modes.valid & (modes.values.real < 0))
 
 
 def _evolve(a: Operator, modes: Modes, step: Array, budget: Array) -> tuple[Array, Array, Array]:
     """What is left of the noise, whether nothing needs showing any more, and the products spent."""
-    split_pair = jnp.sum(modes.valid & (modes.values.imag != 0)) % 2
-    known = modes.basis * (jnp.arange(len(modes.basis)) < modes.count + split_pair)[:, None]
+    split_pair = xp.sum(modes.valid & (modes.values.imag != 0)) % 2
+    known = modes.basis * (xp.arange(len(modes.basis)) < modes.count + split_pair)[:, None]
     decay, radius = modes.values[modes.count - 1].real, _MARGIN * modes.scale
     # Modes that have not converged up to a stable one already say that they are incomplete.
     needed = modes.converged & (decay > modes.errors[modes.count - 1]) & (modes.count < a.rank)
-    h = jnp.minimum(step / decay, longest_step(radius))
+    h = xp.minimum(step / decay, longest_step(radius))
     stages, faint = stages_for(h, radius), _FAINT / modes.basis.shape[1] ** 0.5
 
     def rate(v: Array) -> Array:
@@ -83,10 +82,10 @@ def _evolve(a: Operator, modes: Modes, step: Array, budget: Array) -> tuple[Arra
 
     def undecided(carry: tuple) -> Array:
         size, steps = norm(carry[0]), carry[2]
-        timely = (steps * h * decay < -_PATIENCE * jnp.log(faint)) & (steps * stages < budget)
+        timely = (steps * h * decay < -_PATIENCE * xp.log(faint)) & (steps * stages < budget)
         return needed & timely & (size > faint) & (size < 1 / eps(size))
 
     noise = unit(without(known, a.project(jitter(known.shape[1:], known.dtype))))
-    v, _, steps = jax.lax.while_loop(undecided, advance, (noise, rate(noise), 0 * h))
-    survivor = jnp.where(jnp.isfinite(v).all(), unit(v), noise)
-    return survivor, ~needed | (norm(v) <= faint), jnp.nan_to_num(steps * stages).astype(jnp.int32)
+    v, _, steps = xp.while_loop(undecided, advance, (noise, rate(noise), 0 * h))
+    survivor = xp.where(xp.isfinite(v).all(), unit(v), noise)
+    return survivor, ~needed | (norm(v) <= faint), xp.nan_to_num(steps * stages).astype(xp.int32)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxhisd.linalg.operator import products
 from jaxhisd.measure.audit import misfit_of_motions
-from jaxhisd.parallel.launch import launch
+from jaxhisd.parallel.launch import execute
 from jaxhisd.systems.grids import Translations
 from jaxhisd.systems.particles import Particles
 from jaxhisd.systems.phase import Phase
@@ -119,7 +119,7 @@ def null_directions(problem: Problem, x: np.ndarray, rows: np.ndarray, index: in
     if problem.system.is_gradient:
         return rows[index:]
     # A field's modes are Schur vectors, so its null vectors are mixtures of them.
-    images = np.nan_to_num(launch(_images, problem, x, rows))
+    images = np.nan_to_num(execute(_images, problem, x, rows))
     return np.linalg.svd(images, full_matrices=False)[0].T[index:][::-1] @ rows
 
 

@@ -1,13 +1,15 @@
 """How far the force stays linear: the one length that depends on no unit and no origin."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.backend import mapped
+from jaxhisd.linalg.operator import Map
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.systems.problem import Problem
 
@@ -32,7 +34,7 @@ class Response(NamedTuple):
 
     @classmethod
     def blank(cls, x: Array) -> "Response":
-        return cls(jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros((3, len(x)), x.dtype))
+        return cls(xp.zeros_like(x), xp.zeros_like(x), xp.zeros((3, len(x)), x.dtype))
 
 
 class Reach(NamedTuple):
@@ -54,17 +56,18 @@ class _Bracket(NamedTuple):
 
 
 def respond(
-    problem: Problem, force: Callable[[Array], Array], x: Array, at_x: Array, step: Array
+    problem: Problem, force: Map, product: Map, x: Array, at_x: Array, step: Array
 ) -> Response:
+    """`product` is that with the force's Jacobian at x."""
     step = (x + step) - x  # a large coordinate may round its share away
-    linear = jax.jvp(force, (x,), (step,))[1]
-    sides = jnp.array([[1], [-1], [_SHORT]], x.dtype)
+    linear = product(step)
+    sides = xp.array([[1], [-1], [_SHORT]], x.dtype)
     changes = mapped(force, x + sides * step) - at_x
     miss = changes - sides * linear
     if problem.scales.scatter is not None:  # a miss within the tangent's own noise is no bend
         doubt = _SIGMAS / _DIMER * problem.force_from_user(problem.scales.scatter)
-        miss -= jnp.clip(miss, -doubt, doubt)
-    return Response(linear, jnp.max(jnp.abs(changes), axis=0), miss)
+        miss = miss - xp.clip(miss, -doubt, doubt)
+    return Response(linear, xp.max(xp.abs(changes), axis=0), miss)
 
 
 def dimer_for(problem: Problem, distance: Array) -> Problem:
@@ -88,51 +91,51 @@ def reach(
     turns a vector of forces into one magnitude for each guess.
     """
     span = eps(guess) ** -1.5  # of the units that can be told apart from the guess, or from 1
-    least = jnp.maximum(jnp.minimum(guess, 1) / span, _LEAST_ULPS * eps(guess) * size)
-    most = jnp.maximum(guess, 1) * span**0.75 if grow else guess
+    least = xp.maximum(xp.minimum(guess, 1) / span, _LEAST_ULPS * eps(guess) * size)
+    most = xp.maximum(guess, 1) * span**0.75 if grow else guess
 
     def attempt(last: _Bracket) -> _Bracket:
         h, response = last.distance, probe(last.distance, last.going)
         expected = read(response.linear) + _OFFSET * read(at_x)
         ahead, behind, short = read(response.miss) / expected
-        bend = jnp.maximum(ahead, behind)
+        bend = xp.maximum(ahead, behind)
         # Far beyond a bump the force is linear again, but misses the tangent at every distance.
-        saturated = (ahead > _FAINT) & (jnp.abs(jnp.log(short / _SHORT / ahead)) < 1)
+        saturated = (ahead > _FAINT) & (xp.abs(xp.log(short / _SHORT / ahead)) < 1)
         linear = last.going & (bend <= _BENT) & ~saturated
-        near = jnp.where(linear, h, last.near)
+        near = xp.where(linear, h, last.near)
         # Where no short step is linear, noise may be the cause, and a longer one the cure.
         rising = (near == 0) & (last.rising | (h <= least))
-        far = jnp.where(last.going & ~linear, h, last.far)
-        far = jnp.where(rising, jnp.inf, far)
-        aim = jnp.where(linear, h * _BENT / bend, last.aim)  # if the miss grows as the square
-        going = last.going & (jnp.minimum(aim, far) > _CLOSE * near) & (expected != 0)
-        stride = jnp.minimum(_CLOSE ** (2.0 ** last.rounds.astype(h.dtype)), 1 / eps(h))
-        next_h = jnp.select(
-            [rising, near == 0, jnp.isinf(far)],
+        far = xp.where(last.going & ~linear, h, last.far)
+        far = xp.where(rising, xp.inf, far)
+        aim = xp.where(linear, h * _BENT / bend, last.aim)  # if the miss grows as the square
+        going = last.going & (xp.minimum(aim, far) > _CLOSE * near) & (expected != 0)
+        stride = xp.minimum(_CLOSE ** (2.0 ** last.rounds.astype(h.dtype)), 1 / eps(h))
+        next_h = xp.select(
+            [rising, near == 0, xp.isinf(far)],
             [
-                _RISE * jnp.maximum(h, guess),
-                jnp.maximum(far / stride, least),
-                jnp.minimum(aim / 2, near * stride),
+                _RISE * xp.maximum(h, guess),
+                xp.maximum(far / stride, least),
+                xp.minimum(aim / 2, near * stride),
             ],
-            jnp.sqrt(near) * jnp.sqrt(far),
+            xp.sqrt(near) * xp.sqrt(far),
         )
-        going &= jnp.isfinite(far) | (jnp.maximum(h, guess) < most)
+        going = going & (xp.isfinite(far) | (xp.maximum(h, guess) < most))
         kept = jax.tree.map(
-            lambda new, old: jnp.where(linear, jnp.abs(new) / h, old), response, last.response
+            lambda new, old: xp.where(linear, xp.abs(new) / h, old), response, last.response
         )
-        next_h = jnp.where(going, jnp.minimum(next_h, most), guess)
+        next_h = xp.where(going, xp.minimum(next_h, most), guess)
         return _Bracket(next_h, near, far, aim, kept, rising, going, last.rounds + 1)
 
-    zero, endless = jnp.zeros_like(guess), jnp.full_like(guess, jnp.inf)
-    guess = jnp.maximum(guess, least)
+    zero, endless = xp.zeros_like(guess), xp.full_like(guess, xp.inf)
+    guess = xp.maximum(guess, least)
     start = _Bracket(
-        guess, zero, endless, endless, Response.blank(at_x), zero > 0, zero == 0, jnp.int32(0)
+        guess, zero, endless, endless, Response.blank(at_x), zero > 0, zero == 0, xp.int32(0)
     )
-    last = jax.lax.while_loop(lambda b: b.going.any() & (b.rounds < _MOST_ROUNDS), attempt, start)
-    length = jnp.minimum(last.aim, last.far)
+    last = xp.while_loop(lambda b: b.going.any() & (b.rounds < _MOST_ROUNDS), attempt, start)
+    length = xp.minimum(last.aim, last.far)
     found = (last.near > 0) & (length <= _CLOSE * last.near)
     # At a singularity too short a length is the safe one: it only makes a verdict stricter.
-    length = jnp.where(found, length, jnp.where(last.rising, least, guess))
+    length = xp.where(found, length, xp.where(last.rising, least, guess))
     return Reach(length, found, last.response, last.rounds)
 
 
@@ -149,6 +152,7 @@ def reach_along(
 
     def probe(distance: Array, _: Array) -> Response:
         near = dimer_for(problem, distance)
-        return respond(near, lambda y: near.force(near.retract(y)), x, at_x, distance * heading)
+        force, product = lambda y: near.force(near.retract(y)), functools.partial(near.product, x)
+        return respond(near, force, product, x, at_x, distance * heading)
 
-    return reach(probe, read, at_x, guess, jnp.min(jnp.abs(x)), grow)
+    return reach(probe, read, at_x, guess, xp.min(xp.abs(x)), grow)

@@ -4,10 +4,10 @@ Over a short enough line the force is a cubic. What no cubic fits is noise, whet
 rounding, from cancellation, from a float32 potential or from an unconverged inner iteration.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit
 from jaxhisd.systems.problem import Problem
 
@@ -28,27 +28,27 @@ def measure_noise(problem: Problem, x: Array) -> Array:
     """
     heading = unit(problem.tangent(x, jitter(x.shape, x.dtype, 5)))
     # The cubic's own error, the fourth power of this, is below rounding.
-    width = eps(x) ** 0.25 / 2 * problem.scales.length * jnp.abs(heading)
-    line = jnp.sign(heading) * jnp.maximum(width, _LEAST_ULPS * eps(x) * jnp.abs(x))
+    width = eps(x) ** 0.25 / 2 * problem.scales.length * xp.abs(heading)
+    line = xp.sign(heading) * xp.maximum(width, _LEAST_ULPS * eps(x) * xp.abs(x))
     offsets = np.outer([1, -1], _APART + _PLACES).astype(x.dtype).ravel()
     forces = problem.forces(x + offsets[:, None] * line)
     sides = forces.reshape(2, len(_PLACES), len(x))
-    misfits = jnp.abs(dot(_MISFITS.astype(x.dtype), sides - sides[:, :1]))
-    ahead, behind = (np.pi / 2) ** 0.5 * jnp.mean(misfits, axis=1)
-    noise = jnp.fmin((ahead + behind) / 2, _LOPSIDED * jnp.fmin(ahead, behind))
-    noise = jnp.nan_to_num(noise, nan=0, posinf=0)
+    misfits = xp.abs(dot(_MISFITS.astype(x.dtype), sides - sides[:, :1]))
+    ahead, behind = (np.pi / 2) ** 0.5 * xp.mean(misfits, axis=1)
+    noise = xp.fmin((ahead + behind) / 2, _LOPSIDED * xp.fmin(ahead, behind))
+    noise = xp.nan_to_num(noise, nan=0, posinf=0)
     if problem.system.noise is None:
         return noise
-    given = jnp.asarray(problem.layout.broadcast(problem.system.noise), x.dtype)
-    return jnp.maximum(noise, problem.force_from_user(given))
+    given = xp.asarray(problem.layout.broadcast(problem.system.noise), x.dtype)
+    return xp.maximum(noise, problem.force_from_user(given))
 
 
 def repeat_error(problem: Problem, x: Array) -> Array:
     """The length of the force's error, from one more call at all but the same point."""
-    nudge = jnp.maximum(eps(x) ** (2 / 3) * problem.scales.length, 2 * eps(x) * jnp.abs(x))
+    nudge = xp.maximum(eps(x) ** (2 / 3) * problem.scales.length, 2 * eps(x) * xp.abs(x))
     force = problem.force(x)
-    beside = problem.probing().force(x + nudge * jnp.sign(jitter(x.shape, x.dtype, 5)))
-    error = jnp.nan_to_num(norm(beside - force) / 2**0.5, posinf=0)
+    beside = problem.probing().force(x + nudge * xp.sign(jitter(x.shape, x.dtype, 5)))
+    error = xp.nan_to_num(norm(beside - force) / 2**0.5, posinf=0)
     if problem.system.noise is None:
         return error
-    return jnp.maximum(error, norm(jnp.asarray(problem.layout.broadcast(problem.system.noise))))
+    return xp.maximum(error, norm(xp.asarray(problem.layout.broadcast(problem.system.noise))))

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.linalg.backend import mapped
-from jaxhisd.parallel.launch import Effort, launch
+from jaxhisd.parallel.launch import Effort, execute
 from jaxhisd.systems.problem import Problem
 
 
@@ -20,5 +20,5 @@ def _sample(problem: Problem, xs: Array) -> tuple[Array, Array, Array]:
 def sample(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Flat points moved onto the space, with their energies and forces."""
     with jax.core.eval_context():  # concrete even under the caller's jit
-        x, energy, force = launch(_sample, problem, xs, effort=Effort.of(problem))
+        x, energy, force = execute(_sample, problem, xs, effort=Effort.of(problem), forces=len(xs))
     return np.asarray(x), np.asarray(energy), np.asarray(force)

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.linalg.backend import only_if
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.operator import ROUNDINGS
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, tiny, unit
 from jaxhisd.measure import noise, totals
@@ -21,7 +20,7 @@ from jaxhisd.measure.units import (
     measure_units,
     typical_of,
 )
-from jaxhisd.parallel.launch import compile_all, launch, prepare
+from jaxhisd.parallel.launch import compile_all, execute, prepare, suits_numpy
 from jaxhisd.systems.layout import without_gradient
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.scales import Scales
@@ -54,15 +53,15 @@ class _Line(NamedTuple):
 
 
 def guessed_length(x: Array) -> Array:
-    return _GUESS * jnp.where(norm(x) > tiny(x), norm(x), 1)
+    return _GUESS * xp.where(norm(x) > tiny(x), norm(x), 1)
 
 
 def first_radius(problem: Problem, x: Any) -> Any:
     """A search's first step at most. Within bounds it follows |x|, which is often telling too."""
     if problem.system.has_model:  # and so knows its scale, wherever the origin is
         return problem.scales.length / 2
-    xp, size = (np, np.linalg.norm(x)) if isinstance(x, np.ndarray) else (jnp, norm(x))
-    return xp.clip(_GUESS * size, problem.scales.length / _TIMID, problem.scales.length)
+    clip, size = (np.clip, np.linalg.norm(x)) if isinstance(x, np.ndarray) else (xp.clip, norm(x))
+    return clip(_GUESS * size, problem.scales.length / _TIMID, problem.scales.length)
 
 
 def measure(problem: Problem, x0: Array) -> Measured:
@@ -71,22 +70,22 @@ def measure(problem: Problem, x0: Array) -> Measured:
     if system.has_model:
         return _from_guess(problem, x0)
     if system.given_spacing is not None:
-        probing = probing.with_scales(spacing=jnp.asarray(system.given_spacing, x0.dtype))
+        probing = probing.with_scales(spacing=xp.asarray(system.given_spacing, x0.dtype))
     rescale = not has_one_unit(problem)
-    gradients = products = jnp.int32(0)
+    gradients = products = xp.int32(0)
     spent = 1 + noise.SAMPLES
     if problem.scales.cost and system.scale is None:
         # Differences magnify noise, so it must be known first. No length is needed to see it.
-        scatter = noise.measure_noise(probing.with_scales(length=jnp.zeros((), x0.dtype)), x0)
+        scatter = noise.measure_noise(probing.with_scales(length=xp.zeros((), x0.dtype)), x0)
         probing, spent = probing.with_scales(scatter=scatter), spent + noise.SAMPLES
     if system.scale is not None:
-        sizes = jnp.asarray(problem.layout.broadcast(system.scale), x0.dtype)
+        sizes = xp.asarray(problem.layout.broadcast(system.scale), x0.dtype)
         probing = probing.with_scales(units=as_units(problem, sizes, 1) if rescale else None)
-        line = _probe_line(probing, x0, jnp.min(probing.from_user(sizes)), grow=False)
+        line = _probe_line(probing, x0, xp.min(probing.from_user(sizes)), grow=False)
     elif rescale:
         units, _, longest, line, gradients, products, *_ = _probe_units(probing, x0)
         line = line._replace(
-            length=jnp.minimum(line.length, longest), found=line.found | (longest < jnp.inf)
+            length=xp.minimum(line.length, longest), found=line.found | (longest < xp.inf)
         )
         probing = probing.with_scales(units=units)
     else:
@@ -95,38 +94,38 @@ def measure(problem: Problem, x0: Array) -> Measured:
     x, stiffness = line.x, norm(line.response.change)
     length = line.length
     if system.scale is None:  # a linear force has no length but the way to its zero
-        way = jnp.nan_to_num(norm(line.force) / stiffness, nan=0, posinf=0)
-        length = jnp.where(line.found | (way <= eps(x) ** 0.5 * length), length, way)
+        way = xp.nan_to_num(norm(line.force) / stiffness, nan=0, posinf=0)
+        length = xp.where(line.found | (way <= eps(x) ** 0.5 * length), length, way)
     probing = probing.with_scales(length=length, stiffness=stiffness, scatter=None)
     errors = noise.measure_noise(probing, x)
     excess = norm(errors) - _OWN_ROUNDING * eps(x) * norm(line.force)
-    blur = jnp.clip(jnp.nan_to_num(excess / (stiffness * length), nan=0), eps(x), _WORST_BLUR)
+    blur = xp.clip(xp.nan_to_num(excess / (stiffness * length), nan=0), eps(x), _WORST_BLUR)
     probing = probing.with_scales(noise=norm(errors), blur=blur, motions=_motion_sizes(probing, x))
     probing = _with_differences(probing, x)
-    gradients += spent + 3 * line.rounds
+    gradients = gradients + spent + 3 * line.rounds
     if system.conserved:
         weights = totals.find_totals(probing, x, errors)
         probing = probing.with_scales(totals=weights, levels=dot(weights, x))
-        gradients += totals.sample_count(problem.layout)
+        gradients = gradients + totals.sample_count(problem.layout)
     return Measured(probing.scales, x, gradients, products + line.rounds)
 
 
 def _from_guess(problem: Problem, x0: Array) -> Measured:
     """A system that knows its scale and roughly its Hessian needs two calls, for the noise."""
-    x, length = problem.retract(x0), jnp.asarray(problem.system.scale, x0.dtype)
+    x, length = problem.retract(x0), xp.asarray(problem.system.scale, x0.dtype)
     guess = problem.system.guess_hessian(problem.layout, x)
-    stiffness = jnp.trace(guess) / len(x)
+    stiffness = xp.trace(guess) / len(x)
     problem = problem.with_scales(length=length, stiffness=stiffness)
     error = noise.repeat_error(problem, x)
-    blur = jnp.clip(error / (stiffness * length), eps(x), 1)
+    blur = xp.clip(error / (stiffness * length), eps(x), 1)
     problem = problem.with_scales(noise=error, blur=blur, motions=_motion_sizes(problem, x))
-    return Measured(_with_differences(problem, x).scales, x, jnp.int32(1), jnp.int32(0))
+    return Measured(_with_differences(problem, x).scales, x, xp.int32(1), xp.int32(0))
 
 
 def measure_on_host(problem: Problem, x0: np.ndarray) -> Measured:
     """`measure`, with NumPy arrays for its results."""
     with jax.core.eval_context():  # concrete even under the caller's jit
-        return jax.tree.map(np.asarray, launch(measure, problem, x0))
+        return jax.tree.map(np.asarray, execute(measure, problem, x0))
 
 
 def measure_before(
@@ -134,6 +133,10 @@ def measure_before(
 ) -> Measured:
     """The same, compiled along with the kernels that follow from the shapes of the result."""
     with jax.core.eval_context():
+        if suits_numpy(problem):
+            measured = measure_on_host(problem, x0)
+            compile_all(kernels(measured))
+            return measured
         first = prepare(measure, problem, x0)
         compile_all([*kernels(first.result_shapes()), first])
     return measure_on_host(problem, x0)
@@ -148,9 +151,9 @@ def with_spacing(problem: Problem, x0: Array) -> tuple[Problem, Measured | None]
         return problem, None
     spacing, measured = problem.system.given_spacing, None
     if spacing is None:
-        measured = launch(measure, *without_gradient((problem, x0)))
+        measured = execute(measure, *without_gradient((problem, x0)))
         spacing = measured.scales.spacing
-    return problem.with_scales(spacing=jnp.asarray(spacing, x0.dtype)), measured
+    return problem.with_scales(spacing=xp.asarray(spacing, x0.dtype)), measured
 
 
 def _probe_line(problem: Problem, x0: Array, guess: Array, grow: bool = True) -> _Line:
@@ -160,21 +163,19 @@ def _probe_line(problem: Problem, x0: Array, guess: Array, grow: bool = True) ->
     def along(k: Array, line: _Line) -> _Line:
         noise = jitter(x.shape, x.dtype, k)
         # On a fine grid a rough direction is so stiff that it hides the bending; a smooth one not.
-        heading = jnp.where(k == _HEADINGS - 1, 1 + eps(x) ** 0.25 * noise, noise)
+        heading = xp.where(k == _HEADINGS - 1, 1 + eps(x) ** 0.25 * noise, noise)
         new = reach_along(problem, x, force, unit(problem.tangent(x, heading)), line.length, grow)
         shorter = new.found & ~line.found | (new.length < line.length)
         return line._replace(
-            length=jnp.where(shorter, new.length, line.length),
+            length=xp.where(shorter, new.length, line.length),
             found=line.found | new.found,
-            response=jax.tree.map(jnp.maximum, line.response, new.response),
+            response=jax.tree.map(xp.maximum, line.response, new.response),
             rounds=line.rounds + new.rounds,
         )
 
-    start = _Line(x, force, guess, jnp.array(False), Response.blank(x), jnp.int32(0))
+    start = _Line(x, force, guess, xp.array(False), Response.blank(x), xp.int32(0))
     first = count - 2 if problem.system.on_host else 0  # a rough heading and the smooth one
-    return (
-        along(jnp.int32(0), start) if count == 1 else jax.lax.fori_loop(first, count, along, start)
-    )
+    return along(xp.int32(0), start) if count == 1 else xp.fori_loop(first, count, along, start)
 
 
 class _Attempt(NamedTuple):
@@ -194,43 +195,43 @@ def _probe_units(problem: Problem, x0: Array) -> _Attempt:
     def attempt(last: _Attempt) -> _Attempt:
         line = _probe_line(problem.with_scales(units=last.units), x0, last.guess)
         line = line._replace(rounds=line.rounds + last.line.rounds)
-        done = last._replace(line=line, first=jnp.array(False), again=jnp.array(False))
-        placed = jnp.isfinite(line.x).all()
+        done = last._replace(line=line, first=xp.array(False), again=xp.array(False))
+        placed = xp.isfinite(line.x).all()
 
         def remeasure() -> _Attempt:
-            place = jnp.where(placed, line.x, x0)
+            place = xp.where(placed, line.x, x0)
             sizes, bends, gradients, products = measure_units(problem, place, line.length)
             units = as_units(problem, sizes, ALIKE)
             guess = typical_of(sizes / units, bends)
             # Along all coordinates at once, a stiff linear one would hide the others' bending.
-            longest = jnp.where(bends.any(), guess * len(x0) ** 0.5, jnp.inf)
+            longest = xp.where(bends.any(), guess * len(x0) ** 0.5, xp.inf)
             return _Attempt(
-                units, guess, longest, line, gradients, products, done.first, jnp.any(units != 1)
+                units, guess, longest, line, gradients, products, done.first, xp.any(units != 1)
             )
 
         mixed = last.first & (looks_mixed(problem, line.response) | ~placed)
-        return only_if(mixed, remeasure, done)
+        return xp.only_if(mixed, remeasure, done)
 
-    count, guess, yes = jnp.int32(0), guessed_length(x0), jnp.array(True)
+    count, guess, yes = xp.int32(0), guessed_length(x0), xp.array(True)
     blank = _Line(x0, x0, guess, yes, Response.blank(x0), count)
-    start = _Attempt(jnp.ones_like(x0), guess, guess + jnp.inf, blank, count, count, yes, yes)
-    return jax.lax.while_loop(lambda last: last.again, attempt, start)
+    start = _Attempt(xp.ones_like(x0), guess, guess + xp.inf, blank, count, count, yes, yes)
+    return xp.while_loop(lambda last: last.again, attempt, start)
 
 
 def _with_differences(problem: Problem, x: Array) -> Problem:
     """Add the error of a product, and the step for one that is a difference."""
     scales, given = problem.scales, problem.system.given_spacing
-    resolution = jnp.asarray(ROUNDINGS * eps(x), x.dtype)
+    resolution = xp.asarray(ROUNDINGS * eps(x), x.dtype)
     if scales.cost == 0:
         return problem.with_scales(resolution=resolution)
     # At this step a central difference errs as much from noise as from bending.
     spacing = (
         problem.to_user(scales.blur ** (1 / 3) * scales.length) if given is None else scales.spacing
     )
-    spacing = jnp.maximum(spacing, problem.system.least_spacing)
-    part = jnp.minimum(jnp.max(problem.from_user(spacing)) / scales.length, 1)
-    resolution += _THIRD_ORDER * part**2 + 2 * scales.blur / part
-    return problem.with_scales(spacing=spacing, resolution=jnp.minimum(resolution, _WORST_BLUR))
+    spacing = xp.maximum(spacing, problem.system.least_spacing)
+    part = xp.minimum(xp.max(problem.from_user(spacing)) / scales.length, 1)
+    resolution = resolution + _THIRD_ORDER * part**2 + 2 * scales.blur / part
+    return problem.with_scales(spacing=spacing, resolution=xp.minimum(resolution, _WORST_BLUR))
 
 
 def _motion_sizes(problem: Problem, x: Array) -> Array | None:
@@ -239,4 +240,4 @@ def _motion_sizes(problem: Problem, x: Array) -> Array | None:
     if not here:
         return None
     there = problem.generators(problem.retract(x + length * unit(jitter(x.shape, x.dtype))))
-    return jnp.fmin(norm(jnp.stack(there) - jnp.stack(here)), length)
+    return xp.fmin(norm(xp.stack(there) - xp.stack(here)), length)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import dot, eps, full_precision, norm, orthonormalise, scatter, tiny
 from jaxhisd.systems.layout import Layout
@@ -32,7 +32,7 @@ def candidates(layout: Layout) -> np.ndarray:
             if shape[axis] <= _MOST_COMPONENTS:
                 parts = np.indices(shape, sparse=True)[axis] + 0 * parts
         labels.append(first + parts.ravel())
-        first += parts.max(initial=-1) + 1
+        first = first + parts.max(initial=-1) + 1
     return np.concatenate(labels) == np.arange(first)[:, None]
 
 
@@ -43,46 +43,45 @@ def sample_count(layout: Layout) -> int:
 def sampled_forces(problem: Problem, x: Array) -> Array:
     """The force at scattered points, as rows; zero where it is not finite."""
     # Away from zero, where concentrations and populations stay in their domain.
-    stride = jnp.where(x < 0, -1, 1).astype(x.dtype) * problem.scales.length / len(x) ** 0.5
+    stride = xp.where(x < 0, -1, 1).astype(x.dtype) * problem.scales.length / len(x) ** 0.5
 
     def force(seed: Array) -> Array:
-        place = jnp.array([*_INWARD, 1], x.dtype).at[seed].get(mode="clip") * x + stride * (
-            1 + scatter(x.shape, x.dtype, seed)
-        )
+        inward = xp.array([*_INWARD, 1], x.dtype)[xp.minimum(seed, len(_INWARD))]
+        place = inward * x + stride * (1 + scatter(x.shape, x.dtype, seed))
         value = problem.force(problem.retract(place))
-        return jnp.where(jnp.isfinite(value).all(), value, 0)
+        return xp.where(xp.isfinite(value).all(), value, 0)
 
-    return mapped(force, jnp.arange(sample_count(problem.layout)))
+    return mapped(force, xp.arange(sample_count(problem.layout)))
 
 
 def find_totals(problem: Problem, x: Array, noise: Array) -> Array:
     """Orthonormal rows of weights, padded with zero rows."""
-    weights = problem.to_user(jnp.asarray(candidates(problem.layout), x.dtype))
+    weights = problem.to_user(xp.asarray(candidates(problem.layout), x.dtype))
     forces = sampled_forces(problem, x)
-    terms = dot(jnp.abs(forces), weights.T)
-    gross = jnp.max(terms[len(_INWARD) :], axis=0)
-    gross = jnp.where(_CLEAR * gross > norm(weights * noise), gross, jnp.max(terms, axis=0))
-    gross = jnp.where(gross > tiny(x), gross, jnp.max(gross) + tiny(x))
-    weights /= gross[:, None]
-    rates = dot(forces, weights.T) / jnp.maximum(jnp.max(terms / gross, axis=1, keepdims=True), 1)
+    terms = dot(xp.abs(forces), weights.T)
+    gross = xp.max(terms[len(_INWARD) :], axis=0)
+    gross = xp.where(_CLEAR * gross > norm(weights * noise), gross, xp.max(terms, axis=0))
+    gross = xp.where(gross > tiny(x), gross, xp.max(gross) + tiny(x))
+    weights = weights / gross[:, None]
+    rates = dot(forces, weights.T) / xp.maximum(xp.max(terms / gross, axis=1, keepdims=True), 1)
     if (motions := problem.zero_modes(x)) is not None:
         # A total that the symmetry changes belongs to a zero mode that is removed already.
-        sizes = jnp.max(dot(jnp.abs(motions), weights.T), axis=1, keepdims=True)
-        rates = jnp.vstack([rates, dot(motions, weights.T) / jnp.maximum(sizes, tiny(x))])
+        sizes = xp.max(dot(xp.abs(motions), weights.T), axis=1, keepdims=True)
+        rates = xp.vstack([rates, dot(motions, weights.T) / xp.maximum(sizes, tiny(x))])
     errors = norm(weights * noise) + eps(x) * len(weights) ** 0.5
-    sampled = jnp.sum(jnp.any(forces[len(_INWARD) :] != 0, axis=1)) > len(weights) + 1
+    sampled = xp.sum(xp.any(forces[len(_INWARD) :] != 0, axis=1)) > len(weights) + 1
     rows = dot(steady_mixtures(rates, errors) * sampled, weights)
-    return orthonormalise(rows / jnp.maximum(norm(rows), tiny(x))[:, None], eps(x) ** 0.75)
+    return orthonormalise(rows / xp.maximum(norm(rows), tiny(x))[:, None], eps(x) ** 0.75)
 
 
 def steady_mixtures(rates: Array, errors: Array) -> Array:
     """Mixtures of the columns that vanish within the columns' errors, padded with zero rows."""
-    samples, changes, mixtures = jnp.linalg.svd(rates, full_matrices=False)
-    allowed = _SLACK * len(rates) ** 0.5 * dot(jnp.abs(mixtures), errors)
+    samples, changes, mixtures = xp.linalg.svd(rates, full_matrices=False)
+    allowed = _SLACK * len(rates) ** 0.5 * dot(xp.abs(mixtures), errors)
     steady = mixtures * ((changes <= allowed) & (allowed < 1))[:, None]
     # The SVD rounds several times more than the force does, which a small weight feels most.
     misfits = dot(dot(steady, rates.T), samples)
-    return steady - dot(misfits / jnp.where(changes > allowed, changes, jnp.inf), mixtures)
+    return steady - dot(misfits / xp.where(changes > allowed, changes, xp.inf), mixtures)
 
 
 def held_change(
@@ -99,12 +98,12 @@ def held_change(
     """
     totals = bound(numbers).scales.totals
     if totals is None:
-        return jnp.zeros_like(x)
+        return xp.zeros_like(x)
     if len(x) <= _ANY_WEIGHTS:  # beyond, the weights are those of plain sums
         forces, rates = jax.jvp(lambda n: sampled_forces(bound(n), start), (numbers,), (changes,))
-        sizes = jnp.maximum(norm(forces), tiny(x))[len(_INWARD) :, None]
+        sizes = xp.maximum(norm(forces), tiny(x))[len(_INWARD) :, None]
         forces, rates = forces[len(_INWARD) :] / sizes, rates[len(_INWARD) :] / sizes
         with full_precision():
-            shares = dot(jnp.linalg.pinv(jnp.vstack([forces, totals]).T), x - start)
-        moved += dot(shares[: len(rates)], rates)
+            shares = dot(xp.linalg.pinv(xp.vstack([forces, totals]).T), x - start)
+        moved = moved + dot(shares[: len(rates)], rates)
     return dot(dot(totals, moved), totals)

@@ -17,10 +17,13 @@ from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.devices import chunk_bytes, cores, mesh_of, placed, used_devices
 from jaxhisd.parallel.lapack import one_blas_thread
-from jaxhisd.parallel.launch import Effort, Job
+from jaxhisd.parallel.launch import Effort, Job, run_eagerly
 from jaxhisd.parallel.progress import progress_bar
+from jaxhisd.systems.blackbox import called_here
 from jaxhisd.systems.callbacks import own_interrupts
+from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import carrying_settings
+from jaxhisd.systems.system import System
 
 Span = tuple[int, int]
 
@@ -50,7 +53,7 @@ class Batch:
 
     On each device the kernel sees `rows` rows, so it compiles once, and advances `width` of them
     side by side; `active` marks those that are not padding. `skips` says that padding costs it
-    nothing, and `serial` that it is not thread-safe.
+    nothing. `system` is the one that it computes, which if it is a black box is not thread-safe.
     """
 
     def __init__(
@@ -61,9 +64,10 @@ class Batch:
         width: int,
         *,
         skips: bool,
-        serial: bool = False,
+        system: System,
         effort: Effort = Effort.FULL,
     ):
+        self._system, serial = system, system.on_host
         self._kernel, self._devices = kernel, used_devices(serial)
         self._shared, self._options = placed(shared, self._devices), effort.options(alone=False)
         self._rows, self._width, self._skips, self._serial = rows, width, skips, serial
@@ -131,7 +135,8 @@ class Batch:
         def run(chunk: PyTree) -> PyTree:
             if over.is_set():
                 raise CancelledError
-            return job._replace(arrays=(*job.arrays[:-2], chunk, places < span[1])).run()
+            filled = job._replace(arrays=(*job.arrays[:-2], chunk, places < span[1]))
+            return called_here(self._system, filled.run)
 
         return drive(run, jax.tree.map(lambda a: a[rows], inputs))
 
@@ -188,6 +193,28 @@ class Batch:
                 bar.update((stop - start) * jax.process_count())
                 hosts.check()
         return hosts.merge(results, spans)
+
+
+class EagerBatch(Batch):
+    """The same on NumPy, one row after another, for a kernel that is written with `xp`."""
+
+    def __init__(self, kernel: Callable, problem: Problem, setting: Any):
+        self._kernel, self._shared = kernel, (problem, setting)
+        self._rows, self._threads, self._skips, self._devices = 1, 1, True, (None,)
+
+    def _fitted(self, inputs: PyTree) -> Any:
+        return None
+
+    def _parts(
+        self, job: Job, inputs: PyTree, spans: list[Span], drive: Callable
+    ) -> Generator[PyTree, None, None]:
+        def kernel(problem: Problem, setting: Any, rows: PyTree) -> PyTree:
+            return self._kernel((problem, setting, 1), rows, np.ones(1, bool))
+
+        for start, stop in spans:
+            rows = jax.tree.map(operator.itemgetter(slice(start, start + 1)), inputs)
+            results = run_eagerly(kernel, *self._shared, rows)
+            yield jax.tree.map(operator.itemgetter(slice(stop - start)), results)
 
 
 def with_longer_row(whole: np.ndarray, i: int, row: Any) -> np.ndarray:

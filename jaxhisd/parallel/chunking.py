@@ -8,6 +8,7 @@ from jaxhisd.parallel.batch import Batch
 from jaxhisd.parallel.devices import capacity, share
 from jaxhisd.parallel.launch import Effort
 from jaxhisd.systems.problem import Problem
+from jaxhisd.systems.system import System
 
 _REFILLS = 4  # rows to a lane on a GPU, so that lanes stay busy while the slowest searches end
 _FEW_LANES = 256  # a GPU takes about as long for one as for this many
@@ -27,7 +28,9 @@ def search_batch(
         rows = capacity(row_bytes, min(share(count), 2**16))
         width = min(rows, max(rows // _REFILLS, _FEW_LANES))
     effort = Effort.of(problem, often) if width == 1 else Effort.FULL
-    return Batch(kernel, (problem, setting), rows, width, skips=True, serial=serial, effort=effort)
+    return Batch(
+        kernel, (problem, setting), rows, width, skips=True, system=problem.system, effort=effort
+    )
 
 
 def path_rows(row_bytes: int, count: int) -> int:
@@ -36,10 +39,10 @@ def path_rows(row_bytes: int, count: int) -> int:
 
 
 def path_batch(
-    kernel: Callable, shared: tuple, state_bytes: int, row_bytes: int, count: int, serial: bool
+    kernel: Callable, shared: tuple, state_bytes: int, row_bytes: int, count: int, system: System
 ) -> Batch:
     """A batch of `kernel((*shared, width), ...)` for `count` paths."""
     rows = path_rows(row_bytes, count)
     # On a CPU, the states of a block should stay in the cache.
     width = min(rows, capacity(state_bytes * 2**12, 1024)) if on_cpu() else rows
-    return Batch(kernel, shared, rows, width, skips=False, serial=serial)
+    return Batch(kernel, shared, rows, width, skips=False, system=system)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.systems.callbacks import call_in_place
 
 _EPOCH = time.monotonic()  # keeps the seconds small enough for single precision
@@ -20,8 +21,10 @@ def is_past(deadline: Any, count: Array) -> Array | bool:
     """`count` is any number that changes in the loop, so that the clock is read at each turn."""
     if deadline is None:
         return False
+    if xp.eager:
+        return _is_past(deadline, count)
     return call_in_place(_is_past, jax.ShapeDtypeStruct((), bool), deadline, count)
 
 
-def _is_past(deadline: np.ndarray, _: np.ndarray) -> bool:
+def _is_past(deadline: np.ndarray, _: Any) -> bool:
     return bool(now() > deadline)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.linalg.backend import choose
-from jaxhisd.linalg.vectors import with_row
+from jaxhisd.arrays import xp
 
 
 def _take(tree: PyTree, rows: Array) -> PyTree:
@@ -34,8 +33,13 @@ def in_blocks(fn: Callable, rows: PyTree, size: int) -> PyTree:
     return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), jax.lax.map(fn, blocks))
 
 
-def each(fn: Callable, inputs: PyTree, active: Array, width: int) -> PyTree:
-    """`vmap(fn)` on the active rows alone, `width` at a time. The other results are zero."""
+def each(fn: Callable, inputs: PyTree, active: Array, width: int, blank: PyTree = None) -> PyTree:
+    """`vmap(fn)` on the active rows alone, `width` at a time. The other results are zero.
+
+    An eager run cannot tell their shape, so it needs such a `blank` result if any row is idle.
+    """
+    if xp.eager:
+        return xp.map(lambda row: fn(row[0]) if row[1] else blank, (inputs, active))
     fn = jax.jit(fn)  # one trace serves the shapes and the loop
     size = len(active)
     shapes = jax.eval_shape(fn, _take(inputs, jnp.zeros((), int)))
@@ -44,7 +48,7 @@ def each(fn: Callable, inputs: PyTree, active: Array, width: int) -> PyTree:
 
         def row(i: Array, results: PyTree) -> PyTree:
             new = fn(_take(inputs, order[i]))
-            return jax.tree.map(lambda rows, one: with_row(rows, order[i], one), results, new)
+            return jax.tree.map(lambda rows, one: xp.with_row(rows, order[i], one), results, new)
 
         order = jnp.argsort(~active)
         return jax.lax.fori_loop(0, jnp.sum(active), row, empty)
@@ -76,7 +80,7 @@ def iterate_each(
 
     def burst(row: PyTree, state: PyTree) -> PyTree:
         def guarded(_: Any, state: PyTree) -> PyTree:
-            return choose(done(state), state, step(row, state))
+            return xp.choose(done(state), state, step(row, state))
 
         return jax.lax.fori_loop(0, 4, guarded, state)
 
@@ -94,4 +98,4 @@ def iterate(
     init: Callable, step: Callable, done: Callable, result: Callable, row: PyTree
 ) -> PyTree:
     """`iterate_each` for one input."""
-    return result(row, jax.lax.while_loop(lambda s: ~done(s), lambda s: step(row, s), init(row)))
+    return result(row, xp.while_loop(lambda s: ~done(s), lambda s: step(row, s), init(row)))

@@ -7,15 +7,19 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import rounded
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel.lapack import one_blas_thread, splits_a_stack
-from jaxhisd.systems.blackbox import own_exceptions
+from jaxhisd.systems.blackbox import called_here, own_exceptions
 from jaxhisd.systems.callbacks import own_interrupts
+from jaxhisd.systems.evaluator import eager_run
 from jaxhisd.systems.inspection import primitives
 from jaxhisd.systems.layout import in_transformation
 from jaxhisd.systems.outline import Outline, outlined
+from jaxhisd.systems.precision import float64_if
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.settings import carrying_settings, own_settings
 
@@ -25,6 +29,7 @@ _SHORT = 32  # unknowns, up to which a kernel is many operations on short vector
 # Unoptimised code is half as fast, and compiles in a third of the time. That pays up to this work
 # in all. A search takes some hundreds of products if it is preconditioned, and else thousands.
 _BRIEF, _FEW_PRODUCTS, _MANY_PRODUCTS = 2e9, 400, 10_000
+_MOST_FORCES = 500  # calls of a compiled force take as long as compiling a loop over them
 _PASSES = 40  # of the solver itself over a vector, for each product
 
 
@@ -144,7 +149,32 @@ def launch(kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | No
         with one_blas_thread(), own_interrupts():
             return jax.block_until_ready(job.run())
     with own_exceptions(problem.system):
-        return jax.block_until_ready(job.run())
+        return called_here(problem.system, job.run)
+
+
+def suits_numpy(problem: Problem) -> bool:
+    """Whether the solver's own arithmetic is so slight that compiling it would not pay."""
+    return (problem.system.on_host or problem.is_small) and not in_transformation()
+
+
+@own_settings()
+def run_eagerly(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
+    """`kernel(problem, *inputs)` on NumPy, for a kernel that is written with `xp`."""
+    options = Effort.of(problem).options(True)
+    with float64_if(problem.dtype == np.float64), eager_run(problem.dtype, options):
+        return rounded(kernel(problem.using(rounded(problem.scales)), *rounded(inputs)))
+
+
+def execute(
+    kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | None = None, forces: int = 0
+) -> Any:
+    """Run a kernel that is written with `xp`: eagerly where that suits, and else compiled.
+
+    A kernel that only samples the system says how many `forces` it takes.
+    """
+    if suits_numpy(problem) and (problem.system.on_host or forces <= _MOST_FORCES):
+        return run_eagerly(kernel, problem, *inputs)
+    return launch(kernel, problem, *inputs, effort=effort)
 
 
 def prepare(kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | None = None) -> Job:

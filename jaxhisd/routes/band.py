@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import eps
-from jaxhisd.parallel.launch import Effort, Job, launch, prepare
+from jaxhisd.parallel.launch import Effort, Job, execute, prepare
 from jaxhisd.systems.problem import Problem
 
 Forces = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # rows -> on their space, forces
@@ -37,7 +37,7 @@ def _pull(problem: Problem, rows: Array) -> tuple[Array, Array]:
 
 def forces_of(problem: Problem) -> Forces:
     def forces(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, force = map(np.asarray, launch(_pull, problem, rows, effort=Effort.of(problem)))
+        x, force = map(np.asarray, execute(_pull, problem, rows, effort=Effort.of(problem)))
         return np.where(np.isfinite(x), x, rows), problem.held(force)
 
     return forces

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.identity.fingerprint import differ_in_totals
-from jaxhisd.landscape.run import Timer, commit, drive, opened
+from jaxhisd.landscape.run import Timer, commit, drive, in_stored_precision, opened
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.storage.records import Header, Record
@@ -79,7 +79,7 @@ def connect(
     ([0, 1, 0, 1, 0], 106.03)
     """
     timer, seed = Timer.started(max_seconds), whole_number(seed, "seed", 0)
-    problem, ends = bind_states(system, args, a=a, b=b)
+    problem, ends = in_stored_precision(*bind_states(system, args, a=a, b=b), store)
     problem, first = measured_at(problem, ends[0], "a", timer)
     last = _with_totals_of(problem, first, problem.from_user(ends[1]))
     with opened(problem, first, name, store) as (writer, contents):

@@ -14,6 +14,7 @@ from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, first_radius, measure_before
+from jaxhisd.parallel.launch import suits_numpy
 from jaxhisd.routes import band
 from jaxhisd.routes.allowance import Allowance
 from jaxhisd.search.method import Goal
@@ -65,6 +66,8 @@ def measured_at(
         kernels = Kernels(
             problem.using(measured.scales), x.dtype, timer.deadline(), saves_for(problem)
         )
+        if suits_numpy(problem):
+            return kernels.preparations(leaps=False)
         string = band.preparation(kernels.problem, Allowance.of(kernels).images, x.dtype)
         return [*kernels.preparations(leaps=False), string]
 

@@ -4,17 +4,17 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians.dense import Dense
 from jaxhisd.jacobians.split import Split
 from jaxhisd.linalg.vectors import norm
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.survey import measure_on_host
-from jaxhisd.parallel.launch import launch
+from jaxhisd.parallel.launch import execute
 from jaxhisd.routes.ends import bind_states
 from jaxhisd.systems.binding import as_system
 from jaxhisd.systems.blackbox import budgeted, raise_failure
@@ -37,7 +37,7 @@ class Harmonic(NamedTuple):
 def _harmonic(problem: Problem, x: Array) -> tuple[Array, ...]:
     here, dense = Local(problem, x), Dense()
     energy = problem.energy(x)
-    modes, _ = dense.lowest_modes(here, dense.blank(problem, x, x[None][:0]), jnp.int32(0), True)
+    modes, _ = dense.lowest_modes(here, dense.blank(problem, x, x[None][:0]), xp.int32(0), True)
     split = Split(here, dense, modes)
     offset = norm(split.parts / split.sizes) / problem.scales.length
     return dense.in_user_units(here, modes)[0], modes.count, energy, offset
@@ -87,7 +87,7 @@ def harmonic(problem: Problem, x: np.ndarray, name: str) -> Harmonic:
     if problem.system.has_model:  # its noise may not show in a second call
         least = _CENTRAL * problem.system.shortest_step
         problem = problem.with_scales(spacing=np.maximum(problem.scales.spacing, least))
-    values, count, energy, offset = jax.device_get(launch(_harmonic, problem, measured.x))
+    values, count, energy, offset = jax.device_get(execute(_harmonic, problem, measured.x))
     if np.isnan(values[:count]).any():
         raise_failure(problem.system)
         raise ValueError(f"The force is not defined on all sides of {name}; give a smooth point.")

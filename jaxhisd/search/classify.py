@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_one_more_verdict, frugal
+from jaxhisd.jacobians.choice import for_one_more_verdict, frugal, is_light
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import measure
-from jaxhisd.parallel.launch import launch
+from jaxhisd.parallel.launch import execute, launch
 from jaxhisd.search.derivative import attach
 from jaxhisd.search.results import Spectrum
 from jaxhisd.search.verdict import End, Verdict, judge
@@ -40,17 +40,21 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     problem, flat = without_gradient((given, place))
     traced = in_transformation() or is_traced((problem, flat))
     problem = problem if traced else with_pattern(problem, flat)
-    measured = launch(measure, problem, flat)
+    measured = execute(measure, problem, flat)
     audit(problem, flat, "x", measured)
     problem, flat, tol = problem.using(measured.scales), measured.x, np.zeros((), flat.dtype)
     jacobian = frugal(problem, _TRACED_MODES if traced else _MODES)
     end = End(flat, np.zeros(flat.size, flat.dtype), np.zeros((0, flat.size), flat.dtype))
-    verdict = launch(judge, problem, jacobian, end, np.int32(0), tol, True)
+    verdict = _judged(problem, jacobian, end, np.int32(0), tol, True)
     if not is_traced(verdict):
         verdict = enlarged(problem, jacobian, jax.device_get(verdict), end, tol, True)
     if is_traced((given, place)) and not given.system.on_host:
         verdict = attach(given.using(measured.scales), place, flat, verdict, follows=False)[1]
     return on_device(Spectrum(**reported(problem, verdict), converged=verdict.converged))
+
+
+def _judged(problem: Problem, jacobian: Jacobian, *inputs: Any) -> Verdict:
+    return (execute if is_light(problem, jacobian) else launch)(judge, problem, jacobian, *inputs)
 
 
 def enlarged(
@@ -64,7 +68,7 @@ def enlarged(
             break
         guess = np.nan_to_num(problem.from_user(verdict.directions[: wider.tracked]))
         last, end = wider, end._replace(guess=guess)
-        verdict = jax.device_get(launch(judge, problem, last, end, np.int32(0), tol, lenient))
+        verdict = jax.device_get(_judged(problem, last, end, np.int32(0), tol, lenient))
     return verdict
 
 

@@ -1,6 +1,7 @@
 """One stationary point of a given index, from one start or from each of many."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -8,16 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_approach, for_search, room_to_climb
+from jaxhisd.jacobians.choice import for_approach, for_search, is_light, room_to_climb
 from jaxhisd.jacobians.slowness import warn_if_slow
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.families import cause_of, describe, null_directions
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, measure, measure_before, measure_on_host
-from jaxhisd.parallel.batch import with_longer_row
+from jaxhisd.parallel.batch import Batch, EagerBatch, with_longer_row
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.hosts import together
-from jaxhisd.parallel.launch import Effort, launch, prepare
+from jaxhisd.parallel.launch import Effort, execute, launch, prepare, run_eagerly, suits_numpy
 from jaxhisd.search.barzilai import BarzilaiBorwein
 from jaxhisd.search.classify import enlarged, reported
 from jaxhisd.search.derivative import attach
@@ -53,6 +54,7 @@ from jaxhisd.systems.warning import warn
 METHODS = {"trust-region": TrustRegion, "euler": FixedStep, "barzilai-borwein": BarzilaiBorwein}
 _MORE_DIRECTIONS = 8  # beyond the index, that a batch reports
 _ASIDE = 0.1  # of the length: a step along a zero mode, from which a multiple root pulls back
+_FEW = 4  # searches, which are over before a kernel for them would have been compiled
 _MANY = 1000  # searches, which repay an optimised kernel of their own
 _RECORD_BYTES = 2**28  # for all iterates, unless max_steps is given
 
@@ -104,19 +106,21 @@ def find_saddle(
     v = None if v0 is None else checked_frame(problem, v0, int(request.index), x.dtype)
     fixed, request, start, v = without_gradient((problem, request, x, v))
     few_steps = isinstance(request.loop.method, TrustRegion)
-    run = {"effort": Effort.once(problem) if few_steps else Effort.SOME}
-    if traced:
-        measured = launch(measure, fixed, start)
+    effort = Effort.once(problem) if few_steps else Effort.SOME
+    eager = _runs_eagerly(problem, request)
+    solve = run_eagerly if eager else functools.partial(launch, effort=effort)
+    if traced or eager:
+        measured = execute(measure, fixed, start)
     else:
         measured = measure_before(
-            problem, x, lambda m: [prepare(solve_one, fixed, request, m, v, **run)]
+            problem, x, lambda m: [prepare(solve_one, fixed, request, m, v, effort=effort)]
         )
     audit(problem, x, measured=measured)
-    outcome = launch(solve_one, fixed, request, measured, v, **run)
+    outcome = solve(solve_one, fixed, request, measured, v)
     if _misled(request, outcome):
         products = eqx.tree_at(lambda r: r.jacobian, request, request.jacobian.fallback())
         request = eqx.tree_at(lambda r: r.loop.jacobian, products, request.loop.jacobian.fallback())
-        outcome = launch(solve_one, fixed, request, measured, v, **run)
+        outcome = solve(solve_one, fixed, request, measured, v)
     problem = problem.using(measured.scales)
     if not traced:
         outcome = _with_enough_modes(problem, request, jax.device_get(outcome))
@@ -166,7 +170,10 @@ def find_saddles(
     audit(problem, xs[0], "x0s[0]")
     often = len(xs) >= _MANY or not isinstance(request.loop.method, TrustRegion)
     row_bytes = request.loop.row_bytes(xs[0])
-    batch = search_batch(solve_many, problem, request, row_bytes, len(xs), often)
+    if _runs_eagerly(problem, request) and (problem.system.on_host or len(xs) <= _FEW):
+        batch: Batch = EagerBatch(solve_many, problem, request)
+    else:
+        batch = search_batch(solve_many, problem, request, row_bytes, len(xs), often)
     with own_exceptions(problem.system):
         outcome, units = batch((xs, vs, sweep), progress)
 
@@ -188,6 +195,12 @@ def find_saddles(
     outcome = outcome._replace(verdict=outcome.verdict._replace(directions=directions))
     traits = Traits.of(problem.system, xs.dtype, tol is not None)
     return as_saddle(problem, outcome, outcome.end.x * (1 if units is None else units), traits)
+
+
+def _runs_eagerly(problem: Problem, request: Request) -> bool:
+    """Other methods are written in JAX, and take so many steps that compiling them pays."""
+    own = type(request.loop.method) is TrustRegion
+    return own and suits_numpy(problem) and is_light(problem, request.loop.jacobian)
 
 
 def _knowing_pattern(problem: Problem, x: Any, method: Any) -> Problem:
@@ -281,7 +294,8 @@ def _warn_of_family(problem: Problem, request: Request, outcome: Outcome) -> Non
     if not len(null):  # a batch keeps too few directions for a much higher index
         return
     aside = Measured(problem.scales, problem.retract(x + step * null[0]), *outcome.counts[1:])
-    other = launch(solve_one, problem, request, aside, None)
+    solve = run_eagerly if _runs_eagerly(problem, request) else launch
+    other = solve(solve_one, problem, request, aside, None)
     if other.verdict.nullity and np.linalg.norm(other.end.x - x) > step / 2:
         warn(describe(problem, cause_of(problem, x, null)))
 

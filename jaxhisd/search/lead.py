@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.search.loop import Arrival, Counts, Loop
 from jaxhisd.search.method import Goal
@@ -32,9 +32,9 @@ class Lead(NamedTuple):
         """The arrival of a loop that began here, as seen from the start."""
         steps, path = self.taken * self.counts.steps, arrival.path
         if path is not None and self.path is not None:
-            earlier = jnp.arange(len(path))[:, None] < steps
-            path = jnp.where(earlier, self.path, jnp.roll(path, steps, axis=0))
-        way = arrival.end.way + jnp.where(self.taken, self.way, 0)
+            earlier = xp.arange(len(path))[:, None] < steps
+            path = xp.where(earlier, self.path, xp.roll(path, steps, axis=0))
+        way = arrival.end.way + xp.where(self.taken, self.way, 0)
         return arrival._replace(end=arrival.end._replace(way=way), path=path)
 
 
@@ -45,10 +45,10 @@ def with_spare_steps(goal: Goal) -> Goal:
 def lead_of(problem: Problem, loop: Loop, goal: Goal, arrival: Arrival) -> Lead:
     """A model that has lost its way leaves the search at the start."""
     way, modes, status = arrival.end.way, arrival.end.known, arrival.status
-    newton = jnp.where(modes.valid, dot(modes.basis, modes.learnt.model.force) / modes.values, 0)
+    newton = xp.where(modes.valid, dot(modes.basis, modes.learnt.model.force) / modes.values, 0)
     near = norm(newton) <= _NEAR * problem.scales.length
     on_course = near & (loop.jacobian.unstable(modes) == goal.index)
     lost = (status == Status.MAX_STEPS) & (goal.index > 0) & ~on_course  # a descent always gains
-    lost |= (status == Status.DIVERGED) | (status == Status.POLE)
-    frame = jnp.nan_to_num(modes.basis[: len(goal.frame)])
+    lost = lost | (status == Status.DIVERGED) | (status == Status.POLE)
+    frame = xp.nan_to_num(modes.basis[: len(goal.frame)])
     return Lead(way, frame, ~lost, arrival.counts, arrival.path)

@@ -3,14 +3,13 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import Module, xp
 from jaxhisd.dynamics.equations import Dynamics
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.jacobians.split import SIGMAS, Split, precision
-from jaxhisd.linalg.backend import choose, first_of
+from jaxhisd.linalg.backend import first_of
 from jaxhisd.linalg.vectors import eps, norm, tiny
 from jaxhisd.parallel.deadline import is_past
 from jaxhisd.search.method import Goal, Here, Method, Start, Trial
@@ -71,7 +70,7 @@ class _Carry(NamedTuple):
     path: Array | None
 
 
-class Loop(eqx.Module):
+class Loop(Module):
     method: Method
     jacobian: Jacobian
     record: int = eqx.field(static=True, default=0)
@@ -86,30 +85,30 @@ class Loop(eqx.Module):
         return x.nbytes * (16 * (self.jacobian.tracked or len(x)) + 4 * self.record)
 
     def init(self, problem: Problem, goal: Goal) -> _Carry:
-        x, count, zero = goal.x0, jnp.int32(0), jnp.zeros_like(goal.radius)
+        x, count, zero = goal.x0, xp.int32(0), xp.zeros_like(goal.radius)
         modes = self.jacobian.blank(problem, x, goal.frame)
         if goal.known is not None:
             modes = self.jacobian.recalling(modes, goal.known)
         start = Start(x, goal.frame, goal.radius, len(modes.values), Dynamics.of(problem, x))
         return _Carry(
             base=x,
-            force=jnp.zeros_like(x),
-            dx=jnp.zeros_like(x),
+            force=xp.zeros_like(x),
+            dx=xp.zeros_like(x),
             fraction=zero + 1,
             backtracks=count,
             failures=count,
             modes=modes if self.method.uses_modes else None,
             state=self.method.init_from(start),
-            status=jnp.int32(_RUNNING),
+            status=xp.int32(_RUNNING),
             counts=Counts(count, count, count),
             length=problem.scales.length,
-            best=zero + jnp.inf,
+            best=zero + xp.inf,
             idle=count,
             astray=count,
             checks=count,
             reach=zero,
-            opening=(jnp.zeros((self.opening, len(x)), x.dtype), jnp.zeros(self.opening, x.dtype)),
-            path=jnp.full((self.record, len(x)), jnp.nan, x.dtype) if self.record else None,
+            opening=(xp.zeros((self.opening, len(x)), x.dtype), xp.zeros(self.opening, x.dtype)),
+            path=xp.full((self.record, len(x)), xp.nan, x.dtype) if self.record else None,
         )
 
     def step(self, problem: Problem, goal: Goal, carry: _Carry) -> _Carry:
@@ -120,46 +119,46 @@ class Loop(eqx.Module):
         last = carry.modes and Split(here, self.jacobian, carry.modes)
         cut, state = self.method.review_step(Trial(here.force, carry.fraction, last), carry.state)
         unjudged = first | (norm(dx) == 0)
-        cut = jnp.where(here.finite & ~jnp.isnan(cut) | unjudged, cut, _RETREAT)
-        cut = jnp.where(unjudged, here.finite, cut)
+        cut = xp.where(here.finite & ~xp.isnan(cut) | unjudged, cut, _RETREAT)
+        cut = xp.where(unjudged, here.finite, cut)
 
         def accept() -> _Carry:
-            reviewed = carry._replace(state=choose(unjudged, carry.state, state))
+            reviewed = carry._replace(state=xp.choose(unjudged, carry.state, state))
             return self._advance(here, goal, reviewed, first)
 
         def step_back() -> _Carry:
             # A step that could change neither x nor a smooth force has run into something.
             stiffest = problem.scales.stiffness if last is None else carry.modes.scale
             idle = stiffest * norm(dx) <= precision(dx) * norm(carry.force)
-            lost = jnp.all(jnp.abs(dx) <= _NEAR * eps(dx) * jnp.abs(carry.base))
+            lost = xp.all(xp.abs(dx) <= _NEAR * eps(dx) * xp.abs(carry.base))
             collapsed = (idle | lost) & (norm(dx) <= precision(dx) * problem.scales.length)
             over = first | collapsed | (carry.backtracks >= _BACKTRACKS)
             failures = carry.failures + ~here.finite
             if problem.system.most_failures is not None:
-                over |= failures >= problem.system.most_failures + carry.counts.steps // 3
-            reason = jnp.where(here.finite, Status.STALLED, Status.UNDEFINED)
+                over = over | (failures >= problem.system.most_failures + carry.counts.steps // 3)
+            reason = xp.where(here.finite, Status.STALLED, Status.UNDEFINED)
             return carry._replace(
-                fraction=jnp.where(over, 0, cut * carry.fraction),
+                fraction=xp.where(over, 0, cut * carry.fraction),
                 backtracks=carry.backtracks + 1,
                 failures=failures,
-                status=jnp.where(over, reason, _RUNNING).astype(jnp.int32),
+                status=xp.where(over, reason, _RUNNING).astype(xp.int32),
             )
 
-        return jax.lax.cond(cut == 1, accept, step_back)
+        return xp.cond(cut == 1, accept, step_back)
 
     def _advance(self, here: Local, goal: Goal, carry: _Carry, first: Array) -> _Carry:
         problem, x, steps, force = here.problem, here.x, carry.counts.steps, norm(here.force)
         moved, scales = norm(x - carry.base), problem.scales
-        modes, newton, products = None, None, jnp.int32(0)
+        modes, newton, products = None, None, xp.int32(0)
         astray, opening = carry.astray, carry.opening
         if carry.modes is None:
             change = norm(here.force - carry.force) + tiny(x)
-            secant = jnp.where(moved > 0, force * moved / change, jnp.inf)
-            distance = jnp.where(force == 0, 0, secant)
+            secant = xp.where(moved > 0, force * moved / change, xp.inf)
+            distance = xp.where(force == 0, 0, secant)
             error, quiet = distance, (moved == 0) & (steps > 0)
         else:
             modes, products = self.jacobian.lowest_modes(here, carry.modes, goal.index, False)
-            noise = modes.learnt and problem.force_size(jnp.full_like(x, modes.learnt.noise))
+            noise = modes.learnt and problem.force_size(xp.full_like(x, modes.learnt.noise))
             newton = Split(here, self.jacobian, modes, modes.learnt and goal.tol <= noise)
             unstable = self.jacobian.unstable(modes)
             # A short step shows nothing by itself, so the force must be small as well.
@@ -167,73 +166,79 @@ class Loop(eqx.Module):
             quiet = newton.quiet
             goal = _within_reach(here, goal, unstable, distance)
             # A descent always gains, but a climb through the wrong curvature may go on for ever.
-            astray += (unstable != goal.index) & ((goal.index > 0) | (not here.operator.symmetric))
+            astray = astray + (
+                (unstable != goal.index) & ((goal.index > 0) | (not here.operator.symmetric))
+            )
             shifts = (newton.parts / newton.sizes)[: self.opening]
-            opening = choose(first, (modes.basis[: self.opening], shifts), opening)
+            opening = xp.choose(first, (modes.basis[: self.opening], shifts), opening)
         dx, state = self.method.step(Here(here, newton, goal, Dynamics.of(problem, x)), carry.state)
         dx = problem.held(dx.astype(x.dtype))
         stride, length = norm(dx), carry.length
         # A start far out has lengths much longer than those where the search ends.
         slow = (2 * stride > distance) & (_SLOW * moved < stride) & (stride < moved)
         shortest = eps(x) ** (1 / 3) * scales.length
-        length = jnp.where(slow, jnp.clip(_NEAR * moved, shortest, length), length)
+        length = xp.where(slow, xp.clip(_NEAR * moved, shortest, length), length)
         close = precision(x) * length
 
-        measure = jnp.where(goal.tol > 0, problem.force_size(here.force), error)
+        measure = xp.where(goal.tol > 0, problem.force_size(here.force), error)
         improved = measure < _PROGRESS * carry.best
-        quiet |= error <= _NEAR * close
-        idle = jnp.where(improved | ~quiet, 0, carry.idle + 1)
+        quiet = quiet | (error <= _NEAR * close)
+        idle = xp.where(improved | ~quiet, 0, carry.idle + 1)
         # A long step from a stationary point is the method leaving it on purpose.
-        staying = stride <= _NEAR * jnp.maximum(distance, close + eps(x) * norm(x))
+        staying = stride <= _NEAR * xp.maximum(distance, close + eps(x) * norm(x))
         stalled = idle > 1 + steps // 8
         if newton and (learnt := newton.modes.learnt):
             # Below the suspected noise only a checked model leads on, and only while that pays.
-            deaf = (goal.tol == 0) & jnp.all(jnp.abs(newton.parts) <= SIGMAS * learnt.doubt)
-            stalled |= deaf & (~learnt.checked | (moved > 0) & (measure > carry.best / 2))
+            deaf = (goal.tol == 0) & xp.all(xp.abs(newton.parts) <= SIGMAS * learnt.doubt)
+            stalled = stalled | deaf & (~learnt.checked | (moved > 0) & (measure > carry.best / 2))
             # A check can show only a zero that is close by.
-            staying &= jnp.max(jnp.abs(newton.parts) / newton.sizes) <= _CHECKED * scales.length
-        in_sight = eps(x) * norm(x - goal.x0) <= jnp.maximum(scales.length, goal.radius)
-        in_sight &= (goal.index == 0) | (problem.within_reach((x - goal.x0) / _STRAY) == 1)
+            staying = staying & (
+                xp.max(xp.abs(newton.parts) / newton.sizes) <= _CHECKED * scales.length
+            )
+        in_sight = eps(x) * norm(x - goal.x0) <= xp.maximum(scales.length, goal.radius)
+        in_sight = in_sight & (
+            (goal.index == 0) | (problem.within_reach((x - goal.x0) / _STRAY) == 1)
+        )
         # A model needs a step to meet each of its modes.
         patience = goal.patience + (len(modes.values) if modes and modes.learnt else 0)
         endings = [
             (~in_sight, Status.DIVERGED),
-            (staying & (measure <= jnp.where(goal.tol > 0, goal.tol, close)), Status.SUCCESS),
+            (staying & (measure <= xp.where(goal.tol > 0, goal.tol, close)), Status.SUCCESS),
             (staying & stalled, Status.STALLED),
             # The ever shorter steps into a pole.
             ((stride <= close) & (eps(x) * force > scales.stiffness * scales.length), Status.POLE),
-            (~jnp.isfinite(stride), Status.NAN_GRADIENT),
+            (~xp.isfinite(stride), Status.NAN_GRADIENT),
             (steps >= goal.max_steps, Status.MAX_STEPS),
             ((astray > patience) & (self.method.max_restarts > 0), Status.MAX_STEPS),
         ]
-        status, asking = first_of(endings, _RUNNING), jnp.array(False)
+        status, asking = first_of(endings, _RUNNING), xp.array(False)
         if modes and modes.learnt:  # a model may be wrong, so the point is visited once more
             asking = (status == Status.STALLED) | (status == Status.SUCCESS) & self.checks
-            asking &= ~modes.learnt.checked & (carry.checks < self.most_checks)
+            asking = asking & ~modes.learnt.checked & (carry.checks < self.most_checks)
             modes = modes._replace(learnt=modes.learnt._replace(asked=asking))
-            status, idle = jnp.where(asking, _RUNNING, status), jnp.where(asking, steps // 8, idle)
+            status, idle = xp.where(asking, _RUNNING, status), xp.where(asking, steps // 8, idle)
         # The last Newton step is free accuracy, unless the user has named the force to stop at.
         polish = (status == Status.SUCCESS) & (goal.tol == 0) & (steps < goal.max_steps) & ~first
         moves = (status == _RUNNING) & ~asking | polish
-        products += carry.counts.products + self.method.count_products(state)
+        products = products + carry.counts.products + self.method.count_products(state)
         return _Carry(
             base=x,
             opening=opening,
             force=here.force,
-            dx=jnp.where(moves, dx, 0),
+            dx=xp.where(moves, dx, 0),
             fraction=problem.within_reach(dx),
-            backtracks=jnp.int32(0),
+            backtracks=xp.int32(0),
             failures=carry.failures,
             modes=modes,
             state=state,
             status=status,
             counts=Counts(steps + moves, carry.counts.gradients, products),
             length=length,
-            best=jnp.where(improved | ~quiet, measure, carry.best),
+            best=xp.where(improved | ~quiet, measure, carry.best),
             idle=idle,
             astray=astray,
             checks=carry.checks + asking,
-            reach=jnp.where(steps < _OPENING_STEPS, jnp.fmax(carry.reach, moved), carry.reach),
+            reach=xp.where(steps < _OPENING_STEPS, xp.fmax(carry.reach, moved), carry.reach),
             path=_with_step(carry.path, steps, x),
         )
 
@@ -249,27 +254,31 @@ class Loop(eqx.Module):
         return (carry.status != _RUNNING) | is_past(self.deadline, carry.counts.gradients)
 
     def result(self, problem: Problem, goal: Goal, carry: _Carry) -> Arrival:
-        x = problem.retract(carry.base + jnp.where(carry.fraction == 1, carry.dx, 0))
+        x = problem.retract(carry.base + xp.where(carry.fraction == 1, carry.dx, 0))
         guess = carry.modes.basis[: self.jacobian.tracked] if carry.modes else x[None][:0]
         path = _with_step(carry.path, carry.counts.steps, x)
-        reach = jnp.where(carry.reach > _ARRIVED * goal.radius, carry.reach, goal.radius)
+        reach = xp.where(carry.reach > _ARRIVED * goal.radius, carry.reach, goal.radius)
         end, counts = End(problem.wrap(x), x - goal.x0, guess), carry.counts
         if carry.modes and (learnt := carry.modes.learnt):
             known = carry.modes._replace(learnt=learnt._replace(calls=0 * learnt.calls))
             end, counts = end._replace(known=known), counts.plus(learnt.calls - carry.checks, 0)
-        status = jnp.where(carry.status == _RUNNING, jnp.int32(Status.MAX_STEPS), carry.status)
+        status = xp.where(carry.status == _RUNNING, xp.int32(Status.MAX_STEPS), carry.status)
         return Arrival(end, status, counts, reach, carry.opening, path)
 
 
 def _with_step(path: Array | None, step: Array, x: Array) -> Array | None:
-    return None if path is None else path.at[step].set(x, mode="drop")
+    """Steps beyond the end of the path are not kept."""
+    if path is None:
+        return None
+    row = xp.minimum(step, len(path) - 1)
+    return xp.with_row(path, row, xp.where(step == row, x, path[row]))
 
 
 def _within_reach(here: Local, goal: Goal, unstable: Array, distance: Array) -> Goal:
     """The index to aim at in this step, where the point just ahead differs from x in its index."""
     # Beside a straight chain, one of its bends still passes for a rotation.
     hidden = (unstable > 0) & (unstable < goal.index)
-    hidden &= goal.index <= unstable + here.vanishing_motions(distance)
+    hidden = hidden & (goal.index <= unstable + here.vanishing_motions(distance))
     # A search that need not leave takes the point that it has all but reached.
     content = ~goal.leave & (distance < _ARRIVED * goal.radius)
-    return goal._replace(index=jnp.where(hidden | content, unstable, goal.index))
+    return goal._replace(index=xp.where(hidden | content, unstable, goal.index))

@@ -4,10 +4,10 @@ import abc
 import functools
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import Module
 from jaxhisd.dynamics.equations import Dynamics
 from jaxhisd.jacobians.split import Split
 from jaxhisd.linalg.vectors import dot, without
@@ -68,7 +68,7 @@ class Here:
         return without(unstable, smooth(down)) - dot(dot(unstable, smooth(up)), unstable)
 
 
-class Method(eqx.Module):
+class Method(Module):
     """A step rule. Subclass it with `init` and `step`; the loop does the rest.
 
     The loop tracks the unstable modes, keeps x on its space, steps back from where the system is

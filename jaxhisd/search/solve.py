@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import Module, xp
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.jacobians.protocol import Jacobian
-from jaxhisd.linalg.backend import choose
-from jaxhisd.linalg.vectors import orthonormalise, scatter, unit, with_row
+from jaxhisd.linalg.vectors import orthonormalise, scatter, unit
 from jaxhisd.measure.survey import Measured, first_radius, measure
 from jaxhisd.parallel.lanes import each, iterate, iterate_each
 from jaxhisd.search.lead import Lead, lead_of, with_spare_steps
@@ -39,7 +38,7 @@ _FINAL = (
 )
 
 
-class Request(eqx.Module):
+class Request(Module):
     """What the searches of one call share."""
 
     loop: Loop
@@ -78,16 +77,16 @@ def _job(
     problem = with_own(problem, own)
     if not request.loop.method.uses_measured_units:
         problem, x = problem.in_user_units(), problem.to_user(x)
-    frame = jnp.zeros((0, len(x)), x.dtype)
+    frame = xp.zeros((0, len(x)), x.dtype)
     if v0 is not None:
         frame = first_state(problem, x, problem.from_user(v0), len(v0)).v
         if problem.mass is not None and request.loop.method.uses_modes:
             frame = orthonormalise(unit(frame), 0)
         # A v0 that lies along constraints or zero modes leaves no direction to follow.
-        frame = jnp.where(jnp.isfinite(frame).all(), frame, 0)
-    frame = jnp.pad(frame, ((0, request.room - len(frame)), (0, 0)))
-    limits = request.tol, request.max_steps, jnp.int32(_PATIENCE)
-    goal = Goal(x, request.index, frame, first_radius(problem, x), jnp.array(True), *limits)
+        frame = xp.where(xp.isfinite(frame).all(), frame, 0)
+    frame = xp.pad(frame, ((0, request.room - len(frame)), (0, 0)))
+    limits = request.tol, request.max_steps, xp.int32(_PATIENCE)
+    goal = Goal(x, request.index, frame, first_radius(problem, x), xp.array(True), *limits)
     return _Job(own, Own(args, problem.scales), goal)
 
 
@@ -100,27 +99,27 @@ def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
     x, k, farthest = goal.x0, goal.index, _FARTHEST * goal.radius
     rank = np.arange(max(len(goal.frame), 1))
     frame = orthonormalise(scatter((len(rank), len(x)), x.dtype, 2 + pair), 0.0)
-    heading = unit(jnp.sum(frame, axis=0, where=(rank < jnp.maximum(k, 1))[:, None]))
-    reach = jnp.minimum(first.reach, farthest)
-    step = jnp.where(flipped, -reach, reach) * (1 + pair).astype(x.dtype) / 2 * heading
+    heading = unit(xp.sum(frame, axis=0, where=(rank < xp.maximum(k, 1))[:, None]))
+    reach = xp.minimum(first.reach, farthest)
+    step = xp.where(flipped, -reach, reach) * (1 + pair).astype(x.dtype) / 2 * heading
     modes, newton = first.opening
     if len(modes):
         mode = k - 1 + pair
         listed = (k > 0) & (pair <= MORE_MODES) & (mode < len(modes))
-        mode = jnp.clip(mode, 0, len(modes) - 1)
+        mode = xp.clip(mode, 0, len(modes) - 1)
         # A climb leads away from the mode's lowest point, so the other side is the mirror image.
-        shift = jnp.clip(newton[mode], -farthest, farthest)
-        nudge = jnp.where(shift < 0, -_NUDGE, _NUDGE) * goal.radius
-        step = jnp.where(listed, jnp.where(flipped, 2 * shift + nudge, -nudge) * modes[mode], step)
-        frame = jnp.where(listed, with_row(modes[: len(rank)], k - 1, modes[mode]), frame)
-    frame = jnp.where((rank < k)[:, None], frame, 0)[: len(goal.frame)]
+        shift = xp.clip(newton[mode], -farthest, farthest)
+        nudge = xp.where(shift < 0, -_NUDGE, _NUDGE) * goal.radius
+        step = xp.where(listed, xp.where(flipped, 2 * shift + nudge, -nudge) * modes[mode], step)
+        frame = xp.where(listed, xp.with_row(modes[: len(rank)], k - 1, modes[mode]), frame)
+    frame = xp.where((rank < k)[:, None], frame, 0)[: len(goal.frame)]
     x0 = x + with_own(problem, job.stepping).held(step)
     goal = goal._replace(max_steps=goal.max_steps - first.counts.steps)
-    goal = choose(attempt > 0, goal._replace(x0=x0, frame=frame), goal)
+    goal = xp.choose(attempt > 0, goal._replace(x0=x0, frame=frame), goal)
     if job.lead is None:
         return job._replace(goal=goal)
     lead = job.lead._replace(taken=attempt < 0)
-    return job._replace(goal=choose(lead.taken, lead.goal(goal), goal), lead=lead)
+    return job._replace(goal=xp.choose(lead.taken, lead.goal(goal), goal), lead=lead)
 
 
 def _conclude(problem: Problem, request: Request, job: _Job, arrival: Arrival) -> Outcome:
@@ -155,9 +154,9 @@ def trimmed(verdict: Verdict, directions: int) -> Verdict:
 def final_status(verdict: Verdict, ending: Any, index: Any) -> Array:
     """The verdict decides; where it only finds the search unfinished, the loop may know why."""
     explained = (verdict.status == Status.MAX_STEPS) & (ending >= Status.DIVERGED)
-    status = jnp.where(explained | (ending == Status.DIVERGED), ending, verdict.status)
+    status = xp.where(explained | (ending == Status.DIVERGED), ending, verdict.status)
     wrong = (status == Status.SUCCESS) & (verdict.index != index)
-    return jnp.where(wrong, Status.WRONG_INDEX, status).astype(jnp.int32)
+    return xp.where(wrong, Status.WRONG_INDEX, status).astype(xp.int32)
 
 
 def _attempts(
@@ -167,46 +166,61 @@ def _attempts(
     restarts = request.loop.method.max_restarts
     if restarts == 0:
         return attempt(jobs, active)
-    attempt = jax.jit(attempt)  # one trace serves the shapes and the loop
+    attempt = xp.jit(attempt)  # one trace serves the shapes and the loop
 
     def again(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
         n, waiting, old = carry
         new = attempt(lift(functools.partial(_retry, problem))(jobs, n, old), waiting)
-        counts = choose(waiting, jax.tree.map(jnp.add, old.counts, new.counts), old.counts)
+        counts = xp.choose(waiting, jax.tree.map(xp.add, old.counts, new.counts), old.counts)
         won = new.status == Status.SUCCESS
         # A failure from the start replaces one from a lead, unless no call was left for a step.
         reported = won | (n == first) | (n == 0) & (new.counts.steps > 0)
-        kept = choose(waiting & reported, new, old)._replace(counts=counts)
+        kept = xp.choose(waiting & reported, new, old)._replace(counts=counts)
         misled = (n < 0) & (kept.status == Status.NAN_GRADIENT)  # the start may still be sound
-        final = jnp.isin(kept.status, jnp.array(_FINAL)) & ~misled
-        final |= counts.steps >= request.max_steps
-        final |= (kept.status == Status.UNDEFINED) & (counts.steps == 0)
+        final = xp.isin(kept.status, xp.array(_FINAL)) & ~misled
+        final = final | (counts.steps >= request.max_steps)
+        final = final | (kept.status == Status.UNDEFINED) & (counts.steps == 0)
         return n + 1, waiting & ~final & (n < restarts), kept
 
-    shapes = jax.eval_shape(attempt, jobs, active)
-    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    first = jnp.zeros(active.shape, jnp.int32)
+    blank = _blank(request, attempt, jobs, active)
+    first = xp.zeros(active.shape, xp.int32)
     if jobs.lead is not None:
-        first -= jobs.lead.taken
-        blank = blank._replace(counts=jax.tree.map(jnp.add, blank.counts, jobs.lead.counts))
-    return jax.lax.while_loop(lambda c: c[1].any(), again, (first, active, blank))[2]
+        first = first - jobs.lead.taken
+        blank = blank._replace(counts=jax.tree.map(xp.add, blank.counts, jobs.lead.counts))
+    return xp.while_loop(lambda c: c[1].any(), again, (first, active, blank))[2]
+
+
+def _blank(request: Request, attempt: Callable, jobs: _Job, active: Array) -> Outcome:
+    """The outcome before the first attempt. An eager loop needs only what `_retry` reads."""
+    if not xp.eager:
+        shapes = jax.eval_shape(attempt, jobs, active)
+        return jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), shapes)
+    x, count = jobs.goal.x0, xp.int32(0)
+    unknown: Any = None
+    counts, opening = Counts(count, count, count), (x[None][:0], x[:0])
+    return Outcome(unknown, unknown, unknown, counts, 0 * x[0], opening, None)
 
 
 def _with_lead(problem: Problem, loop: Loop, job: _Job) -> _Job:
-    arrival = iterate(*_stages(problem, loop), (with_spare_steps(job.goal), job.stepping))
-    return job._replace(lead=lead_of(with_own(problem, job.stepping), loop, job.goal, arrival))
+    problem = with_own(problem, job.stepping)
+    arrival = _run(problem, loop, with_spare_steps(job.goal))
+    return job._replace(lead=lead_of(problem, loop, job.goal, arrival))
 
 
 def solve_one(problem: Problem, request: Request, measured: Measured, v0: Array | None) -> Outcome:
     def attempt(job: _Job, _: Array) -> Outcome:
-        arrival = iterate(*_stages(problem, request.loop), (job.goal, job.stepping))
+        arrival = _run(with_own(problem, job.stepping), request.loop, job.goal)
         return _conclude(problem, request, job, arrival)
 
     job = _job(problem, request, measured, v0, None)
     if request.approach is not None:
         job = _with_lead(problem, request.approach, job)
-    outcome = _attempts(problem, request, attempt, job, jnp.array(True), lambda fn: fn)
+    outcome = _attempts(problem, request, attempt, job, xp.array(True), lambda fn: fn)
     return outcome._replace(counts=outcome.counts.plus(measured.gradients, measured.products))
+
+
+def _run(problem: Problem, loop: Loop, goal: Goal) -> Arrival:
+    return iterate(*_stages(problem, loop), (goal, Own()))
 
 
 def _stages(problem: Problem, loop: Loop) -> tuple[Callable, Callable, Callable, Callable]:
@@ -229,6 +243,15 @@ def solve_many(shared: tuple[Problem, Request, int], inputs: tuple, active: Arra
     """The outcomes for a chunk of starts, and the units that each was found in."""
     problem, request, width = shared
 
+    def alone(row: tuple) -> tuple:
+        own = with_own(problem, Own(row[2], None))
+        measured = measure(own, row[0])
+        outcome = solve_one(own, request, measured, row[1])
+        return outcome._replace(opening=None), measured.scales.units  # type: ignore[arg-type]
+
+    if width == 1:
+        return each(alone, inputs, active, 1)
+
     def prepare(row: tuple) -> tuple:
         measured = measure(with_own(problem, Own(row[2], None)), row[0])
         return _job(problem, request, measured, *row[1:]), measured.gradients, measured.products
@@ -238,8 +261,6 @@ def solve_many(shared: tuple[Problem, Request, int], inputs: tuple, active: Arra
         return each(lambda row: _conclude(problem, request, *row), (jobs, arrivals), active, width)
 
     jobs, *spent = each(prepare, inputs, active, width)
-    if request.approach is not None:
-        jobs = each(functools.partial(_with_lead, problem, request.approach), jobs, active, width)
-    outcomes = _attempts(problem, request, attempt, jobs, active, jax.vmap)
+    outcomes = _attempts(problem, request, attempt, jobs, active, xp.vmap)
     outcomes = outcomes._replace(counts=outcomes.counts.plus(*spent), opening=None)  # type: ignore
     return outcomes, jobs.own.scales.units

@@ -3,10 +3,10 @@
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians.split import Split
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit
@@ -65,38 +65,38 @@ class TrustRegion(Method):
     uses_measured_units: ClassVar[bool] = True
 
     def init_from(self, start: Start) -> _State:
-        zero, none, given = 0 * start.radius, jnp.zeros_like(start.x), start.frame[: start.modes]
-        climbing = jnp.pad(given, ((0, start.modes - len(given)), (0, 0)))
-        follow, stiffness = jnp.int32(_FOLLOW) * given.any(), jnp.ones(start.modes, zero.dtype)
+        zero, none, given = 0 * start.radius, xp.zeros_like(start.x), start.frame[: start.modes]
+        climbing = xp.pad(given, ((0, start.modes - len(given)), (0, 0)))
+        follow, stiffness = xp.int32(_FOLLOW) * given.any(), xp.ones(start.modes, zero.dtype)
         no_step = none, none, stiffness, zero, zero, zero, zero
-        return _State(start.radius, climbing, follow, jnp.int32(0), zero + jnp.inf, *no_step)
+        return _State(start.radius, climbing, follow, xp.int32(0), zero + xp.inf, *no_step)
 
     def step(self, here: Here, state: _State) -> tuple[Array, _State]:
         newton, modes, radius = here.newton, here.modes, self._radius(here, state.radius)
         ascend, follow = _choose(modes, here.index, state)
-        signs = jnp.where(ascend, -1, 1).astype(radius.dtype)
+        signs = xp.where(ascend, -1, 1).astype(radius.dtype)
         stiffness = self._stiffness(newton, radius)
-        force, softest = norm(here.force), jnp.min(jnp.where(modes.valid, newton.sizes, jnp.inf))
+        force, softest = norm(here.force), xp.min(xp.where(modes.valid, newton.sizes, xp.inf))
         if not here.dynamics.problem.system.is_gradient:
             # Beside a line of equilibria, the force along it and its slope both vanish with the
             # other forces. Their ratio means nothing, so such a mode waits for the others.
-            waiting = (force - jnp.abs(newton.parts)) / radius
-            stiffness = jnp.maximum(stiffness, waiting * (softest < _VANISHING * state.softest))
+            waiting = (force - xp.abs(newton.parts)) / radius
+            stiffness = xp.maximum(stiffness, waiting * (softest < _VANISHING * state.softest))
         # Modes that curve the wrong way, and more than a zero mode would at this force.
         doubt = newton.floor + modes.errors + 4 * force / radius
         wrong = modes.valid & (-signs * modes.values.real > doubt)
 
         if newton.jacobian.impurity:
             # Such a mode with next to no force is held by a symmetry, so return to its top.
-            offsets = jnp.abs(newton.parts) / stiffness
-            stray = newton.jacobian.impurity * jnp.maximum(jnp.max(offsets), state.length)
+            offsets = xp.abs(newton.parts) / stiffness
+            stray = newton.jacobian.impurity * xp.maximum(xp.max(offsets), state.length)
             curving = modes.valid & (signs * modes.values.real < 0)
             held = curving & (offsets < stray) & ~here.leave
-            signs, wrong = jnp.where(held, -signs, signs), wrong & ~held
+            signs, wrong = xp.where(held, -signs, signs), wrong & ~held
 
         def steps(parts: Array) -> Array:
             d = _hasten(newton.solve(parts, signs, stiffness), wrong, radius, here.leave)
-            return d * jnp.minimum(1, radius / jnp.maximum(jnp.max(jnp.abs(d)), tiny(d)))
+            return d * xp.minimum(1, radius / xp.maximum(xp.max(xp.abs(d)), tiny(d)))
 
         d, others, products = newton.step(steps, radius)
         dx = dot(d, modes.basis) + others
@@ -105,46 +105,44 @@ class TrustRegion(Method):
             radius=radius,
             climbing=modes.basis * ascend[:, None],
             follow=follow,
-            products=jnp.int32(products + more),
+            products=xp.int32(products + more),
             softest=softest,
             force=here.force,
             change=change,
             stiffness=stiffness + _SLACK * force / radius,
-            softness=jnp.fmin(norm(others) / newton.of(change)[1], 1 / newton.rest_size),
+            softness=xp.fmin(norm(others) / newton.of(change)[1], 1 / newton.rest_size),
             length=norm(dx),
             effort=norm(d * stiffness**0.5),
-            widest=jnp.maximum(jnp.max(jnp.abs(d)), norm(others)),
+            widest=xp.maximum(xp.max(xp.abs(d)), norm(others)),
         )
 
     def _radius(self, here: Here, trusted: Array) -> Array:
         learnt = here.modes.learnt
         return (
-            jnp.where(here.index > 0, jnp.fmin(trusted, learnt.reach), trusted)
-            if learnt
-            else trusted
+            xp.where(here.index > 0, xp.fmin(trusted, learnt.reach), trusted) if learnt else trusted
         )
 
     def _stiffness(self, newton: Split, radius: Array) -> Array:
         """Each mode takes its rational-function step, which never exceeds the radius."""
-        own = (newton.sizes + jnp.hypot(newton.sizes, 2 * newton.parts / radius)) / 2
+        own = (newton.sizes + xp.hypot(newton.sizes, 2 * newton.parts / radius)) / 2
         # A model's soft modes are the least sure, so they wait until the large forces are gone.
-        return jnp.maximum(own, damped(newton, _SHARED * radius)) if newton.modes.learnt else own
+        return xp.maximum(own, damped(newton, _SHARED * radius)) if newton.modes.learnt else own
 
     def review_step(self, trial: Trial, state: _State) -> tuple[Array, _State]:
         """Weigh the surprise in the force, beyond noise, by the further step that it calls for."""
         newton, fraction = trial.newton, trial.fraction
         parts, rest = newton.of(trial.force - state.force - fraction * state.change)
         if newton.modes.learnt:
-            return _review_model(trial, jnp.maximum(jnp.abs(parts) - newton.noise, 0), state)
-        miss = norm(jnp.maximum(jnp.abs(parts) - newton.noise, 0) / state.stiffness)
-        miss += state.softness * jnp.maximum(rest - newton.rest_noise, 0)
-        error = miss / jnp.maximum(fraction * state.length, tiny(miss))
-        growth = jnp.clip(_TARGET / error, _SHRINK, jnp.where(error < _EXACT, _LEAP, _GROW))
+            return _review_model(trial, xp.maximum(xp.abs(parts) - newton.noise, 0), state)
+        miss = norm(xp.maximum(xp.abs(parts) - newton.noise, 0) / state.stiffness)
+        miss = miss + state.softness * xp.maximum(rest - newton.rest_noise, 0)
+        error = miss / xp.maximum(fraction * state.length, tiny(miss))
+        growth = xp.clip(_TARGET / error, _SHRINK, xp.where(error < _EXACT, _LEAP, _GROW))
         radius = growth * fraction * state.widest
         # A short Newton step that went well says nothing against the radius.
-        radius = jnp.where((growth >= 1) & (fraction == 1), jnp.fmax(radius, state.radius), radius)
+        radius = xp.where((growth >= 1) & (fraction == 1), xp.fmax(radius, state.radius), radius)
         state = state._replace(radius=radius, length=fraction * state.length)
-        return jnp.where(error <= _WORST, 1, growth), state
+        return xp.where(error <= _WORST, 1, growth), state
 
     def count_products(self, state: _State) -> Array:
         return state.products
@@ -154,40 +152,40 @@ def damped(newton: Split, radius: Array) -> Array:
     """The modes' sizes, plus the least amount that keeps the whole step within the radius."""
     amounts = norm(newton.parts) / radius * _DAMPINGS.astype(radius.dtype)
     short = norm(newton.parts / (newton.sizes + amounts[:, None])) <= radius
-    return newton.sizes + jnp.min(jnp.where(short, amounts, amounts[0]))
+    return newton.sizes + xp.min(xp.where(short, amounts, amounts[0]))
 
 
 def _review_model(trial: Trial, surprise: Array, state: _State) -> tuple[Array, _State]:
     """A model errs by the same part however short the step, and learns from a bad one too."""
     step, radius = trial.fraction * state.widest, state.radius
-    effort = jnp.maximum(trial.fraction * state.effort, tiny(step))
-    error = norm(surprise / jnp.sqrt(state.stiffness)) / effort
-    grown = jnp.fmax(radius, jnp.where(error < _EXACT, _LEAP, _MODEL_GROW) * step)
+    effort = xp.maximum(trial.fraction * state.effort, tiny(step))
+    error = norm(surprise / xp.sqrt(state.stiffness)) / effort
+    grown = xp.fmax(radius, xp.where(error < _EXACT, _LEAP, _MODEL_GROW) * step)
     short = radius < _SHORT * trial.newton.here.problem.scales.length
-    least = jnp.where(short, _SLOW_SHRINK, _MODEL_SHRINK) * radius
-    shrunk = jnp.clip(step / _MODEL_GROW, least, radius)
-    new = jnp.where(error < _FAIR, grown, jnp.where(error > _POOR, shrunk, radius))
-    new = jnp.where(trial.fraction < 1, jnp.fmin(new, _MODEL_GROW * step), new)
+    least = xp.where(short, _SLOW_SHRINK, _MODEL_SHRINK) * radius
+    shrunk = xp.clip(step / _MODEL_GROW, least, radius)
+    new = xp.where(error < _FAIR, grown, xp.where(error > _POOR, shrunk, radius))
+    new = xp.where(trial.fraction < 1, xp.fmin(new, _MODEL_GROW * step), new)
     refused = (error > _HOPELESS) & (step > _SHORT * radius)
-    return jnp.where(refused, _MODEL_CUT, jnp.ones_like(step)), state._replace(radius=new)
+    return xp.where(refused, _MODEL_CUT, xp.ones_like(step)), state._replace(radius=new)
 
 
 def _choose(modes: Modes, index: Array, state: _State) -> tuple[Array, Array]:
     """The modes to ascend: those most like the last ones, until the index is right."""
-    rank = jnp.arange(len(modes.values))
-    arrived = jnp.sum(modes.valid & (modes.values.real < 0)) == index
-    follow = jnp.where(arrived, 0, jnp.maximum(state.follow - 1, 0))
-    likeness = jnp.sum(dot(modes.basis, state.climbing.T) ** 2, axis=1)
-    score = jnp.where(modes.valid, jnp.where(follow > 0, likeness, 0), -1)
+    rank = xp.arange(len(modes.values))
+    arrived = xp.sum(modes.valid & (modes.values.real < 0)) == index
+    follow = xp.where(arrived, 0, xp.maximum(state.follow - 1, 0))
+    likeness = xp.sum(dot(modes.basis, state.climbing.T) ** 2, axis=1)
+    score = xp.where(modes.valid, xp.where(follow > 0, likeness, 0), -1)
     ahead = (score > score[:, None]) | (score == score[:, None]) & (rank < rank[:, None])
-    return jnp.sum(ahead, axis=1) < index, follow
+    return xp.sum(ahead, axis=1) < index, follow
 
 
 def _hasten(d: Array, wrong: Array, radius: Array, leave: Array) -> Array:
     """Stretch the step along wrongly curved modes, where the force may be as small as zero."""
-    part = jnp.where(wrong, d, 0)
+    part = xp.where(wrong, d, 0)
     size = norm(part)
     symmetric = size <= eps(d) ** 0.5 * radius
-    heading = unit(jnp.where(symmetric, wrong * (1.5 + scatter(d.shape, d.dtype)), part))
+    heading = unit(xp.where(symmetric, wrong * (1.5 + scatter(d.shape, d.dtype)), part))
     stretch = (size < _ESCAPE * radius) & (leave | ~symmetric)
-    return jnp.where(wrong & stretch, _ESCAPE * radius * heading, d)
+    return xp.where(wrong & stretch, _ESCAPE * radius * heading, d)

@@ -14,10 +14,9 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians.axes import Axes, axes_of
 from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.jacobians.split import SIGMAS, Split
@@ -102,15 +101,17 @@ def judge(
     modes, products = jacobian.lowest_modes(here, end.known or blank, index, True)
     split = Split(here, jacobian, modes)
     unseen = probes.unseen_modes(split, lenient)
-    noise = probes.if_any(unseen, lambda: measure_noise(problem.probing(), end.x))
+    noise = probes.if_any(
+        unseen, lambda: measure_noise(problem.probing(), end.x), xp.zeros_like(end.x)
+    )
     axes = axes_of(split, noise)
-    noisy = SIGMAS * jnp.mean(noise) > _AUDIBLE * modes.scale * problem.scales.length
+    noisy = SIGMAS * xp.mean(noise) > _AUDIBLE * modes.scale * problem.scales.length
     noise = noise + (modes.learnt.noise if modes.learnt else 0)
 
     force = _weigh_force(split, axes, tol, lenient)
     zero = _show_zero(split, axes, noise, force.near, end.way, lenient, unseen)
     # Along a mode that proves linear, the zero is a whole Newton step away, however soft it is.
-    short = zero.sides.linear & (jnp.abs(axes.force) > axes.attainable)
+    short = zero.sides.linear & (xp.abs(axes.force) > axes.attainable)
     force = force._replace(small=force.small & ((tol > 0) | ~short[:-1].any()))
     signs = _read_signs(split, axes, noise, force, zero, lenient, unseen)
     early = signs.moving & _pushed_at_singularity(split, axes) & (tol == 0)
@@ -118,19 +119,19 @@ def judge(
 
     first_stable = signs.unstable + signs.nullity
     too_few = (modes.count < here.freedom) & (first_stable == modes.count)
-    shown = modes.valid & (jnp.arange(len(modes.values)) <= first_stable)
+    shown = modes.valid & (xp.arange(len(modes.values)) <= first_stable)
     pinned, pinning_products = _is_pinned(split, noise, shown, tol)
-    defined = jnp.isfinite(here.energy)
+    defined = xp.isfinite(here.energy)
     refused = force.broken | ~force.small | signs.corner | zero.unshown
-    refused |= zero.loose.any() & (zero.obstacle == Status.POLE)
+    refused = refused | zero.loose.any() & (zero.obstacle == Status.POLE)
     hidden = (signs.nullity > 0) & ~zero.unshown & (unseen is not None)
     failures: list[tuple[Array, Any]] = [  # the first that holds is the status
         (here.finite & refused & (zero.obstacle > 0), zero.obstacle),
-        (force.broken, jnp.where(defined, Status.NAN_GRADIENT, Status.UNDEFINED)),
+        (force.broken, xp.where(defined, Status.NAN_GRADIENT, Status.UNDEFINED)),
         ((force.small | force.settled) & noisy & hidden, Status.NOISY),
         (signs.corner, Status.CUSP),
         (zero.flat | zero.unshown, Status.FLAT),
-        (~force.small, jnp.where(force.settled | split.quiet, Status.STALLED, Status.MAX_STEPS)),
+        (~force.small, xp.where(force.settled | split.quiet, Status.STALLED, Status.MAX_STEPS)),
         (pinned, Status.NOT_SYMMETRIC),
         (too_few | ~modes.converged, Status.SPECTRUM),
     ]
@@ -138,19 +139,19 @@ def judge(
     known = shown | modes.valid & ((modes.count == here.freedom) | here.operator.symmetric)
     eigenvalues, directions = jacobian.in_user_units(here, modes)
     radii = zero.sides.radius * ~zero.sides.level
-    spread = jnp.max(jnp.abs(axes.push) * radii[:, None], axis=0) + problem.unheld(end.x)
+    spread = xp.max(xp.abs(axes.push) * radii[:, None], axis=0) + problem.unheld(end.x)
     return Verdict(
         status=first_of(failures, Status.SUCCESS),
-        index=jnp.where(force.broken, -1, signs.unstable),
+        index=xp.where(force.broken, -1, signs.unstable),
         nullity=signs.nullity,
-        totals=jnp.int32(here.totals),
+        totals=xp.int32(here.totals),
         energy=energy,
         distance=force.distance,
         spread=2 * spread,
-        values=jnp.where(known, modes.values, jnp.nan),
+        values=xp.where(known, modes.values, xp.nan),
         basis=modes.basis,
         residual=norm(problem.force_to_user(here.whole_force)),
-        eigenvalues=jnp.where(known, eigenvalues, jnp.nan),
+        eigenvalues=xp.where(known, eigenvalues, xp.nan),
         directions=directions,
         converged=modes.converged & ~too_few & ~force.broken,
         too_few=too_few & ~force.broken,
@@ -162,9 +163,9 @@ def judge(
 def _weigh_force(split: Split, axes: Axes, tol: Array, lenient: bool) -> _Force:
     """Rule 1."""
     here, modes, problem = split.here, split.modes, split.here.problem
-    broken = ~here.finite | jnp.any(modes.valid & ~jnp.isfinite(modes.values))
-    settled = jnp.all(jnp.abs(axes.force) <= axes.allowed)
-    small = jnp.where(tol > 0, problem.force_size(here.force) <= tol, settled)
+    broken = ~here.finite | xp.any(modes.valid & ~xp.isfinite(modes.values))
+    settled = xp.all(xp.abs(axes.force) <= axes.allowed)
+    small = xp.where(tol > 0, problem.force_size(here.force) <= tol, settled)
     distance = norm(split.parts / split.sizes) + split.rest / split.rest_size
     close = distance <= eps(distance) ** 0.25 * problem.scales.length
     near = ~broken & (small | split.quiet | lenient & close)
@@ -173,8 +174,8 @@ def _weigh_force(split: Split, axes: Axes, tol: Array, lenient: bool) -> _Force:
 
 def _pushed_at_singularity(split: Split, axes: Axes) -> Array:
     """There even a large force calls for a step that is negligible beside the measured length."""
-    audible = jnp.abs(axes.force) > 2 * SIGMAS * axes.noise
-    return jnp.any(audible & (axes.size > split.ordinary))
+    audible = xp.abs(axes.force) > 2 * SIGMAS * axes.noise
+    return xp.any(audible & (axes.size > split.ordinary))
 
 
 def _show_zero(
@@ -186,20 +187,22 @@ def _show_zero(
     unshown = loose & ~sides.growing & ~sides.level
     # Rounding mixes the axes that are too soft to give a force, so a tail may need all of them.
     soft = axes.valid & (axes.size * length <= norm(axes.allowed))
-    wider = (loose | soft) & loose.any() & jnp.any(soft & ~loose)
-    groups = jnp.stack([loose, wider]) & (not lenient)
-    fading, looks = jax.lax.map(lambda group: probes.fades(split, axes, group, way), groups)
-    heading = jnp.where(unshown.any(), axes.push[jnp.argmax(unshown)], split.here.force)
+    wider = (loose | soft) & loose.any() & xp.any(soft & ~loose)
+    groups = xp.stack([loose, wider]) & (not lenient)
+    fading, looks = xp.map(lambda group: probes.fades(split, axes, group, way), groups)
+    heading = xp.where(unshown.any(), axes.push[xp.argmax(unshown)], split.here.force)
     obstacle, slope, more_looks = probes.if_any(
-        unseen, lambda: probes.surroundings(split, heading, noise)
+        unseen,
+        lambda: probes.surroundings(split, heading, noise),
+        (xp.int32(0), xp.zeros_like(length), xp.int32(0)),
     )
     # Far beyond the start, or under heavy noise, a force can be lost; only a linear zero counts.
     remote = norm(way) * eps(way) ** 0.5 > length
-    drowned = probes.LOUD * jnp.max(axes.noise * axes.valid) > slope * length
-    drowned |= probes.LOUD * jnp.max(axes.grain * axes.valid) > length
-    plateau = jnp.all(sides.level | ~axes.valid)
+    drowned = probes.LOUD * xp.max(axes.noise * axes.valid) > slope * length
+    drowned = drowned | (probes.LOUD * xp.max(axes.grain * axes.valid) > length)
+    plateau = xp.all(sides.level | ~axes.valid)
     flat = fading.any() | loose.any() & (remote | drowned | plateau)
-    gradients = jnp.sum(sides.looks) + jnp.sum(looks) + more_looks
+    gradients = xp.sum(sides.looks) + xp.sum(looks) + more_looks
     looked = more_looks > 0
     spent = gradients + looked * SAMPLES, looked * probes.PRODUCTS
     return _Zero(sides, loose, unshown.any(), flat, obstacle, slope, *spent)
@@ -210,25 +213,26 @@ def _read_signs(
 ) -> _Signs:
     """Rule 3."""
     modes, problem, x = split.modes, split.here.problem, split.here.x
-    rates = jnp.abs(modes.values.real) * modes.valid
+    rates = xp.abs(modes.values.real) * modes.valid
+    steady = xp.zeros_like(rates), xp.zeros_like(modes.valid), xp.int32(0)
     drift, multiple, products = probes.if_any(
-        unseen, lambda: probes.drift(split, axes, zero.sides, force.near | lenient, unseen)
+        unseen, lambda: probes.drift(split, axes, zero.sides, force.near | lenient, unseen), steady
     )
     # Beside a multiple root no length can be measured, so the user's own must do.
-    size = jnp.fmax(norm(problem.to_user(x)), 1)
-    beside = jnp.max(problem.to_user(force.distance)) <= eps(x) ** 0.25 * size
-    drift = jnp.where(force.near | lenient & beside & multiple, drift, 0)
+    size = xp.fmax(norm(problem.to_user(x)), 1)
+    beside = xp.max(problem.to_user(force.distance)) <= eps(x) ** 0.25 * size
+    drift = xp.where(force.near | lenient & beside & multiple, drift, 0)
     unsteady = _loose_modes(split, zero.loose[:-1]) | (rates < _DRIFT * drift)
     # A zero eigenvalue is small. A large one that is unsteady belongs to a corner.
     noisy = probes.LOUD * _DRIFT * norm(noise) / problem.scales.length
-    large = jnp.maximum(zero.slope / _DRIFT**2, noisy)
+    large = xp.maximum(zero.slope / _DRIFT**2, noisy)
     steep = unsteady & (rates > large) & ~multiple
     swamped = (rates <= split.floor) & (problem.scales.resolution * modes.gross > large)
-    corner = force.settled & jnp.any(modes.valid & (steep | swamped | jnp.isnan(drift)))
-    margin = jnp.where(unsteady, jnp.inf, split.floor + modes.errors)
-    margin = jnp.where(steep & force.settled, 0, margin)
-    nullity = jnp.sum(modes.valid & (rates <= margin), dtype=jnp.int32)
-    moving = jnp.any((rates > margin) & (drift > _HELD * rates))
+    corner = force.settled & xp.any(modes.valid & (steep | swamped | xp.isnan(drift)))
+    margin = xp.where(unsteady, xp.inf, split.floor + modes.errors)
+    margin = xp.where(steep & force.settled, 0, margin)
+    nullity = xp.sum(modes.valid & (rates <= margin), dtype=xp.int32)
+    moving = xp.any((rates > margin) & (drift > _HELD * rates))
     return _Signs(split.jacobian.unstable(modes, margin), nullity, corner, moving, products)
 
 
@@ -236,23 +240,21 @@ def _loose_modes(split: Split, loose: Array) -> Array:
     """An energy's axes are its modes. A field has as many zero eigenvalues as loose axes."""
     if split.here.operator.symmetric:
         return loose
-    sizes = jnp.where(split.modes.valid, jnp.abs(split.modes.values), jnp.inf)
-    return loose.any() & (jnp.sum(sizes < sizes[:, None], axis=1) < jnp.sum(loose))
+    sizes = xp.where(split.modes.valid, xp.abs(split.modes.values), xp.inf)
+    return loose.any() & (xp.sum(sizes < sizes[:, None], axis=1) < xp.sum(loose))
 
 
 def _is_pinned(split: Split, noise: Array, shown: Array, tol: Array) -> tuple[Array, int]:
     """Rule 4, which also holds across a conserved total; and the products spent."""
     problem, leftover = split.here.problem, split.here.whole_force - split.here.force
-    softest = jnp.max(jnp.abs(split.modes.values) * shown)
+    softest = xp.max(xp.abs(split.modes.values) * shown)
     most = _ASSUMED if problem.system.has_model else None
-    slack = (
-        jnp.sqrt(problem.scales.resolution).clip(_PINNED, most) * softest * problem.scales.length
-    )
-    slack += SIGMAS * (SIGMAS * norm(noise) + split.rest_noise)
+    slack = xp.sqrt(problem.scales.resolution).clip(_PINNED, most) * softest * problem.scales.length
+    slack = slack + SIGMAS * (SIGMAS * norm(noise) + split.rest_noise)
     pushed = (norm(leftover) > slack) & (problem.force_size(leftover) > tol)
     # A field that is pushed along may travel for ever, but an energy comes to rest nearby.
     if not (problem.system.is_gradient and any(g.approximate for g in problem.system.symmetry)):
         return pushed, 0
     slight = (norm(leftover) <= _GRID_PINNED * softest * problem.scales.length) & (tol == 0)
     curvatures = probes.along_motions(split)
-    return pushed & ~slight | jnp.any(curvatures < -softest), len(curvatures)
+    return pushed & ~slight | xp.any(curvatures < -softest), len(curvatures)

@@ -12,11 +12,12 @@ from jaxtyping import PyTree
 from jaxhisd.systems.inspection import inspected
 from jaxhisd.systems.layout import Layout, as_arrays, in_transformation, is_traced, working_dtype
 from jaxhisd.systems.networks import fixed_parts
+from jaxhisd.systems.precision import float64_if, takes_float64
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.scales import Scales
 from jaxhisd.systems.snapshot import with_snapshots
 from jaxhisd.systems.system import Energy, System
-from jaxhisd.systems.transfer import on_device
+from jaxhisd.systems.transfer import on_device, on_host
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -62,14 +63,15 @@ def bind(
         x = system.state_of(x, name)
     typed = x if _has_arrays(x) else ()  # plain Python numbers have no precision to lose
     given, x = x, stacked_starts(x, name) if batch else as_arrays(x, name)
-    dtype = working_dtype(typed, name)
+    wide = takes_float64(system)
+    dtype = np.dtype(np.float64) if wide else working_dtype(typed, name)
     layout = Layout.of(x, leading=int(batch))
     if like is not None and like.fits(x, leading=int(batch)):
         like.require_types(x, name)
         layout = dataclasses.replace(layout, complex_leaves=like.complex_leaves)
     if layout.size == 0:
         raise ValueError(f"{name} is empty; give at least one number.")
-    flat = layout.flatten(x).astype(dtype)
+    flat = layout.flatten(on_host(x) if wide else x).astype(dtype)
     fixed = fixed_parts(given, name, len(flat) if batch else None)
     layout = dataclasses.replace(layout, fixed=fixed)
     if not is_traced(flat):
@@ -77,7 +79,8 @@ def bind(
         _require_finite(flat, name, batch)
     args = traced_numbers(args, dtype)
     shape = jax.ShapeDtypeStruct((layout.size,), dtype)
-    return _problem(system, args, layout, shape), flat
+    with float64_if(wide):
+        return _problem(system, args, layout, shape), flat
 
 
 def traced_numbers(args: PyTree, dtype: np.dtype) -> PyTree:
@@ -140,7 +143,7 @@ def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStru
     if not (in_transformation() or system.on_host):  # once, not for each kernel
         args = on_device(args)
         system = eqx.tree_at(lambda s: s.fn, system, replace_fn=on_device)
-    return Problem(system, args, layout, dimension, Scales(system.product_cost, work))
+    return Problem(system, args, layout, x.dtype, dimension, Scales(system.product_cost, work))
 
 
 def _backed_by_arrays(tree: PyTree) -> PyTree:

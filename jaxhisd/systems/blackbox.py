@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, ParamSpec, TypeVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,18 +12,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import as_the_caller, xp
 from jaxhisd.systems.arguments import whole_number
 from jaxhisd.systems.callbacks import call_back
 from jaxhisd.systems.calls import Calls
 from jaxhisd.systems.layout import Layout, in_transformation, require_real
-from jaxhisd.systems.settings import call
+from jaxhisd.systems.precision import Inputs, Result, black_box_in_float64, callers_precision
+from jaxhisd.systems.settings import call, carrying_settings
 from jaxhisd.systems.spaces import Space
 from jaxhisd.systems.symmetry import Group
 from jaxhisd.systems.system import System, checked_function, flat_like
-from jaxhisd.systems.transfer import is_key
-
-_Inputs = ParamSpec("_Inputs")
-_Result = TypeVar("_Result")
+from jaxhisd.systems.transfer import is_key, on_host
 
 
 class _Host:
@@ -42,7 +41,8 @@ class _Host:
 
     def force(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
         def compute() -> np.ndarray:
-            value = call(self.fn, layout.state(x.copy()), args)
+            with callers_precision():
+                value = call(self.fn, layout.state(x.copy()), args)
             self.calls.last_x = layout.state(x.copy())
             what = "The gradient" if self.sign < 0 else "The field"
             return self.sign * np.asarray(flat_like(layout, value, what), dtype=float)
@@ -57,7 +57,8 @@ class _Host:
     def energy(self, layout: Layout, free: bool, args: PyTree, x: np.ndarray) -> np.ndarray:
         def compute() -> np.ndarray:
             assert self.energy_fn is not None
-            value = call(self.energy_fn, layout.state(x), args)
+            with callers_precision():
+                value = call(self.energy_fn, layout.state(x), args)
             require_real(value, "energy")
             value = np.asarray(value, dtype=float)
             if value.shape:
@@ -80,27 +81,36 @@ class _Host:
 
     def run(
         self, job: Callable, shape: tuple[int, ...], forgive: bool, args: PyTree, *vectors: Array
-    ) -> Array:
-        """`job(args, *vectors)` as a JAX operation. With `forgive`, a failure is just NaN."""
+    ) -> Any:
+        """`job(args, *vectors)`, by a callback if traced. With `forgive`, a failure is NaN."""
         dtype = vectors[0].dtype
+
+        def compute(args: PyTree, *values: Any) -> np.ndarray:
+            arrays = [np.array(value, dtype=float) for value in values]
+            if all(np.isfinite(array).all() for array in arrays):
+                if not forgive:
+                    return job(args, *arrays).astype(dtype)
+                with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                    return job(args, *arrays).astype(dtype)
+            return np.full(shape, np.nan, dtype)
+
+        if xp.eager:
+            with as_the_caller():
+                return compute(on_host(args), *vectors)
         numbers, rest = eqx.partition(args, eqx.is_array)
 
         def callback(numbers: PyTree, *values: Any) -> np.ndarray:
-            arrays = [np.array(value, dtype=float) for value in values]
-            if self.calls.error is None and all(np.isfinite(array).all() for array in arrays):
+            if self.calls.error is None:
                 try:
-                    given = eqx.combine(numbers, rest)
-                    if not forgive:
-                        return job(given, *arrays).astype(dtype)
-                    with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                        return job(given, *arrays).astype(dtype)
+                    return compute(eqx.combine(numbers, rest), *values)
                 except BaseException as error:
                     if not self.calls.catching:
                         raise
                     self.calls.error = error  # NaN from here on ends every loop quickly
             return np.full(shape, np.nan, dtype)
 
-        return call_back(callback, jax.ShapeDtypeStruct(shape, dtype), numbers, *vectors)
+        relayed = functools.partial(self.calls.relay.call, callback)
+        return call_back(relayed, jax.ShapeDtypeStruct(shape, dtype), numbers, *vectors)
 
 
 class BlackBox(System):
@@ -188,27 +198,36 @@ class BlackBox(System):
         job = functools.partial(self._host.energy, layout, self.energy_is_free)
         return self._host.run(job, (), self._forgive, args, x)
 
+    def _run(self, job: Callable, layout: Layout, args: PyTree, *vectors: Array) -> Array:
+        shape = (layout.size,)
+        return self._host.run(functools.partial(job, layout), shape, self._forgive, args, *vectors)
+
+    def product(self, layout: Layout, x: Array, args: PyTree, v: Array, spacing: Any) -> Array:
+        spacing = xp.asarray(xp.nan if spacing is None else spacing, x.dtype)
+
+        def times(v: Array) -> Array:
+            return self._run(self._host.product, layout, args, x, v, spacing)
+
+        return times(v) if v.ndim == 1 else xp.map(times, v)
+
     def evaluate(
         self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
     ) -> tuple[Array, Array]:
-        host = self._host
+        if xp.eager:
+            return xp.zeros((), x.dtype), self._run(self._host.force, layout, args, x)
         numbers, rest = eqx.partition(args, eqx.is_array)
-
-        def run(job: Callable, numbers: PyTree, *vectors: Array) -> Array:
-            given = eqx.combine(numbers, rest)
-            return host.run(functools.partial(job, layout), x.shape, self._forgive, given, *vectors)
 
         @jax.custom_jvp
         def force(x: Array, numbers: PyTree, spacing: Array) -> Array:
-            return run(host.force, numbers, x)
+            return self._run(self._host.force, layout, eqx.combine(numbers, rest), x)
 
         def dimer(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             zero = jax.custom_derivatives.SymbolicZero
             if not all(isinstance(leaf, zero) for leaf in jax.tree.leaves(tangents[1])):
                 raise TypeError("A BlackBox has no derivative in args; write the energy in JAX.")
-            return force(*primals), run(
-                host.product, primals[1], primals[0], tangents[0], primals[2]
-            )
+            x, numbers, spacing = primals
+            image = self.product(layout, x, eqx.combine(numbers, rest), tangents[0], spacing)
+            return force(*primals), image
 
         force.defjvp(dimer, symbolic_zeros=True)
         spacing = jnp.asarray(jnp.nan if spacing is None else spacing, x.dtype)
@@ -222,11 +241,12 @@ def _exception_types(given: Any) -> tuple[type[Exception], ...]:
     return kinds
 
 
-def budgeted(fn: Callable[_Inputs, _Result]) -> Callable[_Inputs, _Result]:
+def budgeted(fn: Callable[Inputs, Result]) -> Callable[Inputs, Result]:
     """`fn(system, ...)` calls a black box at most `max_calls` times, and once at any one point."""
 
+    @black_box_in_float64
     @functools.wraps(fn)
-    def within_budget(*args: _Inputs.args, **keywords: _Inputs.kwargs) -> _Result:
+    def within_budget(*args: Inputs.args, **keywords: Inputs.kwargs) -> Result:
         with budget(args[0] if args else keywords.get("system"), keywords.get("max_calls")):
             return fn(*args, **keywords)
 
@@ -288,6 +308,19 @@ def own_exceptions(system: System) -> Iterator[None]:
     finally:
         host.catching = outer
     raise_if_failed(system)
+
+
+def called_here(system: System, run: Callable[[], Result]) -> Result:
+    """Run compiled code to its end. Its calls of a black box are made on this thread."""
+    if not isinstance(system, BlackBox):
+        return run()
+    calls = system._host.calls
+
+    def interrupted(error: BaseException) -> None:
+        calls.error = error
+
+    finish = carrying_settings(lambda: jax.block_until_ready(run()))
+    return calls.relay.serve(finish, interrupted)
 
 
 def raise_if_failed(system: System) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxhisd.systems.relay import Relay
 from jaxhisd.systems.warning import warn
 
 _KEPT_NUMBERS = 2**20  # of recent forces, so that no point is computed twice
@@ -19,6 +20,7 @@ class Calls:
 
     def __init__(self, failures: tuple[type[BaseException], ...]):
         self.count = 0  # of the force
+        self.relay = Relay()
         self.catching = False  # whether a caller waits to raise `error`
         self.error: BaseException | None = None
         self.left = np.inf

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sparse
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import Module, xp
 from jaxhisd.linalg.factor import is_definite
 from jaxhisd.linalg.operator import Map
 from jaxhisd.linalg.solve import solve_linear
@@ -21,7 +20,7 @@ _ASYMMETRY = 1e-6  # of the diagonal: more than assembly in single precision lea
 _FORMS = "a number, an array shaped like x (the diagonal), or a SciPy sparse matrix"
 
 
-class Metric(eqx.Module):
+class Metric(Module):
     """The diagonal and, if there are any, each row's other entries, padded with zeros."""
 
     diagonal: PyTree
@@ -105,7 +104,7 @@ class Metric(eqx.Module):
         """M v, along the last axis."""
         if self.is_diagonal:
             return self.diagonal * v
-        return self.diagonal * v + jnp.sum(self.entries * jnp.asarray(v)[..., self.columns], -1)
+        return self.diagonal * v + xp.sum(self.entries * xp.asarray(v)[..., self.columns], -1)
 
     def times_along(self, tangent: Map, v: Array) -> Array:
         """M v within the tangent space. Across it the diagonal stands in, to keep M definite."""
@@ -119,14 +118,14 @@ class Metric(eqx.Module):
             return self
         if self.is_diagonal:
             return Metric(self.diagonal * units**2)
-        entries = self.entries * units[:, None] * jnp.asarray(units)[self.columns]
+        entries = self.entries * units[:, None] * xp.asarray(units)[self.columns]
         return Metric(self.diagonal * units**2, self.columns, entries)
 
     def solve(self, b: Array, tangent: Map | None = None) -> Array:
         """M⁻¹ b; with a projector, the tangent v for which M v and b have one tangent part."""
         if self.is_diagonal and tangent is None:
             return b / self.diagonal
-        project, root = tangent or (lambda v: v), jnp.sqrt(self.diagonal)
+        project, root = tangent or (lambda v: v), xp.sqrt(self.diagonal)
 
         def balanced(y: Array) -> Array:
             return self.times_along(project, y / root) / root
@@ -138,5 +137,5 @@ class Metric(eqx.Module):
         if motions is None:
             return v
         weighted = self.times(motions)
-        gram = dot(motions, weighted.T) + jnp.diag(~jnp.any(motions != 0, axis=1)).astype(v.dtype)
-        return v - dot(jnp.linalg.solve(gram, dot(weighted, v)), motions)
+        gram = dot(motions, weighted.T) + xp.diag(~xp.any(motions != 0, axis=1)).astype(v.dtype)
+        return v - dot(xp.linalg.solve(gram, dot(weighted, v)), motions)

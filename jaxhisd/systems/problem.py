@@ -7,32 +7,36 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import Module, xp
 from jaxhisd.linalg.backend import mapped
-from jaxhisd.linalg.operator import Operator
+from jaxhisd.linalg.operator import Operator, products
 from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, unit, without
+from jaxhisd.systems.evaluator import call_jax
 from jaxhisd.systems.layout import Layout
 from jaxhisd.systems.metric import Metric
 from jaxhisd.systems.scales import Scales
 from jaxhisd.systems.settings import call
+from jaxhisd.systems.spaces import Space
 from jaxhisd.systems.system import System, flat_like
 
 _STRAIGHT = 10  # shortest steps: a turn that moves the state by less is no motion
+_FEW_PRODUCTS = 16  # are taken one by one in an eager run, which saves compiling for a block
 _MOST_TURNS = 200  # between a space and a level of the totals that barely cross
 # The unknowns up to which the Jacobian is formed. A field's spectrum is harder to iterate for.
 _SMALL_ENERGY, _SMALL_DEAR_ENERGY, _SMALL_FIELD = 300, 16, 500
 
 
-class Problem(eqx.Module):
+class Problem(Module):
     """Every vector here is flat, of length `layout.size`, and in the units of `scales`."""
 
     system: System
     args: PyTree
     layout: Layout = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
     dimension: int = eqx.field(static=True)  # of the space
     scales: Scales
 
@@ -44,14 +48,15 @@ class Problem(eqx.Module):
 
     @property
     def shortest_step(self) -> Any:
-        return jnp.min(jnp.asarray(self.from_user(self.system.shortest_step)))
+        units = self.scales.units
+        return self.system.shortest_step / (1 if units is None else units.max())
 
     def within_reach(self, step: Array) -> Array:
         """The part of a step that the system can be trusted with: at most 1."""
         longest = self.system.longest_step
         if longest is None:
-            return jnp.ones((), step.dtype)
-        return jnp.fmin(1, longest / jnp.max(jnp.abs(self.to_user(step))))
+            return xp.ones((), step.dtype)
+        return xp.fmin(1, longest / xp.max(xp.abs(self.to_user(step))))
 
     def with_scales(self, **changes: Any) -> "Problem":
         return self.using(dataclasses.replace(self.scales, **changes))
@@ -120,17 +125,44 @@ class Problem(eqx.Module):
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The same, with the force made tangent. A field's has been divided by its mass."""
-        system, state = self.system, self.to_user(x)
-        if system.is_gradient:
-            force, energy = self.unconstrained(x)
-            return self.tangent(x, force), energy
-        # A field on a space is by definition its projection in the user's own units.
-        energy, force = system.evaluate(self.layout, state, self.args, self.scales.spacing)
-        tangent = functools.partial(system.space.project, self.layout, state)
-        rate = tangent(force)
-        if system.metric is not None:
-            rate = system.metric.solve(rate, tangent if system.space.curved else None)
-        return self.force_from_user(rate), energy
+        force, energy = self.unconstrained(x)
+        return self._constrained(x, force), energy
+
+    @property
+    def _geometry(self) -> tuple | None:
+        """The constants of `_constrain`; None where it changes nothing."""
+        system = self.system
+        metric = None if system.is_gradient else system.metric
+        if metric is None and not system.space.curved:
+            return None
+        return system.space, metric, self.layout, system.is_gradient
+
+    def _constrained(self, x: Array, force: Array) -> Array:
+        if (geometry := self._geometry) is None:
+            return force
+        if self.system.is_gradient:
+            return self.tangent(x, force)
+        return call_jax(_constrain, geometry, self.scales.units, x, force)
+
+    def product(self, x: Array, v: Array, unconstrained: Array | None = None) -> Array:
+        """The Jacobian of `force` times v, or times each row of v, by the chain rule.
+
+        The `unconstrained` force at x is computed if it is needed and not given.
+        """
+        state, spacing = self.to_user(x), self.scales.spacing
+        change = self.system.product(self.layout, state, self.args, self.to_user(v), spacing)
+        change = self.force_from_user(change)
+        if (geometry := self._geometry) is None:
+            return change
+        force = self.unconstrained(x)[0] if unconstrained is None else unconstrained
+        return call_jax(_constrain_change, geometry, self.scales.units, x, force, v, change)
+
+    def linearize(self, x: Array) -> tuple[Array, Callable[[Array], Array], Array]:
+        """The force, the product with its Jacobian, and the energy."""
+        if not xp.eager:  # JAX then computes once what all the products share
+            return jax.linearize(self.evaluate, x, has_aux=True)
+        force, energy = self.unconstrained(x)
+        return self._constrained(x, force), lambda v: self.product(x, v, force), energy
 
     @property
     def mass(self) -> Metric | None:
@@ -148,8 +180,12 @@ class Problem(eqx.Module):
         mass = self.mass
         if mass is None:
             return force
-        curved = self.system.space.curved
-        return mass.solve(force, functools.partial(self.tangent, x) if curved else None)
+        space = self.system.space
+        if mass.is_diagonal and not space.curved:
+            return mass.solve(force)
+        return call_jax(
+            _velocity, (space, self.layout), mass, self.scales.units, self.to_user(x), force
+        )
 
     def force(self, x: Array) -> Array:
         return self.evaluate(x)[0]
@@ -161,7 +197,7 @@ class Problem(eqx.Module):
             return self.force(self.retract(x))
 
         # A loop saves memory, but takes longer to compile than a light function does.
-        return mapped(force, rows) if self.scales.heavy else jax.vmap(force)(rows)
+        return mapped(force, rows) if self.scales.heavy else xp.vmap(force)(rows)
 
     def tangent(self, x: Array, v: Array) -> Array:
         return self.system.space.project(self.layout, self.to_user(x), v, self.scales.units)
@@ -182,7 +218,7 @@ class Problem(eqx.Module):
         totals, levels = self._totals_from(start)
         drift = dot(totals, x) - levels
         # Within rounding x is left alone, so that a concentration of zero stays so.
-        return x - dot(jnp.where(jnp.abs(drift) > _grain(totals, x), drift, 0), totals)
+        return x - dot(xp.where(xp.abs(drift) > _grain(totals, x), drift, 0), totals)
 
     def unheld(self, x: Array) -> Array | float:
         """How far each coordinate of a levelled x may still lie across the totals."""
@@ -191,7 +227,7 @@ class Problem(eqx.Module):
         totals, periods = self._totals_from(x)[0], self.system.space.periods(self.layout)
         # A total of periodic coordinates keeps the rounding of every start that led to x.
         wound = self.from_user(periods.astype(x.dtype)) * norm(self.scales.totals.T)
-        return dot(_grain(totals, x), jnp.abs(totals)) + eps(x) ** 0.5 * wound
+        return dot(_grain(totals, x), xp.abs(totals)) + eps(x) ** 0.5 * wound
 
     def _totals_from(self, start: Array) -> tuple[Array, Array]:
         """The totals, and their levels along an unwrapped path from `start`.
@@ -202,10 +238,10 @@ class Problem(eqx.Module):
         periodic = self.system.space.periods(self.layout) > 0
         if not periodic.any():
             return totals, levels
-        mixtures, shares, _ = jnp.linalg.svd(totals * periodic, full_matrices=False)
+        mixtures, shares, _ = xp.linalg.svd(totals * periodic, full_matrices=False)
         wound = shares >= eps(totals) ** 0.5
         rows = dot(mixtures.T, totals) * (wound[:, None] | ~periodic)
-        return rows, jnp.where(wound, dot(rows, start), dot(mixtures.T, levels))
+        return rows, xp.where(wound, dot(rows, start), dot(mixtures.T, levels))
 
     @property
     def totals(self) -> int:
@@ -231,18 +267,16 @@ class Problem(eqx.Module):
             off = norm(carry[1]) > len(x) * eps(x) * norm(x)
             return (carry[2] == 0) | off & (carry[2] < _MOST_TURNS)
 
-        return jax.lax.while_loop(drifting, restore, (x, jnp.zeros_like(scales.levels), 0))[0]
+        return xp.while_loop(drifting, restore, (x, xp.zeros_like(scales.levels), 0))[0]
 
     def wrap(self, x: Array) -> Array:
         return self.from_user(self.system.space.wrap(self.layout, self.to_user(x)))
 
     def generators(self, x: Array) -> list[Array]:
-        state = self.layout.state(self.to_user(x))
-        motions = [
-            jnp.asarray(flat_like(self.layout, mode, "Each zero mode"), x.dtype)
-            for group in self.system.symmetry
-            for mode in group.generators(state)
-        ]
+        symmetry = self.system.symmetry
+        motions = (
+            call_jax(_generators, (symmetry, self.layout), self.to_user(x)) if symmetry else []
+        )
         return [self.tangent(x, self.from_user(motion)) for motion in motions]
 
     def zero_modes(self, x: Array) -> Array | None:
@@ -250,17 +284,17 @@ class Problem(eqx.Module):
         modes = self.generators(x)
         if not modes:
             return None
-        rows, sizes = jnp.stack(modes), self.scales.motions
-        sizes = norm(jax.lax.stop_gradient(x)) if sizes is None else sizes
-        dependent = eps(x) ** 0.5 * norm(jax.lax.stop_gradient(rows))
+        rows, sizes = xp.stack(modes), self.scales.motions
+        sizes = norm(xp.stop_gradient(x)) if sizes is None else sizes
+        dependent = eps(x) ** 0.5 * norm(xp.stop_gradient(rows))
         floors = eps(x) ** 0.3 * sizes + dependent
         if not self.system.on_host or self.scales.motions is None:
             return orthonormalise(rows, floors)
         # A black box leaves a chain bent by its noise. A short motion that came first would
         # magnify that bend in the others.
-        blurred = jnp.maximum(self.scales.blur**0.3 * sizes, _STRAIGHT * self.shortest_step)
-        order = jnp.argsort(-norm(jax.lax.stop_gradient(rows)))
-        return orthonormalise(rows[order], jnp.maximum(floors, blurred)[order])[jnp.argsort(order)]
+        blurred = xp.maximum(self.scales.blur**0.3 * sizes, _STRAIGHT * self.shortest_step)
+        order = xp.argsort(-norm(xp.stop_gradient(rows)))
+        return orthonormalise(rows[order], xp.maximum(floors, blurred)[order])[xp.argsort(order)]
 
     def projector(self, x: Array, frozen: Array | None) -> Callable[[Array], Array]:
         """Onto the directions that count: tangent, and along none of the `frozen` rows."""
@@ -275,8 +309,8 @@ class Problem(eqx.Module):
             return zero_modes
         if zero_modes is None and not self.system.space.curved:
             return totals
-        rest = orthonormalise(jax.vmap(self.projector(x, zero_modes))(totals), eps(x) ** 0.3)
-        return rest if zero_modes is None else jnp.vstack([zero_modes, rest])
+        rest = orthonormalise(xp.vmap(self.projector(x, zero_modes))(totals), eps(x) ** 0.3)
+        return rest if zero_modes is None else xp.vstack([zero_modes, rest])
 
 
 class Local:
@@ -284,7 +318,7 @@ class Local:
 
     def __init__(self, problem: Problem, x: Array):
         self.problem, self.x = problem, x
-        self.whole_force, self.jvp, self.energy = jax.linearize(problem.evaluate, x, has_aux=True)
+        self.whole_force, self.jvp, self.energy = problem.linearize(x)
         self.zero_modes = problem.zero_modes(x)
         self.frozen = frozen = problem.frozen(x, self.zero_modes)
         self.project = problem.projector(x, frozen)
@@ -303,12 +337,18 @@ class Local:
         """How many motions of the symmetry may cease within `distance`, as a chain straightens."""
         if self.zero_modes is None:
             return 0
-        spans = jnp.sum(self.zero_modes * jnp.stack(self.problem.generators(self.x)), axis=1)
-        return jnp.sum((spans > 0) & (spans < jnp.minimum(0.3 * spans.max(), 3 * distance)))
+        spans = xp.sum(self.zero_modes * xp.stack(self.problem.generators(self.x)), axis=1)
+        return xp.sum((spans > 0) & (spans < xp.minimum(0.3 * spans.max(), 3 * distance)))
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.energy) & jnp.all(jnp.isfinite(self.force))
+        return xp.isfinite(self.energy) & xp.all(xp.isfinite(self.force))
+
+    def jacobian(self) -> Array:
+        identity = xp.eye(len(self.x), dtype=self.x.dtype)
+        if xp.eager and len(identity) > _FEW_PRODUCTS:
+            return self.jvp(identity).T
+        return products(self.jvp, identity).T
 
     def curvature(self, v: Array) -> Array:
         """-J v, which is the Hessian's product for an energy. v must be projected already."""
@@ -324,9 +364,8 @@ class Local:
         problem, preconditioner = self.problem, self.problem.system.preconditioner
         if preconditioner is None:
             return r
-        value = call(preconditioner, problem.layout.unflatten(problem.force_to_user(r)))
-        value = flat_like(problem.layout, value, "The preconditioner")
-        return self.project(problem.from_user(value.astype(r.dtype)))
+        value = call_jax(_precondition, (preconditioner, problem.layout), problem.force_to_user(r))
+        return self.project(problem.from_user(value))
 
     @property
     def operator(self) -> Operator:
@@ -341,10 +380,53 @@ class Local:
         )
 
 
+def _constrain(
+    space: Space, metric: Metric | None, layout: Layout, is_gradient: bool, *arrays: Any
+) -> Array:
+    units, x, force = arrays
+    scale = 1 if units is None else units
+    if is_gradient:
+        return space.project(layout, x * scale, force, units)
+    # A field on a space is by definition its projection in the user's own units.
+    tangent = functools.partial(space.project, layout, x * scale)
+    rate = tangent(force * scale)
+    if metric is not None:
+        rate = metric.solve(rate, tangent if space.curved else None)
+    return rate / scale
+
+
+def _constrain_change(*inputs: Any) -> Array:
+    """The derivative of `_constrain`, where x changes by v and the force by `change`."""
+    *fixed, x, force, v, change = inputs
+
+    def derivative(v: Array, change: Array) -> Array:
+        return jax.jvp(functools.partial(_constrain, *fixed), (x, force), (v, change))[1]
+
+    return derivative(v, change) if v.ndim == 1 else jax.vmap(derivative)(v, change)
+
+
+def _velocity(
+    space: Space, layout: Layout, mass: Metric, units: Array | None, state: Array, force: Array
+) -> Array:
+    tangent = functools.partial(space.project, layout, state, units=units)
+    return mass.solve(force, tangent if space.curved else None)
+
+
+def _generators(symmetry: tuple, layout: Layout, x: Array) -> list[Array]:
+    state = layout.state(x)
+    modes = [mode for group in symmetry for mode in group.generators(state)]
+    return [xp.asarray(flat_like(layout, mode, "Each zero mode"), x.dtype) for mode in modes]
+
+
+def _precondition(preconditioner: Callable, layout: Layout, r: Array) -> Array:
+    value = call(preconditioner, layout.unflatten(r))
+    return flat_like(layout, value, "The preconditioner").astype(r.dtype)
+
+
 def _count(rows: Array | None) -> Any:
-    return 0 if rows is None else jnp.sum(jnp.any(rows != 0, axis=1), dtype=jnp.int32)
+    return 0 if rows is None else xp.sum(xp.any(rows != 0, axis=1), dtype=xp.int32)
 
 
 def _grain(totals: Array, x: Array) -> Array:
     """The rounding of each total at x."""
-    return 2 * eps(x) * dot(jnp.abs(totals), jnp.abs(x))
+    return 2 * eps(x) * dot(xp.abs(totals), xp.abs(x))

@@ -5,10 +5,12 @@ from typing import Any
 
 import equinox as eqx
 
+from jaxhisd.arrays import Module
+
 _LIGHT = 10_000  # work, up to which a force costs less than the solver's own steps
 
 
-class Scales(eqx.Module):
+class Scales(Module):
     """Solvers work on x / `units`. Every length and force here is in those coordinates.
 
     A field that is None has not been measured, or does not apply.

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.linalg.backend import only_if
+from jaxhisd.arrays import Module, xp
 from jaxhisd.linalg.vectors import dot, eps, norm
+from jaxhisd.systems.evaluator import call_jax
 from jaxhisd.systems.layout import Layout, is_traced, require_real
 from jaxhisd.systems.settings import call
 
@@ -21,7 +21,7 @@ _TOO_MANY_POINTS = 2**63  # for any list to be compared with, and for a store's 
 _FEW_CONSTRAINTS = 16  # each is a full row beside a sparse matrix
 
 
-class Space(eqx.Module):
+class Space(Module):
     """Flat space, and the interface of the others. All vectors are flat.
 
     `project` must be smooth near the space as well as on it: differentiating the projected force
@@ -92,7 +92,7 @@ class Torus(Space):
 
     Stationary points are reported in [0, period). Paths stay continuous, so they are not wrapped.
 
-    >>> ring = hs.Energy(lambda x: jnp.cos(x[0]), space=hs.Torus(2 * jnp.pi))
+    >>> ring = hs.Energy(lambda x: xp.cos(x[0]), space=hs.Torus(2 * xp.pi))
     >>> round(float(hs.find_saddle(ring, [-3.0], 0).x[0]), 3)
     3.142
     """
@@ -120,8 +120,8 @@ class Torus(Space):
         periods = periods.astype(x.dtype)
         inside = x % periods
         # A point at -1e-17 belongs at 0, not at the far end.
-        inside = jnp.where(inside >= periods * (1 - 16 * eps(x)), 0, inside)
-        return jnp.where(closed, inside, x)
+        inside = xp.where(inside >= periods * (1 - 16 * eps(x)), 0, inside)
+        return xp.where(closed, inside, x)
 
     def embed(self, layout: Layout, x: np.ndarray) -> np.ndarray:
         periods, closed = self._periods(layout)
@@ -170,7 +170,7 @@ class Spheres(Space):
     Args:
         axis: An axis or several, of each array in x. With None the whole state has length 1.
 
-    >>> rayleigh = hs.Energy(lambda x: x @ (jnp.arange(3.0) * x), space=hs.Spheres())
+    >>> rayleigh = hs.Energy(lambda x: x @ (xp.arange(3.0) * x), space=hs.Spheres())
     >>> round(float(hs.find_saddle(rayleigh, [0.2, 1.0, 0.3], 1).energy), 4)
     1.0
     """
@@ -219,14 +219,14 @@ class Spheres(Space):
 
     def project(self, layout: Layout, x: Array, v: Array, units: Array | None = None) -> Array:
         def tangent(axes: tuple[int, ...], normal: Array, v: Array) -> Array:
-            along = jnp.sum(normal * v, axes, keepdims=True)
-            return v - normal * along / jnp.sum(normal * normal, axes, keepdims=True)
+            along = xp.sum(normal * v, axes, keepdims=True)
+            return v - normal * along / xp.sum(normal * normal, axes, keepdims=True)
 
         return self._each(layout, tangent, x if units is None else x * units, v)
 
     def retract(self, layout: Layout, x: Array, units: Array | None = None) -> Array:
         def normalise(axes: tuple[int, ...], x: Array) -> Array:
-            return x / jnp.sqrt(jnp.sum(x * x, axes, keepdims=True))
+            return x / xp.sqrt(xp.sum(x * x, axes, keepdims=True))
 
         return self._each(layout, normalise, x)
 
@@ -280,12 +280,10 @@ class LevelSet(Space):
             raise TypeError("c must be a function c(x) that is zero on the set.")
 
     def _values(self, layout: Layout, x: Array) -> Array:
-        parts = jax.tree.leaves(call(self.c, layout.state(x)))
-        require_real(parts, "c")
-        return jnp.concatenate([jnp.ravel(part) for part in parts]).astype(x.dtype)
+        return call_jax(_constraints, (self, layout), x)
 
     def normals(self, layout: Layout, x: Array) -> Array:
-        return jax.jacrev(self._values, 1)(layout, x)
+        return call_jax(_normals, (self, layout), x)
 
     def global_normals(self, layout: Layout, x: Array) -> Array | None:
         few = self.codimension(layout, jax.ShapeDtypeStruct(x.shape, x.dtype)) <= _FEW_CONSTRAINTS
@@ -294,26 +292,26 @@ class LevelSet(Space):
     def _normal_part(self, layout: Layout, x: Array, units: Any, change: Callable) -> Array:
         """The shortest vector that changes c by `change(gradients of c)`."""
         normals = self.normals(layout, x) * (1 if units is None else units)
-        return dot(jnp.linalg.solve(dot(normals, normals.T), change(normals)), normals)
+        return dot(xp.linalg.solve(dot(normals, normals.T), change(normals)), normals)
 
     def project(self, layout: Layout, x: Array, v: Array, units: Array | None = None) -> Array:
         return v - self._normal_part(layout, x, units, lambda normals: dot(normals, v))
 
     def retract(self, layout: Layout, x: Array, units: Array | None = None) -> Array:
         factor = 1 if units is None else units
-        size = norm(jax.lax.stop_gradient(x / factor))
+        size = norm(xp.stop_gradient(x / factor))
 
         def newton(y: Array) -> tuple[Array, Array]:
             correction = self._normal_part(layout, y, units, lambda _: self._values(layout, y))
-            settled = norm(jax.lax.stop_gradient(correction)) <= eps(x) ** 0.6 * size
+            settled = norm(xp.stop_gradient(correction)) <= eps(x) ** 0.6 * size
             return y - factor * correction, settled
 
         def iterate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return only_if(~carry[1], lambda: newton(carry[0]), carry)
+            return xp.only_if(~carry[1], lambda: newton(carry[0]), carry)
 
         # A fixed count, unlike a while loop, keeps paths differentiable.
-        y, settled = jax.lax.fori_loop(0, 24, iterate, (x, jnp.array(False)))
-        return jnp.where(settled, y, jnp.nan)
+        y, settled = xp.fori_loop(0, 24, iterate, (x, xp.array(False)))
+        return xp.where(settled, y, xp.nan)
 
     def codimension(self, layout: Layout, x: jax.ShapeDtypeStruct) -> int:
         count = jax.eval_shape(lambda x: self._values(layout, x), x).size
@@ -322,3 +320,13 @@ class LevelSet(Space):
                 f"c returns {count} constraints for {layout.size} unknowns; it must return fewer."
             )
         return count
+
+
+def _constraints(space: LevelSet, layout: Layout, x: Array) -> Array:
+    parts = jax.tree.leaves(call(space.c, layout.state(x)))
+    require_real(parts, "c")
+    return xp.concatenate([xp.ravel(part) for part in parts]).astype(x.dtype)
+
+
+def _normals(space: LevelSet, layout: Layout, x: Array) -> Array:
+    return jax.jacrev(_constraints, 2)(space, layout, x)

@@ -52,6 +52,8 @@ class Own(NamedTuple):
 
 
 def with_own(problem: Problem, own: Own) -> Problem:
+    if own.args is None and (own.scales is None or own.scales is problem.scales):
+        return problem
     args = problem.args if own.args is None else eqx.combine(own.args, problem.args)
     return dataclasses.replace(problem, args=args, scales=own.scales or problem.scales)
 

@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import Module, xp
 from jaxhisd.linalg.backend import fenced, on_cpu
+from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import norm
+from jaxhisd.systems.evaluator import call_jax
 from jaxhisd.systems.layout import Layout, as_arrays, is_traced
 from jaxhisd.systems.metric import Metric
 from jaxhisd.systems.products import MOST_ROWS, Way, with_products
@@ -38,7 +41,7 @@ def _sizes(value: Any, name: str) -> PyTree:
     return value
 
 
-class System(eqx.Module):
+class System(Module):
     """A force, the space it acts in and its symmetries."""
 
     space: Space
@@ -109,6 +112,11 @@ class System(eqx.Module):
 
         `spacing` is the step for derivatives that are taken by differences.
         """
+
+    def product(self, layout: Layout, x: Array, args: PyTree, v: Array, spacing: Any) -> Array:
+        """The force's Jacobian times v, or times each row of v."""
+        spacing = None if self.way.exact else spacing
+        return call_jax(_product, (self, layout, args), x, v, spacing)
 
     @property
     def product_cost(self) -> int:
@@ -190,7 +198,16 @@ class System(eqx.Module):
         return self
 
     def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
-        return jnp.full((), jnp.nan, x.dtype)
+        return xp.full((), xp.nan, x.dtype)
+
+
+def _product(
+    system: System, layout: Layout, args: PyTree, x: Array, v: Array, spacing: Any
+) -> Array:
+    def times(v: Array) -> Array:
+        return jax.jvp(lambda x: system.evaluate(layout, x, args, spacing)[1], (x,), (v,))[1]
+
+    return times(v) if v.ndim == 1 else products(times, v)
 
 
 class _Traced(System):
@@ -219,17 +236,25 @@ class _Traced(System):
         return pure, numbers
 
     def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
+        if xp.eager:  # the force is compiled already
+            return self.evaluate(layout, x, args)[0] if self.is_gradient else x[0] * xp.nan
         energy, numbers = self._pure("_energy", layout, args)
         return self.way.batched(energy)(x, numbers)
 
     def evaluate(
         self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
     ) -> tuple[Array, Array]:
+        if xp.eager:
+            return call_jax(_force, (self, layout, args), x)
         if self.way is Way.FORWARD:
             return self._evaluate(layout, x, args)
         evaluate, numbers = self._pure("_evaluate", layout, args)
         energy = self._pure("_energy", layout, args)[0] if self.is_gradient else None
         return with_products(self.way, evaluate, energy, x, numbers, spacing)
+
+
+def _force(system: _Traced, layout: Layout, args: PyTree, x: Array) -> tuple[Array, Array]:
+    return system._evaluate(layout, x, args)
 
 
 class Energy(_Traced):

@@ -1,11 +1,11 @@
 """Bringing one state near another under all of a system's symmetries."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.landscape.identity.catalogue import Catalogue
-from jaxhisd.parallel.launch import launch
+from jaxhisd.parallel.launch import execute
 from jaxhisd.systems.phase import Phase
 from jaxhisd.systems.problem import Problem
 from jaxhisd.systems.symmetry import Freedom, Move, Symmetry
@@ -21,7 +21,7 @@ _SLIDE_ERROR = 1e-4
 
 
 def _generators(problem: Problem, x: Array) -> Array:
-    return jnp.stack(problem.generators(x))
+    return xp.stack(problem.generators(x))
 
 
 class Aligner:
@@ -78,7 +78,7 @@ class Aligner:
         """The least distance that the groups' own moves reach after `first`, and the pose."""
         images, aim = [(first, self.moved(first, x))], self._state(target)
         for group in self._groups:
-            images += [
+            images = images + [
                 ((*pose, move), self.moved((move,), image))
                 for pose, image in images
                 for move in group.moves(self._state(image), aim, freedom)
@@ -97,14 +97,14 @@ class Aligner:
             # Half a turn away the misfit has no slope, and no coarse motion has come first.
             sizes = np.linalg.norm(self._motions(ends[0]), axis=1)
             kicks = np.diag(misfit / np.maximum(sizes, misfit))[sizes > 0]
-            ends += [self._slid(self._along(kick, ends[0]), target) for kick in kicks]
+            ends = ends + [self._slid(self._along(kick, ends[0]), target) for kick in kicks]
         return min(ends, key=lambda end: self.distance(end, target))
 
     def _state(self, x: np.ndarray) -> object:
         return self._problem.layout.state(self._problem.to_user(x))
 
     def _motions(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(launch(_generators, self._problem, x))
+        return np.asarray(execute(_generators, self._problem, x))
 
     def _along(self, amounts: np.ndarray, x: np.ndarray) -> np.ndarray:
         from scipy.integrate import solve_ivp

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians.split import Split
 from jaxhisd.search.method import Here
 from jaxhisd.search.trust import TrustRegion, damped
@@ -20,8 +20,8 @@ class Descent(TrustRegion):
 
     def _radius(self, here: Here, trusted: Array) -> Array:
         limit = self.longest * here.dynamics.problem.scales.length
-        return jnp.minimum(super()._radius(here, trusted), limit)
+        return xp.minimum(super()._radius(here, trusted), limit)
 
     def _stiffness(self, newton: Split, radius: Array) -> Array:
         searching = super()._stiffness(newton, radius)
-        return jnp.where(jnp.isinf(self.longest), searching, damped(newton, radius))
+        return xp.where(xp.isinf(self.longest), searching, damped(newton, radius))

@@ -9,13 +9,12 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import xp
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.motions import slide
 from jaxhisd.dynamics.settle import Rest, settle
@@ -30,7 +29,7 @@ from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.measure.lengths import reach_along
 from jaxhisd.parallel import hosts
-from jaxhisd.parallel.batch import Batch
+from jaxhisd.parallel.batch import Batch, EagerBatch
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.devices import placed, used_devices
@@ -48,6 +47,7 @@ from jaxhisd.systems.sweeps import Own
 
 _FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
 _SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
+_FEW_UNKNOWNS, _EAGER_VERDICTS = 6, 300
 _SLOW_SIZE = 64  # unknowns, from which a dense step takes much longer than reading the clock
 _WIDER = 4  # than the start's length, at most, a point's own is taken to be, unless it lies far off
 _STEPS_TO_A_SAVE = 8  # a descent by steps cannot thin its path, so it needs more room
@@ -61,7 +61,7 @@ def _examine_many(shared: tuple, ends: End, active: Array) -> tuple[Verdict, Arr
     problem, jacobian, width = shared
 
     def one(end: End) -> tuple[Verdict, Array]:
-        verdict = judge(problem, jacobian, end, jnp.int32(0), 0 * problem.scales.length)
+        verdict = judge(problem, jacobian, end, xp.int32(0), 0 * problem.scales.length)
         return verdict._replace(directions=None), _radius(problem, end, verdict)  # type: ignore
 
     return each(one, ends, active, width)
@@ -71,15 +71,16 @@ def _radius(problem: Problem, end: End, verdict: Verdict) -> Array:
     """The size of a point's own surroundings, along the mode by which searches leave it first."""
     if problem.system.has_model:  # and so knows its scale everywhere
         return problem.scales.length
-    mode = jnp.where(verdict.index > 0, 0, verdict.nullity)
-    known = (verdict.status == Status.SUCCESS) & ~jnp.isnan(verdict.values[mode])
-    heading = jnp.where(known & (mode < len(verdict.values)), verdict.basis[mode], 0)
+    mode = xp.where(verdict.index > 0, 0, verdict.nullity)
+    row = xp.minimum(mode, len(verdict.values) - 1)
+    known = (verdict.status == Status.SUCCESS) & (row == mode) & ~xp.isnan(verdict.values[row])
+    heading = xp.where(known, verdict.basis[row], 0)
 
     def along(forces: Array) -> Array:
-        return jnp.abs(dot(forces, heading))
+        return xp.abs(dot(forces, heading))
 
-    at_rest = jnp.zeros_like(end.x)
-    longest = jnp.maximum(_WIDER * problem.scales.length, norm(end.way) / _RADIUS)
+    at_rest = xp.zeros_like(end.x)
+    longest = xp.maximum(_WIDER * problem.scales.length, norm(end.way) / _RADIUS)
     reach = reach_along(problem.probing(), end.x, at_rest, heading, longest, False, along)
     return _RADIUS * reach.length
 
@@ -112,7 +113,7 @@ class Kernels:
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
         self.jacobian = frugal(problem, _FIRST_BLOCK)
         self.learns = isinstance(self.jacobian, Secant)
-        self._warned = False
+        self._warned, self._verdicts = False, 0
         # Reading the clock would slow a light step, and a round of those is soon over anyway.
         slow = problem.scales.heavy or problem.scales.cost or self.size >= _SLOW_SIZE
         self.deadline = deadline if slow and on_cpu() else np.inf
@@ -147,9 +148,14 @@ class Kernels:
         plain = self.learns and problem.system.is_gradient and problem.system.metric is None
         return plain and (is_noisy(problem) or self.saves > 0)
 
+    @property
+    def _judges_eagerly(self) -> bool:
+        """A small landscape has had all its verdicts before their kernel would be compiled."""
+        return self.size <= _FEW_UNKNOWNS and self._verdicts <= _EAGER_VERDICTS
+
     @functools.cached_property
     def _placed(self) -> Problem:
-        return placed(self.problem, used_devices(self.problem.system.on_host))
+        return placed(self.problem, used_devices())
 
     def _loop(self, descending: bool = False) -> Loop:
         longest = self._numbers(self.stride if descending else np.inf)
@@ -158,9 +164,11 @@ class Kernels:
         return Loop(method, self.jacobian, steps, checks=False, deadline=self._deadline)
 
     def _batch(self, kernel: Any, setting: Any, count: int = 1) -> Batch:
+        if self.problem.system.on_host or kernel is _examine_many and self._judges_eagerly:
+            return EagerBatch(kernel, self.problem, setting)
         row_bytes = self._loop().row_bytes(np.empty(self.size, self.dtype))
         if kernel is _settle_many:
-            row_bytes += _TRAILS * setting[0] * self.size * self.dtype.itemsize
+            row_bytes = row_bytes + _TRAILS * setting[0] * self.size * self.dtype.itemsize
         often = kernel is not _examine_many
         # Rounds differ in size, and each size of a chunk takes a compilation.
         count = 1 if on_cpu() else 4 ** math.ceil(math.log2(count) / 2)
@@ -171,16 +179,18 @@ class Kernels:
 
     def preparations(self, leaps: bool = True) -> list[Job]:
         """The kernels, for `compile_all`. The problem's scales need only be shapes."""
+        if self.problem.system.on_host:
+            return []
         x, none = np.zeros((1, self.size), self.dtype), np.empty((0, self.size))
         ends = self._padded(self.at(x))
         goals = self._goals([Goal(x[0], 0, none, 1)]), Own()
         flows = self._flows([(x[0], none, x[0], 1)])
         jobs = [
-            self._batch(_examine_many, self.jacobian).prepare(ends),
             self._batch(run_many, self._loop()).prepare(goals),
+            self._batch(_settle_many, (self.saves, self._deadline)).prepare(flows),
         ]
-        if not self.learns:  # otherwise the noise decides how to descend
-            jobs.append(self._batch(_settle_many, (self.saves, self._deadline)).prepare(flows))
+        if not self._judges_eagerly:
+            jobs.append(self._batch(_examine_many, self.jacobian).prepare(ends))
         if leaps and self.problem.scales.pattern is not None:
             jobs.append(self._batch(_leap_many, self._deadline).prepare((x, x[:, 0])))
         return jobs
@@ -230,15 +240,11 @@ class Kernels:
     def _padded(self, ends: End) -> End:
         guess = ends.guess[:, : self.jacobian.tracked]
         room = (0, 0), (0, self.jacobian.tracked - guess.shape[1]), (0, 0)
-        if self.learns and ends.known is None:
-            x, count = ends.x[0], len(ends.x)
-            blank = eqx.filter_eval_shape(self.jacobian.blank, self.problem, x, x[None][:0])
-            known = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), blank)
-            ends = ends._replace(known=known)
         return ends._replace(guess=np.pad(guess, room))
 
     def examine(self, ends: End) -> tuple[Any, np.ndarray]:
         """Verdicts, with enough modes for every stationary point, and each point's radius."""
+        self._verdicts = self._verdicts + len(ends.x)
         while True:
             batch = self._batch(_examine_many, self.jacobian, len(ends.x))
             verdicts, radii = batch(self._padded(ends))

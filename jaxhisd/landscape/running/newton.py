@@ -8,10 +8,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.jacobians.sparse import seeds, solve_and_count
 from jaxhisd.jacobians.split import precision
 from jaxhisd.linalg.vectors import eps, norm
@@ -48,16 +47,16 @@ def converge(
 
     def arrived(last: Iterate) -> Array:
         # Convergence is quadratic, so the step just taken has left much less than its own length.
-        left = last.distance * jnp.minimum(last.distance / last.before, 1) ** 2
+        left = last.distance * xp.minimum(last.distance / last.before, 1) ** 2
         close = last.distance <= eps(x0) ** (1 / 3) * length
-        return close & (jnp.nan_to_num(left) <= precision(x0) * length)
+        return close & (xp.nan_to_num(left) <= precision(x0) * length)
 
     def going(last: Iterate) -> Array:
         spent = (last.steps >= most_steps) | is_past(deadline, last.steps)
-        return ~(arrived(last) | spent | jnp.isnan(last.distance))
+        return ~(arrived(last) | spent | xp.isnan(last.distance))
 
-    far = jnp.full((), jnp.inf, x0.dtype)
-    last = jax.lax.while_loop(going, advance, Iterate(x0, far, far, found, jnp.int32(0)))
+    far = xp.full((), xp.inf, x0.dtype)
+    last = xp.while_loop(going, advance, Iterate(x0, far, far, found, xp.int32(0)))
     return last, arrived(last)
 
 
@@ -75,8 +74,8 @@ def leap(problem: Problem, deadline: Any, x0: Array, longest: Array) -> Landing:
         here = Local(problem, x)
         dx, index = factored_solver(here)(here.force)
         distance = norm(dx)
-        return problem.retract(x + dx * jnp.minimum(1, longest / distance)), distance, index
+        return problem.retract(x + dx * xp.minimum(1, longest / distance)), distance, index
 
     start, length = problem.retract(x0), problem.scales.length
-    last, arrived = converge(step, start, jnp.int32(0), length, _MOST_STEPS, deadline)
+    last, arrived = converge(step, start, xp.int32(0), length, _MOST_STEPS, deadline)
     return Landing(End(problem.wrap(last.x), last.x - x0, x0[None][:0]), arrived, last.found)

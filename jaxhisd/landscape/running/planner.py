@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxhisd.arrays import eagerly
 from jaxhisd.landscape.running import departures
 from jaxhisd.landscape.running.branches import descend
 from jaxhisd.landscape.running.departures import Departure, Site
@@ -130,7 +131,8 @@ class Planner:
         problem = self.ledger.problem
         radius = float(first_radius(problem, x))
         step = radius * problem.held(step)
-        step = step * float(problem.within_reach(step))
+        with eagerly(x.dtype):
+            step = step * problem.within_reach(step)
         return Departure(Goal(x + step, index, x[None][:0], radius, True))
 
     def _enqueue(self, record: Record) -> None:

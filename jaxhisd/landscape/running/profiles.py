@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.measure.sampling import sample
-from jaxhisd.parallel.launch import Effort, launch
+from jaxhisd.parallel.launch import Effort, execute
 from jaxhisd.systems.blackbox import undefined_points
 from jaxhisd.systems.problem import Problem
 
@@ -31,13 +31,13 @@ def _profile(problem: Problem, xs: Array) -> tuple[Array, Array, Array]:
     def one(x: Array) -> tuple[Array, Array, Array]:
         # A state that is on the space stays as it is, so a black box remembers its result.
         near = problem.retract(x)
-        x = jnp.where(norm(near - x) > eps(x) ** 0.5 * norm(x), near, x)
+        x = xp.where(norm(near - x) > eps(x) ** 0.5 * norm(x), near, x)
         energy = problem.energy(x)
         if system.has_energy:
-            return x, energy, jnp.isfinite(energy)
+            return x, energy, xp.isfinite(energy)
         if system.on_host:
-            return x, energy, jnp.array(True)
-        return x, energy, jnp.isfinite(problem.force(x)).all()
+            return x, energy, xp.array(True)
+        return x, energy, xp.isfinite(problem.force(x)).all()
 
     return mapped(one, xs)
 
@@ -52,7 +52,7 @@ def _in_chunks(problem: Problem, xs: np.ndarray) -> Profile:
     padding = -len(xs) % size if len(xs) else size
     padded = np.pad(xs, ((0, padding), (0, 0)), constant_values=np.nan)
     parts = padded.reshape(-1, size, xs.shape[1])
-    chunks = [launch(_profile, problem, rows, effort=effort) for rows in parts]
+    chunks = [execute(_profile, problem, rows, effort=effort, forces=len(padded)) for rows in parts]
     return Profile(*(np.concatenate(part)[: len(xs)] for part in zip(*chunks, strict=True)))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxhisd.arrays import eagerly
 from jaxhisd.landscape.identity.catalogue import Catalogue
 from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.kernels import Kernels, rows
@@ -25,7 +26,8 @@ def sane(kernels: Kernels, site: Site, search: Departure) -> Departure:
     heading, size = step / np.linalg.norm(step), float(np.linalg.norm(step))
     uncertainty = float(np.linalg.norm(problem.from_user(site.record.spread)))
     size = max(size, min(uncertainty, site.radius))
-    size *= float(problem.within_reach(size * heading))
+    with eagerly(kernels.dtype):
+        size *= float(problem.within_reach(size * heading))
     goal = search.goal._replace(x0=site.x + size * heading)
     if problem.system.has_model:
         goal = goal._replace(max_steps=min(goal.max_steps, _THRIFTY_STEPS + 2 * len(step)))

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.systems.atoms.constraints import Constraints
 from jaxhisd.systems.atoms.copies import INPUTS, same_energy, stored_names, symmetry_of
 from jaxhisd.systems.atoms.motions import Motions
@@ -78,7 +78,7 @@ class Structure:
                 f"{name} differs from the system in its cell or its fixed atoms. Make it from a "
                 "copy of the system's atoms, and move only free ones."
             )
-        return np.array(atoms.positions[self.free], jax.dtypes.canonicalize_dtype(float))
+        return atoms.positions[self.free]
 
     def shortest(self, gaps: np.ndarray) -> np.ndarray:
         from ase.geometry import find_mic
@@ -266,5 +266,7 @@ class Atomistic(BlackBox):
     def fit(self, layout: Layout) -> None:
         self.structure.require_shape(layout.shapes[0] if layout.is_array else layout.shapes)
 
-    def guess_hessian(self, layout: Layout, x: Array) -> Array:
+    def guess_hessian(self, layout: Layout, x: Any) -> Any:
+        if xp.eager:
+            return self.structure.hessian(x)
         return call_back(self.structure.hessian, jax.ShapeDtypeStruct((len(x),) * 2, x.dtype), x)
