@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxhisd as hs
 from benchmarks.harness import fresh, once, say
-from tests.diagrams.systems import carrier, nematic
+from tests.continuation.systems import carrier, nematic
 
 
 def timed(name: str, system: hs.Energy, x0: np.ndarray, over: tuple, *values: float) -> None:

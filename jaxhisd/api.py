@@ -2,8 +2,8 @@
 
 import jaxhisd.models as models
 from jaxhisd.ase.optimizer import SaddleOptimizer
-from jaxhisd.diagrams.diagram import Diagram, load
-from jaxhisd.diagrams.follow import follow
+from jaxhisd.continuation.diagram import Diagram, load
+from jaxhisd.continuation.follow import follow
 from jaxhisd.dynamics.adaptive import Adaptive
 from jaxhisd.dynamics.equations import Dimer
 from jaxhisd.dynamics.implicit import SemiImplicit
@@ -12,11 +12,23 @@ from jaxhisd.dynamics.simulate import Path, simulate, simulate_batch
 from jaxhisd.dynamics.study import Study, convergence_study
 from jaxhisd.landscape.explore import explore
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.routes.connect import connect
-from jaxhisd.routes.harmonic import frequencies
-from jaxhisd.routes.irc import irc
-from jaxhisd.routes.rates import Rate, eyring_kramers, vineyard
-from jaxhisd.routes.transition import Transition
+from jaxhisd.paths.connect import connect
+from jaxhisd.paths.harmonic import frequencies
+from jaxhisd.paths.irc import irc
+from jaxhisd.paths.rates import Rate, eyring_kramers, vineyard
+from jaxhisd.paths.transition import Transition
+from jaxhisd.problem.atoms.atomistic import Atomistic
+from jaxhisd.problem.black_box.system import BlackBox
+from jaxhisd.problem.spaces.level_set import LevelSet
+from jaxhisd.problem.spaces.spheres import Spheres
+from jaxhisd.problem.spaces.torus import Torus
+from jaxhisd.problem.symmetries.grids import Fourier, Translations
+from jaxhisd.problem.symmetries.group import Symmetry
+from jaxhisd.problem.symmetries.mirrors import Mirror, Turn
+from jaxhisd.problem.symmetries.particles import Particles
+from jaxhisd.problem.symmetries.phase import Phase
+from jaxhisd.problem.symmetries.rotations import Rotations
+from jaxhisd.problem.system import Energy, Field
 from jaxhisd.search.classify import classify
 from jaxhisd.search.find import find_saddle, find_saddles
 from jaxhisd.search.fixed import FixedStep
@@ -24,16 +36,6 @@ from jaxhisd.search.method import Method
 from jaxhisd.search.results import Saddle, Spectrum
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
-from jaxhisd.systems.atoms.atomistic import Atomistic
-from jaxhisd.systems.blackbox import BlackBox
-from jaxhisd.systems.grids import Fourier, Translations
-from jaxhisd.systems.mirrors import Mirror, Turn
-from jaxhisd.systems.particles import Particles
-from jaxhisd.systems.phase import Phase
-from jaxhisd.systems.rotations import Rotations
-from jaxhisd.systems.spaces import LevelSet, Spheres, Torus
-from jaxhisd.systems.symmetry import Symmetry
-from jaxhisd.systems.system import Energy, Field
 
 __all__ = [
     "RK4",

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxhisd as hs
 from jaxhisd.cli.arguments import _parser
-from jaxhisd.diagrams.diagram import Branch, Event
+from jaxhisd.continuation.diagram import Branch, Event
 from jaxhisd.landscape.graph import Point, Route
 from jaxhisd.landscape.running.connections import Connection
 from jaxhisd.landscape.storage.evidence import Evidence

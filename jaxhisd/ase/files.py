@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxhisd.landscape.storage.store_file import locate, replacing
+from jaxhisd.problem.atoms.atomistic import Structure
 from jaxhisd.search.results import Saddle
-from jaxhisd.systems.atoms.atomistic import Structure
 
 _NAME = "SaddleOptimizer"
 _SHOWN = 3  # eigenvalues beyond the unstable ones

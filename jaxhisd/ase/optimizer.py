@@ -9,11 +9,19 @@ from jax import Array
 
 from jaxhisd.ase.files import Frames, Log, Restart
 from jaxhisd.ase.snapshot import Snapshot, all_close
-from jaxhisd.jacobians.secant import Secant
+from jaxhisd.curvature.quasi_newton import QuasiNewton
 from jaxhisd.linalg.vectors import norm
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.survey import first_radius, measure
 from jaxhisd.parallel.launch import run_eagerly
+from jaxhisd.problem.advice import Traits
+from jaxhisd.problem.arguments import checked_index, positive, whole_number
+from jaxhisd.problem.atoms.atomistic import Atomistic
+from jaxhisd.problem.binding import bind
+from jaxhisd.problem.black_box.precision import float64_if
+from jaxhisd.problem.black_box.system import budget, over_budget
+from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.problem import Problem
 from jaxhisd.search.find import as_saddle
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal
@@ -21,16 +29,8 @@ from jaxhisd.search.results import Saddle
 from jaxhisd.search.solve import concluded
 from jaxhisd.search.trust import TrustRegion
 from jaxhisd.search.verdict import judge
-from jaxhisd.systems.advice import Traits
-from jaxhisd.systems.arguments import checked_index, positive, whole_number
-from jaxhisd.systems.atoms.atomistic import Atomistic
-from jaxhisd.systems.binding import bind
-from jaxhisd.systems.blackbox import budget, over_budget
-from jaxhisd.systems.precision import float64_if
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.settings import own_settings
 
-_LOOP = Loop(TrustRegion(), Secant())
+_LOOP = Loop(TrustRegion(), QuasiNewton())
 _ENDLESS = np.int32(2**30)  # the steps are counted here, so that a later run can go on
 
 
@@ -265,7 +265,7 @@ class SaddleOptimizer:
         return left
 
     def _keep(self, carry: Any) -> None:
-        matrix = carry.modes.learnt.model.matrix
+        matrix = carry.modes.quasi_newton.model.matrix
         if np.isfinite(matrix).all():
             self._matrix, self._radius = matrix, float(carry.state.radius)
         self._restart.save(self._system.structure, self._matrix, self._radius or 0, self.nsteps)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxhisd.systems.atoms.atomistic import consistent_energy
-from jaxhisd.systems.atoms.constraints import Constraints
+from jaxhisd.problem.atoms.atomistic import consistent_energy
+from jaxhisd.problem.atoms.constraints import Constraints
 
 _UNCHANGED = 1e-3  # of fmax
 

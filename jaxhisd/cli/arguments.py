@@ -13,7 +13,7 @@ from jaxhisd.cli.reading import MAX_NUMBERS
 from jaxhisd.cli.starts import numbers
 from jaxhisd.cli.subject import SYMMETRIES
 from jaxhisd.landscape.storage.export import FORMATS
-from jaxhisd.routes.export import FORMATS as PATH_FORMATS
+from jaxhisd.paths.export import FORMATS as PATH_FORMATS
 from jaxhisd.search.find import METHODS
 
 _EXAMPLES = """examples:

@@ -11,9 +11,9 @@ import numpy as np
 from jaxhisd import models
 from jaxhisd.cli.reading import MAX_NUMBERS
 from jaxhisd.models.magnet import ZEEMAN
-from jaxhisd.systems.grids import Fourier
-from jaxhisd.systems.rotations import FEWEST_CELLS
-from jaxhisd.systems.system import System
+from jaxhisd.problem.symmetries.grids import Fourier
+from jaxhisd.problem.symmetries.rotations import FEWEST_CELLS
+from jaxhisd.problem.system import System
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ import jaxhisd as hs
 from jaxhisd.cli import outputs, printing
 from jaxhisd.cli.catalogue import MODELS
 from jaxhisd.cli.subject import Subject, subject_of
-from jaxhisd.diagrams.export import FORMATS as DIAGRAM_FORMATS
-from jaxhisd.diagrams.export import as_json as diagram_as_json
+from jaxhisd.continuation.export import FORMATS as DIAGRAM_FORMATS
+from jaxhisd.continuation.export import as_json as diagram_as_json
 from jaxhisd.landscape.storage.export import as_json
-from jaxhisd.routes.export import as_json as route_as_json
+from jaxhisd.paths.export import as_json as route_as_json
 
 SCHEMES: dict[str, Callable[[], hs.Scheme]] = {
     "euler": hs.Euler,

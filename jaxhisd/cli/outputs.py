@@ -10,10 +10,10 @@ from typing import Any
 import jaxhisd as hs
 from jaxhisd.cli.script import names_script
 from jaxhisd.cli.subject import Subject
-from jaxhisd.diagrams.files import require_readable_if_diagram
+from jaxhisd.continuation.files import require_readable_if_diagram
 from jaxhisd.landscape.storage.export import FORMATS
 from jaxhisd.landscape.storage.store_file import locate, replacing, require_writable, saved_kind
-from jaxhisd.routes.export import FORMATS as PATH_FORMATS
+from jaxhisd.paths.export import FORMATS as PATH_FORMATS
 
 _SUFFIXES = {
     "plot": ("png", "svg", "pdf"),

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from jaxhisd.cli.advice import in_flags
-from jaxhisd.diagrams.diagram import Branch, Diagram
+from jaxhisd.continuation.diagram import Branch, Diagram
 from jaxhisd.landscape.graph import Landscape
-from jaxhisd.routes.transition import Transition
+from jaxhisd.paths.transition import Transition
 from jaxhisd.search.results import Saddle
 from jaxhisd.search.status import Status
 

@@ -7,8 +7,8 @@ import types
 from pathlib import Path
 from typing import Any
 
-from jaxhisd.systems.binding import as_system
-from jaxhisd.systems.system import System
+from jaxhisd.problem.binding import as_system
+from jaxhisd.problem.system import System
 
 _MODULE = "_jaxhisd_script"
 

@@ -20,12 +20,15 @@ from jaxhisd.cli.script import load_script, names_script
 from jaxhisd.cli.starts import Shape, read_starts
 from jaxhisd.cli.varying import varied
 from jaxhisd.landscape.storage.export import columns
-from jaxhisd.systems.grids import Translations
-from jaxhisd.systems.layout import Layout, as_arrays
-from jaxhisd.systems.particles import Particles
-from jaxhisd.systems.spaces import LevelSet, Space, Spheres, Torus
-from jaxhisd.systems.symmetry import Symmetry
-from jaxhisd.systems.system import Energy, Field, System
+from jaxhisd.problem.layout import Layout, as_arrays
+from jaxhisd.problem.spaces.flat import Space
+from jaxhisd.problem.spaces.level_set import LevelSet
+from jaxhisd.problem.spaces.spheres import Spheres
+from jaxhisd.problem.spaces.torus import Torus
+from jaxhisd.problem.symmetries.grids import Translations
+from jaxhisd.problem.symmetries.group import Symmetry
+from jaxhisd.problem.symmetries.particles import Particles
+from jaxhisd.problem.system import Energy, Field, System
 
 SYMMETRIES = {
     "none": (),

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from jaxhisd.systems.system import System
+from jaxhisd.problem.system import System
 
 _TRIALS = 0.3713, 0.6129  # of the range
 

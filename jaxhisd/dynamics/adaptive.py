@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.schemes import Scheme
-from jaxhisd.systems.arguments import positive
+from jaxhisd.problem.arguments import positive
 
 _MAX_STEPS = 2**17  # between two outputs
 

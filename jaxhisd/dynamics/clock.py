@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhisd.systems.arguments import positive, whole_number
-from jaxhisd.systems.layout import is_traced
+from jaxhisd.problem.arguments import positive, whole_number
+from jaxhisd.problem.layout import is_traced
 
 
 class Clock(eqx.Module):

@@ -17,11 +17,11 @@ from jax import Array
 
 from jaxhisd.arrays import Module, xp
 from jaxhisd.linalg.vectors import dot, overlaps
-from jaxhisd.systems.evaluator import call_jax
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.scales import Scales
-from jaxhisd.systems.system import System
+from jaxhisd.problem.evaluation.evaluator import call_jax
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.scales import Scales
+from jaxhisd.problem.system import System
 
 
 class State(NamedTuple):

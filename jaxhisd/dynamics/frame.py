@@ -7,14 +7,14 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.arrays import xp
+from jaxhisd.curvature.choice import holding
 from jaxhisd.dynamics.equations import Dynamics, State
-from jaxhisd.jacobians.choice import holding
 from jaxhisd.linalg.solve import solve_linear
 from jaxhisd.linalg.tangents import perturbed
 from jaxhisd.linalg.tracking import GUARDS
 from jaxhisd.linalg.vectors import eps, orthonormalise, scatter, unit
-from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.settings import own_settings
+from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.problem import Local, Problem
 
 
 def unstable_frame(problem: Problem, x: Array, index: int) -> Array:

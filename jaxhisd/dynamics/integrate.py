@@ -18,8 +18,8 @@ from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel.lanes import in_blocks
 from jaxhisd.parallel.lapack import unsplit_stack
 from jaxhisd.parallel.scalars import paired, scalarised, unpaired
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.sweeps import Own, with_own
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.sweeps import Own, with_own
 
 
 class Leg(NamedTuple):

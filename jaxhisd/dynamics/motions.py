@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxhisd.arrays import xp
 from jaxhisd.linalg.vectors import dot, norm
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.problem import Problem
 
 _STEPS = 4  # of Runge-Kutta's scheme, and then twice as many
 _WEIGHTS, _AHEAD = (1 / 6, 1 / 3, 1 / 3, 1 / 6), (1 / 2, 1 / 2, 1, 0)

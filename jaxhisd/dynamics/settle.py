@@ -15,7 +15,7 @@ from jaxhisd.dynamics.trail import Trail
 from jaxhisd.linalg.chebyshev import chebyshev_step, longest_step, stages_for
 from jaxhisd.linalg.vectors import eps, norm, scatter, tiny, unit
 from jaxhisd.parallel.deadline import is_past
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.problem import Problem
 
 # These end a limit cycle.
 _MOST_STEPS = 30_000
@@ -52,7 +52,7 @@ def settle(
     n, one, dear = len(start.x), xp.ones((), start.x.dtype), problem.scales.cost > 0
     dynamics = Dynamics.of(problem, start.x)
     budget = _MOST_DEAR_FORCES if dear else _MOST_FORCES
-    coarse = xp.maximum(xp.sqrt(problem.scales.blur), _DEAR_ERROR * dear)
+    coarse = xp.maximum(xp.sqrt(problem.scales.relative_noise), _DEAR_ERROR * dear)
     rtol = xp.maximum(eps(one) ** 0.4, coarse)
 
     # The frame is scaled to a length, so that one norm measures the error in both.

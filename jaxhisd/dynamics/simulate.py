@@ -23,15 +23,15 @@ from jaxhisd.measure.survey import with_spacing
 from jaxhisd.parallel.chunking import path_batch, path_rows
 from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, launch
-from jaxhisd.systems.arguments import checked_frame, checked_index, positive
-from jaxhisd.systems.binding import bind
-from jaxhisd.systems.blackbox import own_exceptions, raise_if_failed
-from jaxhisd.systems.cache_key import is_users, key_of_call
-from jaxhisd.systems.layout import in_transformation, is_traced
-from jaxhisd.systems.precision import black_box_in_float64
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.settings import own_settings
-from jaxhisd.systems.sweeps import bind_batch
+from jaxhisd.problem.arguments import checked_frame, checked_index, positive
+from jaxhisd.problem.binding import bind
+from jaxhisd.problem.black_box.precision import black_box_in_float64
+from jaxhisd.problem.black_box.system import own_exceptions, raise_if_failed
+from jaxhisd.problem.evaluation.jaxpr_key import is_users, key_of_call
+from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.layout import in_transformation, is_traced
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.sweeps import bind_batch
 
 
 class Path(eqx.Module):

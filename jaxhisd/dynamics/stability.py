@@ -8,8 +8,8 @@ from jaxhisd.dynamics.integrate import Plan
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import inner, norm, scatter, unit
 from jaxhisd.parallel.launch import execute
-from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.warning import warn
+from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.warning import warn
 
 
 def spectral_range(here: Local, iterations: int = 20) -> tuple[Array, Array]:

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.arrays import xp
+from jaxhisd.curvature.sparse import seeds, solve_and_count
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.hole import Hole
 from jaxhisd.dynamics.settle import ESCAPED, Rest
 from jaxhisd.dynamics.trail import Trail
-from jaxhisd.jacobians.sparse import seeds, solve_and_count
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny
 from jaxhisd.parallel.deadline import is_past
-from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.stencil import Stencil
+from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.stencil import Stencil
 
 _GAMMA = 1 + 0.5**0.5
 _ERROR = 1e-3  # of the way so far, for the embedded first-order step; the true one is much less
@@ -80,7 +80,7 @@ def descend(
         return new._replace(h=h, tries=c.tries + 1, hole=hole, trail=c.trail.visiting(new.x))
 
     def at_rest(c: _Carry) -> Array:
-        coarse = jnp.maximum(eps(x0) ** 0.45, jnp.sqrt(problem.scales.blur))
+        coarse = jnp.maximum(eps(x0) ** 0.45, jnp.sqrt(problem.scales.relative_noise))
         return (c.steps > 0) & (c.speed <= coarse * c.peak)
 
     def going(c: _Carry) -> Array:

@@ -11,10 +11,10 @@ from jaxtyping import PyTree
 from jaxhisd.dynamics.equations import Dimer
 from jaxhisd.dynamics.schemes import Euler, Scheme
 from jaxhisd.dynamics.simulate import simulate
-from jaxhisd.systems.arguments import positive
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.networks import unknowns_of
-from jaxhisd.systems.precision import black_box_in_float64
+from jaxhisd.problem.arguments import positive
+from jaxhisd.problem.black_box.precision import black_box_in_float64
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.networks import unknowns_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

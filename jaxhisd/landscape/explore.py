@@ -20,13 +20,13 @@ from jaxhisd.measure.audit import audit
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, measure_before
 from jaxhisd.parallel import hosts
-from jaxhisd.systems.arguments import whole_number
-from jaxhisd.systems.blackbox import budgeted
-from jaxhisd.systems.layout import as_arrays
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.settings import own_settings
-from jaxhisd.systems.sweeps import bind_starts
-from jaxhisd.systems.warning import warn
+from jaxhisd.problem.arguments import whole_number
+from jaxhisd.problem.black_box.system import budgeted
+from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.layout import as_arrays
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.sweeps import bind_starts
+from jaxhisd.problem.warning import warn
 
 _MAX_POINTS = 100_000
 _INWARD = 0.05  # the least cosine that counts: beside an open valley the force is nearly sideways

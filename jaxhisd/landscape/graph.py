@@ -19,10 +19,10 @@ from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import measure_on_host
 from jaxhisd.parallel import hosts
-from jaxhisd.systems.binding import Located, bind
-from jaxhisd.systems.blackbox import own_exceptions
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.settings import own_settings
+from jaxhisd.problem.binding import Located, bind
+from jaxhisd.problem.black_box.system import own_exceptions
+from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.problem import Problem
 
 if TYPE_CHECKING:
     import networkx

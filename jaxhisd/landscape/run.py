@@ -21,11 +21,11 @@ from jaxhisd.landscape.storage.store import Writer, read
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.progress import progress_bar
-from jaxhisd.systems.arguments import positive
-from jaxhisd.systems.blackbox import over_budget, own_exceptions, raise_if_failed
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.system import System
-from jaxhisd.systems.warning import warn
+from jaxhisd.problem.arguments import positive
+from jaxhisd.problem.black_box.system import over_budget, own_exceptions, raise_if_failed
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.system import System
+from jaxhisd.problem.warning import warn
 
 _GRACE = 2.0  # seconds that the last round has to finish
 

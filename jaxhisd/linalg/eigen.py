@@ -21,11 +21,13 @@ class Modes(NamedTuple):
     matrix: Array  # (m, m): A in that basis
     count: Array  # type: ignore[assignment]
     scale: Array  # the largest |eigenvalue| of all, roughly
-    gross: Array  # (m,): each eigenvalue before its terms cancel, which is what rounding acts on
+    term_size: (
+        Array  # (m,): each eigenvalue before its terms cancel, which is what rounding acts on
+    )
     errors: Array  # (m,): what an iteration has left undone
     converged: Array
     memory: Any  # whatever the way of finding them keeps for the next time
-    learnt: Any = None  # what it can vouch for, if it learns from single calls
+    quasi_newton: Any = None  # what it can vouch for, if it learns from single calls
 
     @property
     def valid(self) -> Array:
@@ -41,7 +43,7 @@ class Modes(NamedTuple):
             matrix=xp.zeros((m, m), dtype),
             count=xp.int32(0),
             scale=xp.zeros((), dtype),
-            gross=zeros,
+            term_size=zeros,
             errors=zeros,
             converged=xp.array(False),
             memory=memory,

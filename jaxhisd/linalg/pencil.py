@@ -22,7 +22,7 @@ class _Iterate(NamedTuple):
     sweeps: Array
 
 
-class Ruler(NamedTuple):
+class InnerProduct(NamedTuple):
     """A metric in which v has the squared length y · couple(y), for y = clean(weights · v)."""
 
     weights: Array
@@ -51,13 +51,13 @@ class Ruler(NamedTuple):
         return values, dot(turned, xp.solve_triangular(factor, rows, lower=True))
 
 
-def lowest_in_metric(a: Operator, modes: Modes, ruler: Ruler) -> tuple[Array, Array]:
+def lowest_in_metric(a: Operator, modes: Modes, metric: InnerProduct) -> tuple[Array, Array]:
     """The eigenpairs of `a` in the ruler's metric, from its own `modes`. The rows are stretched.
 
     All products and sums stay in the well-scaled coordinates; the metric enters only through
     `orthogonalised`. An eigenvalue that did not converge is NaN.
     """
-    m, weights, tol = len(modes.values), ruler.weights, eps(ruler.weights) ** (1 / 3)
+    m, weights, tol = len(modes.values), metric.weights, eps(metric.weights) ** (1 / 3)
 
     def sweep(it: _Iterate) -> _Iterate:
         # Noise lets lower modes emerge that the given ones do not overlap.
@@ -69,10 +69,10 @@ def lowest_in_metric(a: Operator, modes: Modes, ruler: Ruler) -> tuple[Array, Ar
         images = on_rows(a.apply, basis, used, a.cheap)
         values, mix = decompose(dot(basis, images.T), True, xp.diag(~used).astype(basis.dtype))
         real = xp.arange(len(basis)) < xp.sum(used)
-        values, rows = (part[:m] for part in ruler.eigenpairs(values, dot(mix, basis), real))
+        values, rows = (part[:m] for part in metric.eigenpairs(values, dot(mix, basis), real))
         vectors = unit(xp.vmap(a.project)(rows / weights))
         images = on_rows(a.apply, vectors, xp.isfinite(values), a.cheap)
-        pull = xp.vmap(lambda v: a.project(ruler.times(v)))(vectors)
+        pull = xp.vmap(lambda v: a.project(metric.times(v)))(vectors)
         # Davidson's correction: where the metric outweighs the matrix, it sets the size.
         sizes = modes.scale + xp.abs(values[:, None]) * weights**2
         corrections = xp.nan_to_num((images - values[:, None] * pull) / sizes)
@@ -81,13 +81,13 @@ def lowest_in_metric(a: Operator, modes: Modes, ruler: Ruler) -> tuple[Array, Ar
         return _Iterate(values, vectors, it.vectors, corrections, loose, it.sweeps + 1)
 
     def going(it: _Iterate) -> Array:
-        return ruler.differs & ((it.sweeps < 3) | it.open.any() & (it.sweeps < _MOST_SWEEPS))
+        return metric.differs & ((it.sweeps < 3) | it.open.any() & (it.sweeps < _MOST_SWEEPS))
 
     none = xp.zeros_like(modes.basis)
     start = _Iterate(modes.values, modes.basis, none, none, xp.zeros(m, bool), xp.int32(0))
     it = xp.while_loop(going, sweep, start)
     values = xp.where(xp.cumsum(it.open) > 0, xp.nan, it.values)
-    rows = unit(xp.vmap(ruler.stretched)(it.vectors))
-    if ruler.couple is not None:
-        rows = rows / xp.sqrt(xp.sum(rows * xp.vmap(ruler.couple)(rows), axis=1, keepdims=True))
+    rows = unit(xp.vmap(metric.stretched)(it.vectors))
+    if metric.couple is not None:
+        rows = rows / xp.sqrt(xp.sum(rows * xp.vmap(metric.couple)(rows), axis=1, keepdims=True))
     return values, rows

@@ -36,7 +36,7 @@ class _Inner(NamedTuple):
 
     entries: np.ndarray  # of A - level · B
     level: float
-    yielding: np.ndarray  # how a solution gives way to restore each constraint
+    corrections: np.ndarray  # how a solution gives way to restore each constraint
 
 
 class Pairs(NamedTuple):
@@ -85,7 +85,7 @@ class Pencil:
             # Projecting would not do: near an eigenvalue, the constraints change the inverse much.
             with factored(self.pattern, self._inner.entries) as factor:
                 d = factor.solve(r)
-            return self.project(d - d @ self.fixed.T @ self._inner.yielding)
+            return self.project(d - d @ self.fixed.T @ self._inner.corrections)
         assert self.reference is not None
         with factored(self.pattern, self._shifted(self.reference)) as factor:
             return self.project(factor.solve(r))
@@ -115,8 +115,8 @@ class Pencil:
                 entries = self._shifted(Reference(self.matrix, -level))
                 with factored(self.pattern, entries) as factor:
                     answers = factor.solve(self.fixed)
-                yielding = np.linalg.solve(self.fixed @ answers.T, answers)
-                self._inner = _Inner(entries, level, yielding)
+                corrections = np.linalg.solve(self.fixed @ answers.T, answers)
+                self._inner = _Inner(entries, level, corrections)
                 return
             margin *= _FAR
 

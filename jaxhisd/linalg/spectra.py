@@ -203,12 +203,12 @@ def newton(
     fixed = fixed[fixed.any(axis=1)].astype(float)
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         with factored(pattern, pattern.matrix(compressed).data) as factor:
-            d, yielding = factor.solve(b.astype(float)), factor.solve(fixed)
+            d, corrections = factor.solve(b.astype(float)), factor.solve(fixed)
             index = int(np.sum(factor.pivots < 0))
         if not len(fixed):
             return d, index
-        border = fixed @ yielding.T
-        d -= np.linalg.solve(border, fixed @ d) @ yielding
+        border = fixed @ corrections.T
+        d -= np.linalg.solve(border, fixed @ d) @ corrections
         return d, index - int(np.sum(np.linalg.eigvalsh(border) < 0))
     return np.full_like(b, np.nan), 0
 

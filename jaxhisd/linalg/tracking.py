@@ -166,7 +166,7 @@ def track(
         matrix=it.matrix,
         count=count,
         scale=scale,
-        gross=xp.full(m, scale),
+        term_size=xp.full(m, scale),
         errors=norm(it.residuals),
         converged=~xp.any(unsettled(it) & (rank < count)),
         memory=Memory(it.images[:m], stiffest),

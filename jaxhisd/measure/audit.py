@@ -13,11 +13,11 @@ from jaxhisd.linalg.vectors import eps, has_float64, norm
 from jaxhisd.measure.sampling import sample
 from jaxhisd.measure.survey import Measured, measure_on_host
 from jaxhisd.parallel.launch import launch
-from jaxhisd.systems.layout import is_traced
-from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.symmetry import SLIGHT, Group, SmoothSample, Symmetry
-from jaxhisd.systems.system import flat_like
-from jaxhisd.systems.transfer import on_host
+from jaxhisd.problem.evaluation.transfer import on_host
+from jaxhisd.problem.layout import is_traced
+from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.symmetries.group import SLIGHT, Group, SmoothSample, Symmetry
+from jaxhisd.problem.system import flat_like
 
 _SLACK = 100  # times its noise, the force may differ between two images of a point
 _LEAST_MISFIT = 1e-6, 1e-3  # that is refused: constants are rounded, and a black box has grids

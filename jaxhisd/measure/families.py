@@ -11,12 +11,12 @@ from jax import Array
 from jaxhisd.linalg.operator import products
 from jaxhisd.measure.audit import misfit_of_motions
 from jaxhisd.parallel.launch import execute
-from jaxhisd.systems.grids import Translations
-from jaxhisd.systems.particles import Particles
-from jaxhisd.systems.phase import Phase
-from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.rotations import FEWEST_CELLS, Rotations
-from jaxhisd.systems.symmetry import Group, Symmetry
+from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.symmetries.grids import Translations
+from jaxhisd.problem.symmetries.group import Group, Symmetry
+from jaxhisd.problem.symmetries.particles import Particles
+from jaxhisd.problem.symmetries.phase import Phase
+from jaxhisd.problem.symmetries.rotations import FEWEST_CELLS, Rotations
 
 _CUSTOM = "hs.Symmetry(zero_modes=...)"
 _FEW = 12  # unknowns, up to which every coordinate and every pair of them is tried

@@ -11,7 +11,7 @@ from jaxhisd.arrays import xp
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.operator import Map
 from jaxhisd.linalg.vectors import eps, norm
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.problem import Problem
 
 _BENT = 0.3  # the force has left its tangent when it misses it by this part of its change
 _OFFSET = 0.01  # the force itself counts this much, so that an inflection has a length too

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxhisd.arrays import xp
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.problem import Problem
 
 # Uneven, since the rounding errors at even steps can lie on a straight line.
 _PLACES = np.array([0.0, 0.1447, 0.3234, 0.4822, 0.6778, 0.8314, 1.0])

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.parallel.launch import Effort, execute
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.problem import Problem
 
 
 def _sample(problem: Problem, xs: Array) -> tuple[Array, Array, Array]:

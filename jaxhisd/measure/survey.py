@@ -21,9 +21,9 @@ from jaxhisd.measure.units import (
     typical_of,
 )
 from jaxhisd.parallel.launch import compile_all, execute, prepare, suits_numpy
-from jaxhisd.systems.layout import without_gradient
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.scales import Scales
+from jaxhisd.problem.layout import without_gradient
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.scales import Scales
 
 _GUESS = 0.05  # of |x|, or of 1 at the origin: where the search for a length begins
 _TIMID = 8  # a first step may be this much shorter than the length
@@ -99,8 +99,12 @@ def measure(problem: Problem, x0: Array) -> Measured:
     probing = probing.with_scales(length=length, stiffness=stiffness, scatter=None)
     errors = noise.measure_noise(probing, x)
     excess = norm(errors) - _OWN_ROUNDING * eps(x) * norm(line.force)
-    blur = xp.clip(xp.nan_to_num(excess / (stiffness * length), nan=0), eps(x), _WORST_BLUR)
-    probing = probing.with_scales(noise=norm(errors), blur=blur, motions=_motion_sizes(probing, x))
+    relative_noise = xp.clip(
+        xp.nan_to_num(excess / (stiffness * length), nan=0), eps(x), _WORST_BLUR
+    )
+    probing = probing.with_scales(
+        noise=norm(errors), relative_noise=relative_noise, motions=_motion_sizes(probing, x)
+    )
     probing = _with_differences(probing, x)
     gradients = gradients + spent + 3 * line.rounds
     if system.conserved:
@@ -117,8 +121,10 @@ def _from_guess(problem: Problem, x0: Array) -> Measured:
     stiffness = xp.trace(guess) / len(x)
     problem = problem.with_scales(length=length, stiffness=stiffness)
     error = noise.repeat_error(problem, x)
-    blur = xp.clip(error / (stiffness * length), eps(x), 1)
-    problem = problem.with_scales(noise=error, blur=blur, motions=_motion_sizes(problem, x))
+    relative_noise = xp.clip(error / (stiffness * length), eps(x), 1)
+    problem = problem.with_scales(
+        noise=error, relative_noise=relative_noise, motions=_motion_sizes(problem, x)
+    )
     return Measured(_with_differences(problem, x).scales, x, xp.int32(1), xp.int32(0))
 
 
@@ -226,11 +232,13 @@ def _with_differences(problem: Problem, x: Array) -> Problem:
         return problem.with_scales(resolution=resolution)
     # At this step a central difference errs as much from noise as from bending.
     spacing = (
-        problem.to_user(scales.blur ** (1 / 3) * scales.length) if given is None else scales.spacing
+        problem.to_user(scales.relative_noise ** (1 / 3) * scales.length)
+        if given is None
+        else scales.spacing
     )
     spacing = xp.maximum(spacing, problem.system.least_spacing)
     part = xp.minimum(xp.max(problem.from_user(spacing)) / scales.length, 1)
-    resolution = resolution + _THIRD_ORDER * part**2 + 2 * scales.blur / part
+    resolution = resolution + _THIRD_ORDER * part**2 + 2 * scales.relative_noise / part
     return problem.with_scales(spacing=spacing, resolution=xp.minimum(resolution, _WORST_BLUR))
 
 

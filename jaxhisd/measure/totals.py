@@ -10,8 +10,8 @@ from jaxtyping import PyTree
 from jaxhisd.arrays import xp
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import dot, eps, full_precision, norm, orthonormalise, scatter, tiny
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.problem import Problem
 
 _ANY_WEIGHTS = 500  # unknowns, beyond which only sums over whole components are tried
 _MOST_COMPONENTS = 8  # a longer axis is taken for a grid
@@ -59,11 +59,13 @@ def find_totals(problem: Problem, x: Array, noise: Array) -> Array:
     weights = problem.to_user(xp.asarray(candidates(problem.layout), x.dtype))
     forces = sampled_forces(problem, x)
     terms = dot(xp.abs(forces), weights.T)
-    gross = xp.max(terms[len(_INWARD) :], axis=0)
-    gross = xp.where(_CLEAR * gross > norm(weights * noise), gross, xp.max(terms, axis=0))
-    gross = xp.where(gross > tiny(x), gross, xp.max(gross) + tiny(x))
-    weights = weights / gross[:, None]
-    rates = dot(forces, weights.T) / xp.maximum(xp.max(terms / gross, axis=1, keepdims=True), 1)
+    term_size = xp.max(terms[len(_INWARD) :], axis=0)
+    term_size = xp.where(
+        _CLEAR * term_size > norm(weights * noise), term_size, xp.max(terms, axis=0)
+    )
+    term_size = xp.where(term_size > tiny(x), term_size, xp.max(term_size) + tiny(x))
+    weights = weights / term_size[:, None]
+    rates = dot(forces, weights.T) / xp.maximum(xp.max(terms / term_size, axis=1, keepdims=True), 1)
     if (motions := problem.zero_modes(x)) is not None:
         # A total that the symmetry changes belongs to a zero mode that is removed already.
         sizes = xp.max(dot(xp.abs(motions), weights.T), axis=1, keepdims=True)

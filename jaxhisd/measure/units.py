@@ -17,10 +17,10 @@ from jaxhisd.arrays import xp
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, tiny, unit
 from jaxhisd.measure.lengths import Response, dimer_for, reach, respond
-from jaxhisd.systems.evaluator import call_jax
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.spaces import Space
+from jaxhisd.problem.evaluation.evaluator import call_jax
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.spaces.flat import Space
 
 ALIKE = 16  # units within this factor are one; searches cope with such a difference
 _ONE_BY_ONE = 512  # unknowns, beyond which every `_STRIDE`-th is probed in the same call

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.models.parameters import positive
-from jaxhisd.systems.mirrors import Mirror
-from jaxhisd.systems.system import Energy
+from jaxhisd.problem.symmetries.mirrors import Mirror
+from jaxhisd.problem.system import Energy
 
 _ROUNDING = 1e-14  # by which a computed node may miss its place
 

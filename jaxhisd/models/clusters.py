@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.linalg.vectors import dot
-from jaxhisd.systems.particles import Particles
-from jaxhisd.systems.spaces import Spheres
-from jaxhisd.systems.system import Energy
+from jaxhisd.problem.spaces.spheres import Spheres
+from jaxhisd.problem.symmetries.particles import Particles
+from jaxhisd.problem.system import Energy
 
 # Particles, up to which a product with a matrix of ±1 is quicker than indexing. The derivative of
 # indexing is a scatter, which is not vectorised.

@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.models.parameters import finite, positive
-from jaxhisd.systems.mirrors import Mirror
-from jaxhisd.systems.phase import Phase
-from jaxhisd.systems.rotations import Rotations
-from jaxhisd.systems.spaces import Spheres
-from jaxhisd.systems.system import Energy
+from jaxhisd.problem.spaces.spheres import Spheres
+from jaxhisd.problem.symmetries.mirrors import Mirror
+from jaxhisd.problem.symmetries.phase import Phase
+from jaxhisd.problem.symmetries.rotations import Rotations
+from jaxhisd.problem.system import Energy
 
 
 def _squared(z: Array) -> Array:

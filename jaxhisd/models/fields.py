@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.linalg.vectors import dot
-from jaxhisd.systems.grids import Translations
-from jaxhisd.systems.system import Energy, Field
+from jaxhisd.problem.symmetries.grids import Translations
+from jaxhisd.problem.system import Energy, Field
 
 
 def _allen_cahn(kappa: float, phi: Array) -> Array:

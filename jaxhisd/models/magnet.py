@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.models.parameters import finite
-from jaxhisd.systems.grids import Translations
-from jaxhisd.systems.mirrors import Mirror, Turn
-from jaxhisd.systems.spaces import Spheres
-from jaxhisd.systems.system import Energy
+from jaxhisd.problem.spaces.spheres import Spheres
+from jaxhisd.problem.symmetries.grids import Translations
+from jaxhisd.problem.symmetries.mirrors import Mirror, Turn
+from jaxhisd.problem.system import Energy
 
 ZEEMAN = 2.894190903  # meV: 50 tesla on one Bohr magneton
 

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.models.parameters import finite
-from jaxhisd.systems.mirrors import Mirror, Turn
-from jaxhisd.systems.system import Energy
+from jaxhisd.problem.symmetries.mirrors import Mirror, Turn
+from jaxhisd.problem.system import Energy
 
 
 def _landau_de_gennes(lambda2: float, q: Array) -> Array:

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.systems.spaces import Torus
-from jaxhisd.systems.system import Energy
+from jaxhisd.problem.spaces.torus import Torus
+from jaxhisd.problem.system import Energy
 
 
 def _pair(x: Array) -> tuple[Array, Array]:

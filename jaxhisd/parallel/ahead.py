@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from jaxhisd.parallel.lapack import one_blas_thread
-from jaxhisd.systems.settings import carrying_settings
+from jaxhisd.problem.evaluation.settings import carrying_settings
 
 _LEAD = 128  # items that may wait for the reader, since a sequence need not end
 _END = object()

@@ -7,8 +7,8 @@ from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel.batch import Batch
 from jaxhisd.parallel.devices import capacity, share
 from jaxhisd.parallel.launch import Effort
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.system import System
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.system import System
 
 _REFILLS = 4  # rows to a lane on a GPU, so that lanes stay busy while the slowest searches end
 _FEW_LANES = 256  # a GPU takes about as long for one as for this many

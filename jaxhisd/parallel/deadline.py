@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.arrays import xp
-from jaxhisd.systems.callbacks import call_in_place
+from jaxhisd.problem.evaluation.callbacks import call_in_place
 
 _EPOCH = time.monotonic()  # keeps the seconds small enough for single precision
 

@@ -13,15 +13,15 @@ from jaxtyping import PyTree
 from jaxhisd.arrays import rounded
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel.lapack import one_blas_thread, splits_a_stack
-from jaxhisd.systems.blackbox import called_here, own_exceptions
-from jaxhisd.systems.callbacks import own_interrupts
-from jaxhisd.systems.evaluator import eager_run
-from jaxhisd.systems.inspection import primitives
-from jaxhisd.systems.layout import in_transformation
-from jaxhisd.systems.outline import Outline, outlined
-from jaxhisd.systems.precision import float64_if
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.settings import carrying_settings, own_settings
+from jaxhisd.problem.black_box.precision import float64_if
+from jaxhisd.problem.black_box.system import called_here, own_exceptions
+from jaxhisd.problem.evaluation.cache_key import CacheKey, split_off_arrays
+from jaxhisd.problem.evaluation.callbacks import own_interrupts
+from jaxhisd.problem.evaluation.evaluator import eager_run
+from jaxhisd.problem.evaluation.inspection import primitives
+from jaxhisd.problem.evaluation.settings import carrying_settings, own_settings
+from jaxhisd.problem.layout import in_transformation
+from jaxhisd.problem.problem import Problem
 
 # Compiled code takes megabytes and hundreds of memory maps, of which Linux allows 65,530.
 _KEPT_KERNELS = 64
@@ -76,9 +76,9 @@ class Effort(enum.Enum):
 class _Code:
     """JAX keeps code for as long as its function lives, so each outline gets one of its own."""
 
-    def __init__(self, kernel: Callable, outline: Outline, options: tuple):
+    def __init__(self, kernel: Callable, key: CacheKey, options: tuple):
         def call(arrays: PyTree) -> PyTree:
-            return kernel(*outline.filled(arrays))
+            return kernel(*key.filled(arrays))
 
         call.__name__ = getattr(kernel, "__name__", "kernel")
         self.call = jax.jit(call, compiler_options=dict(options) or None)
@@ -110,10 +110,10 @@ class Job(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Callable, inputs: tuple, options: dict[str, Any]) -> "Job":
-        outline, arrays = outlined(inputs)
+        key, arrays = split_off_arrays(inputs)
         # JAX takes compiler options only outside every transformation.
         chosen = () if in_transformation() else tuple(options.items())
-        return cls(_kept_code(kernel, outline, chosen), arrays)
+        return cls(_kept_code(kernel, key, chosen), arrays)
 
     @own_settings()
     def run(self) -> Any:

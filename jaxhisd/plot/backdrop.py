@@ -8,10 +8,10 @@ from matplotlib.colors import BoundaryNorm, LinearSegmentedColormap
 
 from jaxhisd.measure.sampling import sample
 from jaxhisd.plot import style
-from jaxhisd.systems.binding import bind
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.system import System
+from jaxhisd.problem.binding import bind
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.system import System
 
 _SIDE = 120
 _CHUNK = 1200  # one shape for every call, so that the system is compiled once

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxhisd.diagrams.diagram import Branch, Diagram
+from jaxhisd.continuation.diagram import Branch, Diagram
 from jaxhisd.plot import canvas, style
-from jaxhisd.systems.networks import unknowns_of
+from jaxhisd.problem.networks import unknowns_of
 
 _EVENTS = {"fold": ("o", "fold"), "branch": ("s", "branch point"), "hopf": ("*", "Hopf point")}
 _FEW = 3  # unknowns, up to which a field is shown by its first

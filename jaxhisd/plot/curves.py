@@ -7,8 +7,8 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from jaxhisd.dynamics.study import Study
 from jaxhisd.landscape.graph import Route
 from jaxhisd.landscape.running.connections import Connection
+from jaxhisd.paths.transition import Transition
 from jaxhisd.plot import canvas, style
-from jaxhisd.routes.transition import Transition
 
 
 def profile(

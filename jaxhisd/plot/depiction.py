@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxhisd.landscape.storage.records import Header
 from jaxhisd.plot import fields
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.mirrors import Turn
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.symmetries.mirrors import Turn
 
 Draw = str | Callable[[Any, Any], Any] | None
 NAMES = (*fields.LOOKS, "image", "lines", "particles", "bars")

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.running.connections import Connection
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.warning import warn
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.warning import warn
 
 _MOST_UNASKED = 200  # descents; more would take long and hide the surface
 

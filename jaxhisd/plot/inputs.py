@@ -11,11 +11,11 @@ from jaxhisd.dynamics.simulate import Path
 from jaxhisd.landscape.graph import Landscape, Point
 from jaxhisd.landscape.running.connections import Connection
 from jaxhisd.landscape.storage.store_layout import describe
-from jaxhisd.routes.transition import Transition
+from jaxhisd.paths.transition import Transition
+from jaxhisd.problem.arguments import whole_number
+from jaxhisd.problem.layout import Layout, as_arrays, is_numbers
+from jaxhisd.problem.system import System
 from jaxhisd.search.results import Saddle
-from jaxhisd.systems.arguments import whole_number
-from jaxhisd.systems.layout import Layout, as_arrays, is_numbers
-from jaxhisd.systems.system import System
 
 
 def checked_landscape(landscape: Any) -> Landscape:

@@ -9,15 +9,15 @@ from matplotlib.axes import Axes
 
 from jaxhisd.dynamics.simulate import Path
 from jaxhisd.landscape.running.connections import Connection
+from jaxhisd.paths.transition import Transition
 from jaxhisd.plot import canvas, style
 from jaxhisd.plot.depiction import Depiction, Draw, Subject
 from jaxhisd.plot.inputs import read_path, state_kind
 from jaxhisd.plot.pictures import explain, panel
 from jaxhisd.plot.terrain import Scene
-from jaxhisd.routes.transition import Transition
+from jaxhisd.problem.arguments import whole_number
+from jaxhisd.problem.binding import as_system
 from jaxhisd.search.results import Saddle
-from jaxhisd.systems.arguments import whole_number
-from jaxhisd.systems.binding import as_system
 
 
 def animate(

@@ -10,7 +10,7 @@ from jaxhisd.plot import canvas, style
 from jaxhisd.plot.depiction import Draw, depictions
 from jaxhisd.plot.inputs import checked_landscape, lowest_of_each_index, states_of
 from jaxhisd.plot.pictures import explain, panel
-from jaxhisd.systems.arguments import whole_number
+from jaxhisd.problem.arguments import whole_number
 
 
 def gallery(

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxhisd.plot.canvas import shorten
 from jaxhisd.plot.inputs import coordinate_names
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.spaces import Torus
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.spaces.torus import Torus
 
 _MOST_FITTED = 400  # states that decide the principal components
 

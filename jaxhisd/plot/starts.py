@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from jaxhisd.dynamics.simulate import Path
 from jaxhisd.plot import canvas, style
 from jaxhisd.plot.plane import Plane, enclosing
+from jaxhisd.problem.binding import stacked_starts
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.networks import unknowns_of
 from jaxhisd.search.results import Saddle
 from jaxhisd.search.status import Status
-from jaxhisd.systems.binding import stacked_starts
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.networks import unknowns_of
 
 _FAILURES = ("x", "+", "1", "2", "3", "4", "|", "_", ".")
 

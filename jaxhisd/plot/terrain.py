@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
 from jaxhisd.landscape.graph import Landscape
+from jaxhisd.paths.transition import Transition
 from jaxhisd.plot import canvas, style
 from jaxhisd.plot.backdrop import Backdrop
 from jaxhisd.plot.descents import trace, trace_unasked
@@ -20,12 +21,11 @@ from jaxhisd.plot.inputs import (
     states_of,
 )
 from jaxhisd.plot.plane import Plane, broken, checked_bounds, enclosing, periods_of, wrap
-from jaxhisd.routes.transition import Transition
-from jaxhisd.systems.binding import as_system
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.spaces import Torus
-from jaxhisd.systems.system import System
+from jaxhisd.problem.binding import as_system
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.spaces.torus import Torus
+from jaxhisd.problem.system import System
 
 _SHORTEST_ARROW = 0.06  # of the axes; on a shorter descent the head would touch the markers
 

@@ -6,21 +6,21 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_one_more_verdict, frugal, is_light
-from jaxhisd.jacobians.protocol import Jacobian
+from jaxhisd.curvature.choice import for_one_more_verdict, is_light, with_fewest_calls
+from jaxhisd.curvature.protocol import Jacobian
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import measure
 from jaxhisd.parallel.launch import execute, launch
+from jaxhisd.problem.binding import bind
+from jaxhisd.problem.black_box.system import budgeted
+from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.evaluation.transfer import on_device
+from jaxhisd.problem.layout import in_transformation, is_traced, without_gradient
+from jaxhisd.problem.problem import Problem
 from jaxhisd.search.derivative import attach
 from jaxhisd.search.results import Spectrum
 from jaxhisd.search.verdict import End, Verdict, judge
-from jaxhisd.systems.binding import bind
-from jaxhisd.systems.blackbox import budgeted
-from jaxhisd.systems.layout import in_transformation, is_traced, without_gradient
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.settings import own_settings
-from jaxhisd.systems.transfer import on_device
 
 _MODES, _TRACED_MODES = 8, 24  # to begin with; under jit there is no second try
 
@@ -43,7 +43,7 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     measured = execute(measure, problem, flat)
     audit(problem, flat, "x", measured)
     problem, flat, tol = problem.using(measured.scales), measured.x, np.zeros((), flat.dtype)
-    jacobian = frugal(problem, _TRACED_MODES if traced else _MODES)
+    jacobian = with_fewest_calls(problem, _TRACED_MODES if traced else _MODES)
     end = End(flat, np.zeros(flat.size, flat.dtype), np.zeros((0, flat.size), flat.dtype))
     verdict = _judged(problem, jacobian, end, np.int32(0), tol, True)
     if not is_traced(verdict):

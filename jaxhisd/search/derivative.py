@@ -4,14 +4,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhisd.jacobians.rates import eigenvalue_rates, energy_rate, onto_space, shift
+from jaxhisd.autodiff.rates import eigenvalue_rates, energy_rate, onto_space, shift
 from jaxhisd.linalg.tangents import gated, perturbed, undefined
 from jaxhisd.measure.totals import held_change
 from jaxhisd.parallel.launch import launch
+from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.problem import Problem
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import Verdict
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.settings import own_settings
 
 
 def attach(problem: Problem, x0: Array, x: Array, verdict: Verdict, follows: bool) -> tuple:

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.jacobians.choice import for_approach, for_search, is_light, room_to_climb
-from jaxhisd.jacobians.slowness import warn_if_slow
+from jaxhisd.curvature.choice import for_approach, for_search, is_light, room_to_climb
+from jaxhisd.curvature.slowness import warn_if_slow
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.families import cause_of, describe, null_directions
 from jaxhisd.measure.pattern import with_pattern
@@ -19,11 +19,21 @@ from jaxhisd.parallel.batch import Batch, EagerBatch, with_longer_row
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, execute, launch, prepare, run_eagerly, suits_numpy
+from jaxhisd.problem.advice import Traits
+from jaxhisd.problem.arguments import checked_frame, checked_index, positive, whole_number
+from jaxhisd.problem.binding import bind
+from jaxhisd.problem.black_box.system import budgeted, over_budget, own_exceptions, raise_failure
+from jaxhisd.problem.evaluation.jaxpr_key import Keyed, is_users, key_of_call
+from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.evaluation.transfer import on_device
+from jaxhisd.problem.layout import in_transformation, is_traced, without_gradient
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.sweeps import Own, bind_batch, with_own
+from jaxhisd.problem.warning import warn
 from jaxhisd.search.barzilai import BarzilaiBorwein
 from jaxhisd.search.classify import enlarged, reported
 from jaxhisd.search.derivative import attach
 from jaxhisd.search.fixed import FixedStep
-from jaxhisd.search.lead import RESERVED_STEPS
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal, Method
 from jaxhisd.search.optimiser import Optimiser
@@ -39,17 +49,7 @@ from jaxhisd.search.solve import (
 )
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
-from jaxhisd.systems.advice import Traits
-from jaxhisd.systems.arguments import checked_frame, checked_index, positive, whole_number
-from jaxhisd.systems.binding import bind
-from jaxhisd.systems.blackbox import budgeted, over_budget, own_exceptions, raise_failure
-from jaxhisd.systems.cache_key import Keyed, is_users, key_of_call
-from jaxhisd.systems.layout import in_transformation, is_traced, without_gradient
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.settings import own_settings
-from jaxhisd.systems.sweeps import Own, bind_batch, with_own
-from jaxhisd.systems.transfer import on_device
-from jaxhisd.systems.warning import warn
+from jaxhisd.search.warm_start import RESERVED_STEPS
 
 METHODS = {"trust-region": TrustRegion, "euler": FixedStep, "barzilai-borwein": BarzilaiBorwein}
 _MORE_DIRECTIONS = 8  # beyond the index, that a batch reports
@@ -261,7 +261,7 @@ def _request(
 def _version(problem: Problem, loop: Loop, x: Any, rows: int) -> Keyed:
     """Only shapes matter here, so 1 stands for each number that has yet to be measured."""
     one, frame = np.ones((), x.dtype), np.zeros((rows, x.size), x.dtype)
-    names = "length", "stiffness", "noise", "blur", "resolution", "spacing"
+    names = "length", "stiffness", "noise", "relative_noise", "resolution", "spacing"
     problem = problem.with_scales(**dict.fromkeys(names, one))
     goal = Goal(np.zeros_like(frame, shape=x.size), np.int32(0), frame, one, np.True_, one)
     return key_of_call(Loop.method_alone, loop, problem, goal)

@@ -9,9 +9,9 @@ from jax import Array
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.stability import spectral_range
+from jaxhisd.problem.arguments import positive
+from jaxhisd.problem.problem import Local
 from jaxhisd.search.method import Here, Method, Start
-from jaxhisd.systems.arguments import positive
-from jaxhisd.systems.problem import Local
 
 
 class _State(NamedTuple):

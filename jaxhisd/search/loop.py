@@ -6,16 +6,16 @@ import equinox as eqx
 from jax import Array
 
 from jaxhisd.arrays import Module, xp
+from jaxhisd.curvature.protocol import Jacobian
+from jaxhisd.curvature.split import SIGMAS, Split, precision
 from jaxhisd.dynamics.equations import Dynamics
-from jaxhisd.jacobians.protocol import Jacobian
-from jaxhisd.jacobians.split import SIGMAS, Split, precision
 from jaxhisd.linalg.backend import first_of
 from jaxhisd.linalg.vectors import eps, norm, tiny
 from jaxhisd.parallel.deadline import is_past
+from jaxhisd.problem.problem import Local, Problem
 from jaxhisd.search.method import Goal, Here, Method, Start, Trial
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import End
-from jaxhisd.systems.problem import Local, Problem
 
 _RUNNING = -1
 _BACKTRACKS, _RETREAT = 30, 0.4  # from where the system is undefined: together 12 decades
@@ -63,7 +63,7 @@ class _Carry(NamedTuple):
     length: Array  # the start's, or that of the last Newton step that gained little
     best: Array
     idle: Array  # steps since `best` last fell
-    astray: Array  # steps taken where the index was wrong
+    wrong_index_steps: Array  # steps taken where the index was wrong
     checks: Array
     reach: Array
     opening: tuple[Array, Array]
@@ -104,7 +104,7 @@ class Loop(Module):
             length=problem.scales.length,
             best=zero + xp.inf,
             idle=count,
-            astray=count,
+            wrong_index_steps=count,
             checks=count,
             reach=zero,
             opening=(xp.zeros((self.opening, len(x)), x.dtype), xp.zeros(self.opening, x.dtype)),
@@ -150,7 +150,7 @@ class Loop(Module):
         problem, x, steps, force = here.problem, here.x, carry.counts.steps, norm(here.force)
         moved, scales = norm(x - carry.base), problem.scales
         modes, newton, products = None, None, xp.int32(0)
-        astray, opening = carry.astray, carry.opening
+        wrong_index_steps, opening = carry.wrong_index_steps, carry.opening
         if carry.modes is None:
             change = norm(here.force - carry.force) + tiny(x)
             secant = xp.where(moved > 0, force * moved / change, xp.inf)
@@ -158,15 +158,17 @@ class Loop(Module):
             error, quiet = distance, (moved == 0) & (steps > 0)
         else:
             modes, products = self.jacobian.lowest_modes(here, carry.modes, goal.index, False)
-            noise = modes.learnt and problem.force_size(xp.full_like(x, modes.learnt.noise))
-            newton = Split(here, self.jacobian, modes, modes.learnt and goal.tol <= noise)
+            noise = modes.quasi_newton and problem.force_size(
+                xp.full_like(x, modes.quasi_newton.noise)
+            )
+            newton = Split(here, self.jacobian, modes, modes.quasi_newton and goal.tol <= noise)
             unstable = self.jacobian.unstable(modes)
             # A short step shows nothing by itself, so the force must be small as well.
             distance, error = newton.distance(), newton.distance(newton.ordinary)
             quiet = newton.quiet
             goal = _within_reach(here, goal, unstable, distance)
             # A descent always gains, but a climb through the wrong curvature may go on for ever.
-            astray = astray + (
+            wrong_index_steps = wrong_index_steps + (
                 (unstable != goal.index) & ((goal.index > 0) | (not here.operator.symmetric))
             )
             shifts = (newton.parts / newton.sizes)[: self.opening]
@@ -187,35 +189,39 @@ class Loop(Module):
         # A long step from a stationary point is the method leaving it on purpose.
         staying = stride <= _NEAR * xp.maximum(distance, close + eps(x) * norm(x))
         stalled = idle > 1 + steps // 8
-        if newton and (learnt := newton.modes.learnt):
+        if newton and (quasi_newton := newton.modes.quasi_newton):
             # Below the suspected noise only a checked model leads on, and only while that pays.
-            deaf = (goal.tol == 0) & xp.all(xp.abs(newton.parts) <= SIGMAS * learnt.doubt)
-            stalled = stalled | deaf & (~learnt.checked | (moved > 0) & (measure > carry.best / 2))
+            below_noise = (goal.tol == 0) & xp.all(
+                xp.abs(newton.parts) <= SIGMAS * quasi_newton.doubt
+            )
+            stalled = stalled | below_noise & (
+                ~quasi_newton.checked | (moved > 0) & (measure > carry.best / 2)
+            )
             # A check can show only a zero that is close by.
             staying = staying & (
                 xp.max(xp.abs(newton.parts) / newton.sizes) <= _CHECKED * scales.length
             )
-        in_sight = eps(x) * norm(x - goal.x0) <= xp.maximum(scales.length, goal.radius)
-        in_sight = in_sight & (
+        in_range = eps(x) * norm(x - goal.x0) <= xp.maximum(scales.length, goal.radius)
+        in_range = in_range & (
             (goal.index == 0) | (problem.within_reach((x - goal.x0) / _STRAY) == 1)
         )
         # A model needs a step to meet each of its modes.
-        patience = goal.patience + (len(modes.values) if modes and modes.learnt else 0)
+        patience = goal.patience + (len(modes.values) if modes and modes.quasi_newton else 0)
         endings = [
-            (~in_sight, Status.DIVERGED),
+            (~in_range, Status.DIVERGED),
             (staying & (measure <= xp.where(goal.tol > 0, goal.tol, close)), Status.SUCCESS),
             (staying & stalled, Status.STALLED),
             # The ever shorter steps into a pole.
             ((stride <= close) & (eps(x) * force > scales.stiffness * scales.length), Status.POLE),
             (~xp.isfinite(stride), Status.NAN_GRADIENT),
             (steps >= goal.max_steps, Status.MAX_STEPS),
-            ((astray > patience) & (self.method.max_restarts > 0), Status.MAX_STEPS),
+            ((wrong_index_steps > patience) & (self.method.max_restarts > 0), Status.MAX_STEPS),
         ]
         status, asking = first_of(endings, _RUNNING), xp.array(False)
-        if modes and modes.learnt:  # a model may be wrong, so the point is visited once more
+        if modes and modes.quasi_newton:  # a model may be wrong, so the point is visited once more
             asking = (status == Status.STALLED) | (status == Status.SUCCESS) & self.checks
-            asking = asking & ~modes.learnt.checked & (carry.checks < self.most_checks)
-            modes = modes._replace(learnt=modes.learnt._replace(asked=asking))
+            asking = asking & ~modes.quasi_newton.checked & (carry.checks < self.most_checks)
+            modes = modes._replace(quasi_newton=modes.quasi_newton._replace(asked=asking))
             status, idle = xp.where(asking, _RUNNING, status), xp.where(asking, steps // 8, idle)
         # The last Newton step is free accuracy, unless the user has named the force to stop at.
         polish = (status == Status.SUCCESS) & (goal.tol == 0) & (steps < goal.max_steps) & ~first
@@ -236,7 +242,7 @@ class Loop(Module):
             length=length,
             best=xp.where(improved | ~quiet, measure, carry.best),
             idle=idle,
-            astray=astray,
+            wrong_index_steps=wrong_index_steps,
             checks=carry.checks + asking,
             reach=xp.where(steps < _OPENING_STEPS, xp.fmax(carry.reach, moved), carry.reach),
             path=_with_step(carry.path, steps, x),
@@ -259,9 +265,14 @@ class Loop(Module):
         path = _with_step(carry.path, carry.counts.steps, x)
         reach = xp.where(carry.reach > _ARRIVED * goal.radius, carry.reach, goal.radius)
         end, counts = End(problem.wrap(x), x - goal.x0, guess), carry.counts
-        if carry.modes and (learnt := carry.modes.learnt):
-            known = carry.modes._replace(learnt=learnt._replace(calls=0 * learnt.calls))
-            end, counts = end._replace(known=known), counts.plus(learnt.calls - carry.checks, 0)
+        if carry.modes and (quasi_newton := carry.modes.quasi_newton):
+            known = carry.modes._replace(
+                quasi_newton=quasi_newton._replace(calls=0 * quasi_newton.calls)
+            )
+            end, counts = (
+                end._replace(known=known),
+                counts.plus(quasi_newton.calls - carry.checks, 0),
+            )
         status = xp.where(carry.status == _RUNNING, xp.int32(Status.MAX_STEPS), carry.status)
         return Arrival(end, status, counts, reach, carry.opening, path)
 

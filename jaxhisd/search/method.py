@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.arrays import Module
+from jaxhisd.curvature.split import Split
 from jaxhisd.dynamics.equations import Dynamics
-from jaxhisd.jacobians.split import Split
 from jaxhisd.linalg.vectors import dot, without
-from jaxhisd.systems.problem import Local
+from jaxhisd.problem.problem import Local
 
 
 class Goal(NamedTuple):

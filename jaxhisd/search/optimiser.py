@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.problem import Problem
 from jaxhisd.search.method import Here, Method
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.problem import Problem
 
 
 class Optimiser(Method):

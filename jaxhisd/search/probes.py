@@ -7,15 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.arrays import xp
-from jaxhisd.jacobians.axes import SPARE, Axes
-from jaxhisd.jacobians.split import SIGMAS, Split, precision
+from jaxhisd.curvature.axes import SPARE, Axes
+from jaxhisd.curvature.split import SIGMAS, Split, precision
 from jaxhisd.linalg.backend import first_of, on_cpu
 from jaxhisd.linalg.eigen import decompose_sorted
 from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit
 from jaxhisd.parallel.lanes import each
+from jaxhisd.problem.problem import Local
 from jaxhisd.search.status import Status
-from jaxhisd.systems.problem import Local
 
 LOUD = 100  # times the noise: a change in the force that no bad estimate of the noise explains
 PRODUCTS = 3  # one for the last axis, and two for the surroundings
@@ -45,11 +45,11 @@ class _Look(NamedTuple):
 
 def unseen_modes(split: Split, lenient: bool) -> Array | None:
     """The modes that a model's check has not followed past the zero; None without a model."""
-    modes, learnt = split.modes, split.modes.learnt
-    if not learnt:
+    modes, quasi_newton = split.modes, split.modes.quasi_newton
+    if not quasi_newton:
         return None
-    force = xp.maximum(xp.abs(split.of(split.here.force)[0]) - 2 * learnt.noise, 0)
-    return modes.valid & (xp.abs(modes.values) * learnt.seen <= force * (not lenient))
+    force = xp.maximum(xp.abs(split.of(split.here.force)[0]) - 2 * quasi_newton.noise, 0)
+    return modes.valid & (xp.abs(modes.values) * quasi_newton.seen <= force * (not lenient))
 
 
 def if_any(unseen: Array | None, look: Callable[[], Any], nothing: Any) -> Any:
@@ -68,11 +68,11 @@ def look_along(split: Split, axes: Axes, wanted: Array, unseen: Array | None) ->
     # An axis that is off by rounding feels this much of the stiffest slope.
     tilt = SPARE * eps(sign) * xp.minimum(split.modes.scale, split.ordinary)
     no = xp.array(False)
-    generous, distant = xp.sqrt(scales.blur) * scales.length, _FARTHEST * scales.length
+    generous, distant = xp.sqrt(scales.relative_noise) * scales.length, _FARTHEST * scales.length
 
     def along(axis: Axes) -> Sides:
         force, small = xp.abs(axis.force), xp.abs(axis.force) <= axis.allowed
-        farthest = distant * here.problem.within_reach(distant * axis.push)
+        farthest = distant * here.problem.within_reach(distant * axis.right)
         doubt = _BEYOND * (force / 2 + SIGMAS * axis.noise)
         first = xp.fmin(xp.fmax(generous, _BEYOND * force / axis.size), farthest)
         least = xp.fmin(doubt / axis.size, generous)
@@ -81,11 +81,11 @@ def look_along(split: Split, axes: Axes, wanted: Array, unseen: Array | None) ->
         def look(last: _Look) -> _Look:
             opening, onward = last.tries == 0, _BEYOND * last.radius
             radius = xp.where(last.tries > 1, onward, xp.where(opening, first, least))
-            radius = xp.maximum(radius, axis.grain)
-            capped = here.problem.within_reach(radius * axis.push) < 1
+            radius = xp.maximum(radius, axis.spacing)
+            capped = here.problem.within_reach(radius * axis.right) < 1
             radius = xp.where(capped, farthest, radius)
-            forces = _to_both_sides(here, radius * axis.push)
-            change, expected = sign * dot(forces - here.force, axis.feel), axis.size * radius
+            forces = _to_both_sides(here, radius * axis.right)
+            change, expected = sign * dot(forces - here.force, axis.left), axis.size * radius
             as_expected = xp.all(xp.abs(change - expected) < _LINEAR * expected)
             linear = as_expected & (expected > 2 * force)
             # A force that is accepted only for being below tol may bend long before it grows.
@@ -120,15 +120,15 @@ def fades(split: Split, axes: Axes, loose: Array, way: Array) -> tuple[Array, Ar
     x, length = split.here.x, split.here.problem.scales.length
     # Retracing x, or the way here, is the likeliest way back to where the system varies.
     wide = xp.maximum(norm(x), _FARTHEST**2 * length) * unit(jitter(x.shape, x.dtype))
-    hints = dot(dot(xp.stack([x, way, wide]), axes.push.T) * loose, axes.push)
+    hints = dot(dot(xp.stack([x, way, wide]), axes.right.T) * loose, axes.right)
     headings, reaches = unit(hints), xp.maximum(norm(hints), length)[:, None]
     steps = xp.hstack([0 * reaches + length, reaches * np.array(_RETURN, x.dtype)])
-    feels = axes.feel * loose[:, None]
+    lefts = axes.left * loose[:, None]
 
     def look(n: Array, sides: Array) -> Array:
         i, j = xp.divmod(n, steps.shape[1])
         forces = _to_both_sides(split.here, steps[i, j] * headings[i])
-        return xp.with_row(sides, i, xp.fmax(sides[i], norm(dot(forces, feels.T))))
+        return xp.with_row(sides, i, xp.fmax(sides[i], norm(dot(forces, lefts.T))))
 
     count = xp.int32(steps.size) * loose.any()
     sides = xp.fori_loop(0, count, look, xp.zeros((len(hints), 2), x.dtype))
@@ -143,8 +143,8 @@ def surroundings(split: Split, heading: Array, noise: Array) -> tuple[Array, Arr
     anywhere = here.project(jitter(x.shape, x.dtype))
     known = xp.isfinite(here.curvature(anywhere)).all()
     heading = unit(xp.where(known, heading, anywhere))
-    grain = eps(x) * dot(xp.abs(heading), xp.abs(x))
-    close = LOUD * xp.maximum(precision(x) * scales.length, LOUD * grain)
+    spacing = eps(x) * dot(xp.abs(heading), xp.abs(x))
+    close = LOUD * xp.maximum(precision(x) * scales.length, LOUD * spacing)
     steps = xp.stack([close * heading, scales.length * unit(anywhere)])
     beside, around = xp.vmap(lambda step: _to_both_sides(here, step))(steps)
     slope = xp.fmax(*norm(around - force)) / scales.length
@@ -168,11 +168,11 @@ def drift(
     Also whether each mode behaves as at a multiple root, and the products spent.
     """
     here, modes = split.here, split.modes
-    blur = xp.minimum(axes.noise / axes.size + axes.grain, sides.radius / SIGMAS)
+    uncertainty = xp.minimum(axes.noise / axes.size + axes.spacing, sides.radius / SIGMAS)
     seen = xp.where(sides.growing, sides.radius, 0)
-    steps = xp.where(sides.linear | (sides.looks == 0), axes.force / axes.size + blur, seen)
+    steps = xp.where(sides.linear | (sides.looks == 0), axes.force / axes.size + uncertainty, seen)
     rest = split.step(xp.zeros_like, xp.where(near, here.problem.scales.length, 0))
-    way = dot(xp.nan_to_num(steps[:-1], posinf=0, neginf=0), axes.push[:-1]) + rest.others
+    way = dot(xp.nan_to_num(steps[:-1], posinf=0, neginf=0), axes.right[:-1]) + rest.others
     way = way * here.problem.within_reach(way)
     there = Local(here.problem, here.problem.retract(here.x + way))
     asked = modes.valid if unseen is None else unseen & near

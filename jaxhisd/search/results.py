@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxhisd.problem.advice import Traits, remedies
+from jaxhisd.problem.binding import Located
 from jaxhisd.search.status import Status
-from jaxhisd.systems.advice import Traits, remedies
-from jaxhisd.systems.binding import Located
 
 
 class Spectrum(eqx.Module):

@@ -11,18 +11,18 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.arrays import Module, xp
+from jaxhisd.curvature.protocol import Jacobian
 from jaxhisd.dynamics.frame import first_state
-from jaxhisd.jacobians.protocol import Jacobian
 from jaxhisd.linalg.vectors import orthonormalise, scatter, unit
 from jaxhisd.measure.survey import Measured, first_radius, measure
 from jaxhisd.parallel.lanes import each, iterate, iterate_each
-from jaxhisd.search.lead import Lead, lead_of, with_spare_steps
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.sweeps import Own, with_own
 from jaxhisd.search.loop import Arrival, Counts, Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import End, Verdict, judge
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.sweeps import Own, with_own
+from jaxhisd.search.warm_start import WarmStart, warm_start_of, with_spare_steps
 
 _PATIENCE = 80  # more than `explore` has, since one search cannot count on others
 MORE_MODES = 3  # beyond the index, that restarts climb in turn
@@ -67,7 +67,7 @@ class _Job(NamedTuple):
     own: Own
     stepping: Own
     goal: Goal
-    lead: Lead | None = None
+    warm_start: WarmStart | None = None
 
 
 def _job(
@@ -116,16 +116,18 @@ def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
     x0 = x + with_own(problem, job.stepping).held(step)
     goal = goal._replace(max_steps=goal.max_steps - first.counts.steps)
     goal = xp.choose(attempt > 0, goal._replace(x0=x0, frame=frame), goal)
-    if job.lead is None:
+    if job.warm_start is None:
         return job._replace(goal=goal)
-    lead = job.lead._replace(taken=attempt < 0)
-    return job._replace(goal=xp.choose(lead.taken, lead.goal(goal), goal), lead=lead)
+    warm_start = job.warm_start._replace(taken=attempt < 0)
+    return job._replace(
+        goal=xp.choose(warm_start.taken, warm_start.goal(goal), goal), warm_start=warm_start
+    )
 
 
 def _conclude(problem: Problem, request: Request, job: _Job, arrival: Arrival) -> Outcome:
     stepping, problem = with_own(problem, job.stepping), with_own(problem, job.own)
-    if job.lead is not None:
-        arrival = job.lead.before(arrival)
+    if job.warm_start is not None:
+        arrival = job.warm_start.before(arrival)
     end, path = arrival.end, arrival.path
     if not request.loop.method.uses_measured_units:
         end = End(*map(problem.from_user, end[:3]))
@@ -184,9 +186,9 @@ def _attempts(
 
     blank = _blank(request, attempt, jobs, active)
     first = xp.zeros(active.shape, xp.int32)
-    if jobs.lead is not None:
-        first = first - jobs.lead.taken
-        blank = blank._replace(counts=jax.tree.map(xp.add, blank.counts, jobs.lead.counts))
+    if jobs.warm_start is not None:
+        first = first - jobs.warm_start.taken
+        blank = blank._replace(counts=jax.tree.map(xp.add, blank.counts, jobs.warm_start.counts))
     return xp.while_loop(lambda c: c[1].any(), again, (first, active, blank))[2]
 
 
@@ -201,10 +203,10 @@ def _blank(request: Request, attempt: Callable, jobs: _Job, active: Array) -> Ou
     return Outcome(unknown, unknown, unknown, counts, 0 * x[0], opening, None)
 
 
-def _with_lead(problem: Problem, loop: Loop, job: _Job) -> _Job:
+def _with_warm_start(problem: Problem, loop: Loop, job: _Job) -> _Job:
     problem = with_own(problem, job.stepping)
     arrival = _run(problem, loop, with_spare_steps(job.goal))
-    return job._replace(lead=lead_of(problem, loop, job.goal, arrival))
+    return job._replace(warm_start=warm_start_of(problem, loop, job.goal, arrival))
 
 
 def solve_one(problem: Problem, request: Request, measured: Measured, v0: Array | None) -> Outcome:
@@ -214,7 +216,7 @@ def solve_one(problem: Problem, request: Request, measured: Measured, v0: Array 
 
     job = _job(problem, request, measured, v0, None)
     if request.approach is not None:
-        job = _with_lead(problem, request.approach, job)
+        job = _with_warm_start(problem, request.approach, job)
     outcome = _attempts(problem, request, attempt, job, xp.array(True), lambda fn: fn)
     return outcome._replace(counts=outcome.counts.plus(measured.gradients, measured.products))
 

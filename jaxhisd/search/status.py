@@ -2,7 +2,7 @@
 
 import enum
 
-from jaxhisd.systems.advice import REASONS
+from jaxhisd.problem.advice import REASONS
 
 
 class Status(enum.IntEnum):

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.arrays import xp
-from jaxhisd.jacobians.split import Split
+from jaxhisd.curvature.split import Split
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit
 from jaxhisd.search.method import Here, Method, Start, Trial
 
 _TARGET, _WORST = 0.25, 0.7  # of the linear model's error, as a fraction of the step
-_SHRINK, _GROW, _LEAP = 0.1, 2.5, 8  # bounds on the radius's change; it leaps after...
+_SHRINK, _GROW, _JUMP = 0.1, 2.5, 8  # bounds on the radius's change; it leaps after...
 _EXACT = 0.005  # ...an error this small, which says that the radius is far too short
 # For a model: the errors below which the radius grows, above which it shrinks, and above which a
 # step is taken back. A radius below a part of the length shrinks slowly, since little comes of it.
@@ -117,27 +117,31 @@ class TrustRegion(Method):
         )
 
     def _radius(self, here: Here, trusted: Array) -> Array:
-        learnt = here.modes.learnt
+        quasi_newton = here.modes.quasi_newton
         return (
-            xp.where(here.index > 0, xp.fmin(trusted, learnt.reach), trusted) if learnt else trusted
+            xp.where(here.index > 0, xp.fmin(trusted, quasi_newton.reach), trusted)
+            if quasi_newton
+            else trusted
         )
 
     def _stiffness(self, newton: Split, radius: Array) -> Array:
         """Each mode takes its rational-function step, which never exceeds the radius."""
         own = (newton.sizes + xp.hypot(newton.sizes, 2 * newton.parts / radius)) / 2
         # A model's soft modes are the least sure, so they wait until the large forces are gone.
-        return xp.maximum(own, damped(newton, _SHARED * radius)) if newton.modes.learnt else own
+        return (
+            xp.maximum(own, damped(newton, _SHARED * radius)) if newton.modes.quasi_newton else own
+        )
 
     def review_step(self, trial: Trial, state: _State) -> tuple[Array, _State]:
         """Weigh the surprise in the force, beyond noise, by the further step that it calls for."""
         newton, fraction = trial.newton, trial.fraction
         parts, rest = newton.of(trial.force - state.force - fraction * state.change)
-        if newton.modes.learnt:
+        if newton.modes.quasi_newton:
             return _review_model(trial, xp.maximum(xp.abs(parts) - newton.noise, 0), state)
         miss = norm(xp.maximum(xp.abs(parts) - newton.noise, 0) / state.stiffness)
         miss = miss + state.softness * xp.maximum(rest - newton.rest_noise, 0)
         error = miss / xp.maximum(fraction * state.length, tiny(miss))
-        growth = xp.clip(_TARGET / error, _SHRINK, xp.where(error < _EXACT, _LEAP, _GROW))
+        growth = xp.clip(_TARGET / error, _SHRINK, xp.where(error < _EXACT, _JUMP, _GROW))
         radius = growth * fraction * state.widest
         # A short Newton step that went well says nothing against the radius.
         radius = xp.where((growth >= 1) & (fraction == 1), xp.fmax(radius, state.radius), radius)
@@ -160,7 +164,7 @@ def _review_model(trial: Trial, surprise: Array, state: _State) -> tuple[Array, 
     step, radius = trial.fraction * state.widest, state.radius
     effort = xp.maximum(trial.fraction * state.effort, tiny(step))
     error = norm(surprise / xp.sqrt(state.stiffness)) / effort
-    grown = xp.fmax(radius, xp.where(error < _EXACT, _LEAP, _MODEL_GROW) * step)
+    grown = xp.fmax(radius, xp.where(error < _EXACT, _JUMP, _MODEL_GROW) * step)
     short = radius < _SHORT * trial.newton.here.problem.scales.length
     least = xp.where(short, _SLOW_SHRINK, _MODEL_SHRINK) * radius
     shrunk = xp.clip(step / _MODEL_GROW, least, radius)

@@ -17,15 +17,15 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxhisd.arrays import xp
-from jaxhisd.jacobians.axes import Axes, axes_of
-from jaxhisd.jacobians.protocol import Jacobian
-from jaxhisd.jacobians.split import SIGMAS, Split
+from jaxhisd.curvature.axes import Axes, axes_of
+from jaxhisd.curvature.protocol import Jacobian
+from jaxhisd.curvature.split import SIGMAS, Split
 from jaxhisd.linalg.backend import first_of
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.measure.noise import SAMPLES, measure_noise
+from jaxhisd.problem.problem import Local, Problem
 from jaxhisd.search import probes
 from jaxhisd.search.status import Status
-from jaxhisd.systems.problem import Local, Problem
 
 _DRIFT = 4  # an eigenvalue that the point's uncertainty moves by a quarter of itself may be zero
 _HELD = 0.01  # of an eigenvalue: what the last step to a zero beside a singularity may change
@@ -39,7 +39,7 @@ class End(NamedTuple):
     """A point to judge, and what the search that led there knows."""
 
     x: Any
-    way: Any  # from the start
+    displacement: Any  # from the start
     guess: Any  # rows that resemble the lowest modes
     known: Any = None  # the modes of a model, which the verdict takes over
 
@@ -106,10 +106,10 @@ def judge(
     )
     axes = axes_of(split, noise)
     noisy = SIGMAS * xp.mean(noise) > _AUDIBLE * modes.scale * problem.scales.length
-    noise = noise + (modes.learnt.noise if modes.learnt else 0)
+    noise = noise + (modes.quasi_newton.noise if modes.quasi_newton else 0)
 
     force = _weigh_force(split, axes, tol, lenient)
-    zero = _show_zero(split, axes, noise, force.near, end.way, lenient, unseen)
+    zero = _show_zero(split, axes, noise, force.near, end.displacement, lenient, unseen)
     # Along a mode that proves linear, the zero is a whole Newton step away, however soft it is.
     short = zero.sides.linear & (xp.abs(axes.force) > axes.attainable)
     force = force._replace(small=force.small & ((tol > 0) | ~short[:-1].any()))
@@ -139,7 +139,7 @@ def judge(
     known = shown | modes.valid & ((modes.count == here.freedom) | here.operator.symmetric)
     eigenvalues, directions = jacobian.in_user_units(here, modes)
     radii = zero.sides.radius * ~zero.sides.level
-    spread = xp.max(xp.abs(axes.push) * radii[:, None], axis=0) + problem.unheld(end.x)
+    spread = xp.max(xp.abs(axes.right) * radii[:, None], axis=0) + problem.unheld(end.x)
     return Verdict(
         status=first_of(failures, Status.SUCCESS),
         index=xp.where(force.broken, -1, signs.unstable),
@@ -155,7 +155,7 @@ def judge(
         directions=directions,
         converged=modes.converged & ~too_few & ~force.broken,
         too_few=too_few & ~force.broken,
-        gradients=1 + zero.gradients + (modes.learnt.calls if modes.learnt else 0),
+        gradients=1 + zero.gradients + (modes.quasi_newton.calls if modes.quasi_newton else 0),
         products=products + signs.products + pinning_products + zero.products,
     )
 
@@ -179,7 +179,13 @@ def _pushed_at_singularity(split: Split, axes: Axes) -> Array:
 
 
 def _show_zero(
-    split: Split, axes: Axes, noise: Array, near: Array, way: Array, lenient: bool, unseen: Any
+    split: Split,
+    axes: Axes,
+    noise: Array,
+    near: Array,
+    displacement: Array,
+    lenient: bool,
+    unseen: Any,
 ) -> _Zero:
     """Rule 2."""
     length, sides = split.here.problem.scales.length, probes.look_along(split, axes, near, unseen)
@@ -189,17 +195,17 @@ def _show_zero(
     soft = axes.valid & (axes.size * length <= norm(axes.allowed))
     wider = (loose | soft) & loose.any() & xp.any(soft & ~loose)
     groups = xp.stack([loose, wider]) & (not lenient)
-    fading, looks = xp.map(lambda group: probes.fades(split, axes, group, way), groups)
-    heading = xp.where(unshown.any(), axes.push[xp.argmax(unshown)], split.here.force)
+    fading, looks = xp.map(lambda group: probes.fades(split, axes, group, displacement), groups)
+    heading = xp.where(unshown.any(), axes.right[xp.argmax(unshown)], split.here.force)
     obstacle, slope, more_looks = probes.if_any(
         unseen,
         lambda: probes.surroundings(split, heading, noise),
         (xp.int32(0), xp.zeros_like(length), xp.int32(0)),
     )
     # Far beyond the start, or under heavy noise, a force can be lost; only a linear zero counts.
-    remote = norm(way) * eps(way) ** 0.5 > length
+    remote = norm(displacement) * eps(displacement) ** 0.5 > length
     drowned = probes.LOUD * xp.max(axes.noise * axes.valid) > slope * length
-    drowned = drowned | (probes.LOUD * xp.max(axes.grain * axes.valid) > length)
+    drowned = drowned | (probes.LOUD * xp.max(axes.spacing * axes.valid) > length)
     plateau = xp.all(sides.level | ~axes.valid)
     flat = fading.any() | loose.any() & (remote | drowned | plateau)
     gradients = xp.sum(sides.looks) + xp.sum(looks) + more_looks
@@ -227,7 +233,7 @@ def _read_signs(
     noisy = probes.LOUD * _DRIFT * norm(noise) / problem.scales.length
     large = xp.maximum(zero.slope / _DRIFT**2, noisy)
     steep = unsteady & (rates > large) & ~multiple
-    swamped = (rates <= split.floor) & (problem.scales.resolution * modes.gross > large)
+    swamped = (rates <= split.floor) & (problem.scales.resolution * modes.term_size > large)
     corner = force.settled & xp.any(modes.valid & (steep | swamped | xp.isnan(drift)))
     margin = xp.where(unsteady, xp.inf, split.floor + modes.errors)
     margin = xp.where(steep & force.settled, 0, margin)

@@ -8,8 +8,8 @@ from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixBondLengths, FixInternals, Hookean
 
 import jaxhisd as hs
-from jaxhisd.systems.atoms.springs import spring_hessian
-from jaxhisd.systems.binding import bind
+from jaxhisd.problem.atoms.springs import spring_hessian
+from jaxhisd.problem.binding import bind
 
 
 def system_of(atoms, *constraints):

@@ -10,10 +10,10 @@ from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
 
 import jaxhisd as hs
-from jaxhisd.systems.binding import bind
-from jaxhisd.systems.symmetry import Freedom
+from jaxhisd.problem.binding import bind
+from jaxhisd.problem.symmetries.group import Freedom
 from tests.atoms.structures import Biased, Watched, relaxed, true_eigenvalues
-from tests.routes.checks import assert_unbroken
+from tests.paths.checks import assert_unbroken
 
 # Of the top layer of the slab below, whose hollows so lie between ++, +-, -- and -+.
 ROWS = np.r_[np.zeros(16), np.tile([1, 1, -1, -1], 4)]

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from jaxhisd.cli.advice import in_flags
-from jaxhisd.systems.advice import REASONS, Traits, remedies
+from jaxhisd.problem.advice import REASONS, Traits, remedies
 
 PYTHON = re.compile(r"\b(hs\.|x0|v0|\w+_\w+|\w+=)| \.[a-z]")
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxhisd as hs
 
-DIAGRAM = Path(__file__).parents[1] / "diagrams" / "folds-v1.npz"
+DIAGRAM = Path(__file__).parents[1] / "continuation" / "folds-v1.npz"
 STORE = Path(__file__).parents[1] / "landscape" / "butterfly-v1.db"
 FOLLOW = "follow p+x-x^3 --field --over -1,1"
 

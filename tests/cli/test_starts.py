@@ -148,7 +148,7 @@ def test_numbered_particles_are_put_in_order():
 
 
 def test_the_exports_of_a_diagram_and_a_path_are_read():
-    diagram = hs.load(Path(__file__).parents[1] / "diagrams" / "folds-v1.npz")
+    diagram = hs.load(Path(__file__).parents[1] / "continuation" / "folds-v1.npz")
     diagram.export("d.csv")
     states = diagram.branches[0].x.tolist() + [event.x.tolist() for event in diagram.events]
     assert read_starts(["d.csv"]).values.tolist() == states

@@ -10,7 +10,7 @@ import jaxhisd as hs
 from jaxhisd.cli.arguments import parse_arguments
 from jaxhisd.cli.catalogue import MODELS
 from jaxhisd.cli.subject import subject_of
-from jaxhisd.systems.binding import bind
+from jaxhisd.problem.binding import bind
 from tests.atoms.structures import adatom
 
 

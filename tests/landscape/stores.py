@@ -7,7 +7,7 @@ from contextlib import closing
 import numpy as np
 
 from jaxhisd.landscape.storage.records import Contents, Edge, Header, Record
-from jaxhisd.systems.layout import Layout
+from jaxhisd.problem.layout import Layout
 
 
 def grow(contents, count):

@@ -6,7 +6,7 @@ import pytest
 import jaxhisd as hs
 from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.records import Contents, Header, Progress, Record
-from jaxhisd.systems.layout import Layout
+from jaxhisd.problem.layout import Layout
 
 BUTTERFLY = hs.models.butterfly()
 

@@ -15,7 +15,7 @@ from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.storage import store
 from jaxhisd.landscape.storage.export import FORMATS, as_json
 from jaxhisd.landscape.storage.records import Contents, Edge, Header, Record
-from jaxhisd.systems.layout import Layout
+from jaxhisd.problem.layout import Layout
 
 NASTY = "=cmd|' /C x'!A0;@SUM(1),\"\\ <a>&]]>\n energy=9 é鞍\x00\udc80"
 EDGES = [Edge(2, 0, "flow", 1), Edge(2, 0, "flow", -1), Edge(2, 1, "search")]

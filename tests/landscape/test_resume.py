@@ -12,7 +12,7 @@ import pytest
 
 import jaxhisd as hs
 from jaxhisd.landscape.running.ledger import Ledger
-from tests.systems.test_complex import roots
+from tests.problem.test_complex import roots
 from tests.truth import assert_same_points, positions, python, reference
 
 pytestmark = pytest.mark.thorough

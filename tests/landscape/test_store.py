@@ -16,7 +16,7 @@ import jaxhisd as hs
 from jaxhisd.landscape.storage import store
 from jaxhisd.landscape.storage.records import Contents, Edge, Header, Progress
 from jaxhisd.landscape.storage.store import Writer, read, write
-from jaxhisd.systems.layout import Layout
+from jaxhisd.problem.layout import Layout
 from tests.landscape.stores import exact, grow, sample, sql
 
 

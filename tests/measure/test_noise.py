@@ -8,7 +8,7 @@ import pytest
 
 import jaxhisd as hs
 from jaxhisd.measure.survey import measure_on_host
-from jaxhisd.systems.binding import bind
+from jaxhisd.problem.binding import bind
 from tests.truth import assert_same_points, positions, reference
 
 pytestmark = pytest.mark.thorough

@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxhisd as hs
 from jaxhisd.parallel import devices, launch
 from jaxhisd.parallel.lapack import one_blas_thread
-from jaxhisd.systems import inspection
-from jaxhisd.systems import snapshot as snapshots
-from jaxhisd.systems.binding import bind
+from jaxhisd.problem.binding import bind
+from jaxhisd.problem.evaluation import inspection
+from jaxhisd.problem.evaluation import snapshot as snapshots
 from tests.truth import output, python
 
 

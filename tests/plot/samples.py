@@ -8,7 +8,7 @@ from matplotlib.text import Annotation, Text
 import jaxhisd as hs
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.storage.records import Contents, Edge, Header, Record
-from jaxhisd.systems.layout import Layout
+from jaxhisd.problem.layout import Layout
 from tests.truth import positions, reference
 
 HOSTILE = r"</script><img src=x onerror=alert(1)><!-- {{data}} $\frac{$"

@@ -6,10 +6,10 @@ from jax import Array
 from jaxhisd.arrays import xp
 from jaxhisd.landscape.identity.catalogue import Catalogue
 from jaxhisd.parallel.launch import execute
-from jaxhisd.systems.phase import Phase
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.symmetry import Freedom, Move, Symmetry
-from jaxhisd.systems.system import flat_like
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.symmetries.group import Freedom, Move, Symmetry
+from jaxhisd.problem.symmetries.phase import Phase
+from jaxhisd.problem.system import flat_like
 
 Pose = tuple[Move, ...]  # transformations, in their order
 

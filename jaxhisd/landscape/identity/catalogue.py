@@ -10,8 +10,8 @@ import numpy as np
 from jaxhisd.landscape.identity.sameness import Place, Sameness
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.linalg.vectors import eps
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.symmetry import SLIGHT, Group, Symmetry
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.symmetries.group import SLIGHT, Group, Symmetry
 
 _LARGEST_GROUP = 2000
 _AGREEMENT = 1000  # times its noise, a number may differ between two copies of a point
@@ -59,7 +59,7 @@ class Catalogue:
         self.all_families = bool(untested)
         self._rough = [group for group in untested if group.approximate]
         self._rough_families, self._layout = bool(self._rough), problem.layout
-        self._blur = float(problem.scales.blur)
+        self._blur = float(problem.scales.relative_noise)
         self._length = float(problem.scales.length)
         self._resolution = max(float(problem.scales.resolution), eps(units) ** 0.75)
         self._none = np.zeros_like(units)

@@ -15,8 +15,8 @@ from jaxhisd.landscape.identity.catalogue import Catalogue
 from jaxhisd.landscape.identity.walks import Advance, Foothold, Walk, straight_on, toward, walked
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.linalg.vectors import eps
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.symmetry import Freedom
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.symmetries.group import Freedom
 
 _MOST_KNOWN, _MOST_NUMBERS = 1000, 2**20  # points that are kept of one continuum, and their size
 _CURVE_STEPS = 100  # of a survey, to either side

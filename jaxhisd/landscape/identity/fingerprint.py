@@ -7,9 +7,9 @@ import numpy as np
 from jaxhisd.landscape.storage.records import Contents, Header
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.measure.sampling import sample
-from jaxhisd.systems.blackbox import over_budget
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.black_box.system import over_budget
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.problem import Problem
 
 PROBES = 4
 _GRID = 16  # cells along each axis, from which x is drawn as a grid
@@ -88,7 +88,7 @@ def require_same_system(problem: Problem, contents: Contents, owner: str) -> Non
     if not reasons and len(header.probes):
         tol = max(
             eps(header.forces) ** 0.6,
-            _SLACK * problem.scales.blur,
+            _SLACK * problem.scales.relative_noise,
             _BOX_CHANGE * problem.system.on_host,
         )
         now, then = map(

@@ -9,7 +9,7 @@ from jaxhisd.landscape.identity.sameness import Place, Sameness
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.audit import fault_of_symmetry
 from jaxhisd.measure.families import Suspect, grid_suspects
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.problem import Problem
 
 _WATCHED = 200  # points: near-copies come in crowds, so they show early or not at all
 _NEIGHBOURS = 3  # in energy, with which a new point is compared

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhisd.systems.grid_axes import resolved
-from jaxhisd.systems.grid_motion import GridMotion
-from jaxhisd.systems.grids import Translations
-from jaxhisd.systems.layout import Layout
-from jaxhisd.systems.phase import Phase
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.spaces import Torus
-from jaxhisd.systems.symmetry import Group, Symmetry
-from jaxhisd.systems.system import flat_like
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.spaces.torus import Torus
+from jaxhisd.problem.symmetries.grid_axes import resolved
+from jaxhisd.problem.symmetries.grid_motion import GridMotion
+from jaxhisd.problem.symmetries.grids import Translations
+from jaxhisd.problem.symmetries.group import Group, Symmetry
+from jaxhisd.problem.symmetries.phase import Phase
+from jaxhisd.problem.system import flat_like
 
 
 class Place(NamedTuple):

@@ -36,14 +36,16 @@ Advance = Callable[[list[Step]], Sequence[Foothold | None]]
 Gap = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the shortest a - b
 
 
-def toward(here: Foothold, target: np.ndarray, gap: Gap, blur: float, longest: float) -> Walk:
+def toward(
+    here: Foothold, target: np.ndarray, gap: Gap, uncertainty: float, longest: float
+) -> Walk:
     """The trail to a target that may be off by `blur`; empty if the walk does not get there."""
     trail, stride, way = [here], _first_stride(here, longest), gap(target, here.x)
     for _ in range(_MOST_STEPS):
         along = here.along(way)
         distance, ahead = _length(way), _length(along)
-        beside = _length(way - along) <= _OFF * here.radius + blur
-        if beside and ahead <= _STRIDE * here.radius + blur:
+        beside = _length(way - along) <= _OFF * here.radius + uncertainty
+        if beside and ahead <= _STRIDE * here.radius + uncertainty:
             return trail
         if ahead <= _SIDEWAYS * distance or stride < _SHORTEST * min(here.radius, longest):
             break

@@ -7,8 +7,8 @@ from jaxhisd.landscape.running.flows import Leg, Trip, arrive, prolonged, travel
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.profiles import is_broken, profile
 from jaxhisd.landscape.storage.records import Edge, Record
+from jaxhisd.problem.problem import Problem
 from jaxhisd.search.method import Goal
-from jaxhisd.systems.problem import Problem
 
 _FIRST_STEP = 0.25  # of the radius, where noise would hide the force after a nudge
 _FINEST = 0.02  # of a descent: the shortest steps into which the search at its end is cut
@@ -27,7 +27,7 @@ def _step_down(ledger: Ledger, trips: list[Trip]) -> list[Leg]:
         steps = (
             trip.frame if arrivals.path is None else arrivals.path[i, : arrivals.counts.steps[i]]
         )
-        path = np.vstack([trip.base, steps, search.goal.x0 + arrivals.end.way[i]])
+        path = np.vstack([trip.base, steps, search.goal.x0 + arrivals.end.displacement[i]])
         legs.append(Leg(end, True, path))
     return legs
 

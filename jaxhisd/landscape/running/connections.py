@@ -10,7 +10,7 @@ from jaxhisd.landscape.running.flows import Trip, arrive, travel, trip_from
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.profiles import is_broken, profile
 from jaxhisd.landscape.storage.records import Edge
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.problem import Problem
 
 _SAVES = 256
 

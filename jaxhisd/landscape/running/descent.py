@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxhisd.arrays import xp
-from jaxhisd.jacobians.split import Split
+from jaxhisd.curvature.split import Split
 from jaxhisd.search.method import Here
 from jaxhisd.search.trust import TrustRegion, damped
 

@@ -96,7 +96,9 @@ def arrive(ledger: Ledger, trips: list[Trip], flows: list[Flow]) -> list[Leg]:
         searches.append(Departure(goal, trip.source.record.id))
     ends, arrivals = ledger.run(searches)
     legs, stopped = [], bool(np.isin(arrivals.status, _BLOCKED).any())
-    for (path, settled, blocked, _), end, way in zip(flows, ends, arrivals.end.way, strict=True):
+    for (path, settled, blocked, _), end, way in zip(
+        flows, ends, arrivals.end.displacement, strict=True
+    ):
         if blocked and (end is None or _lies_beyond(ledger, path[-1], way)):
             end, stopped = None, True
         near = np.linalg.norm(way) <= _POLISH * np.linalg.norm(path[-1] - path[0])

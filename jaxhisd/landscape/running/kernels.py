@@ -15,16 +15,16 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.arrays import xp
+from jaxhisd.curvature.choice import with_fewest_calls
+from jaxhisd.curvature.differences import is_noisy
+from jaxhisd.curvature.quasi_newton import QuasiNewton
+from jaxhisd.curvature.slowness import warn_if_slow
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.motions import slide
 from jaxhisd.dynamics.settle import Rest, settle
 from jaxhisd.dynamics.stiff_descent import descend
-from jaxhisd.jacobians.choice import frugal
-from jaxhisd.jacobians.differences import is_noisy
-from jaxhisd.jacobians.secant import Secant
-from jaxhisd.jacobians.slowness import warn_if_slow
 from jaxhisd.landscape.running.descent import Descent
-from jaxhisd.landscape.running.newton import Landing, leap
+from jaxhisd.landscape.running.newton import NewtonEnd, damped_newton
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.measure.lengths import reach_along
@@ -35,15 +35,15 @@ from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.devices import placed, used_devices
 from jaxhisd.parallel.lanes import each
 from jaxhisd.parallel.launch import Job
+from jaxhisd.problem.black_box.system import over_budget
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.sweeps import Own
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.solve import run_many
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
 from jaxhisd.search.verdict import End, Verdict, judge
-from jaxhisd.systems.blackbox import over_budget
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.sweeps import Own
 
 _FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
 _SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
@@ -80,7 +80,7 @@ def _radius(problem: Problem, end: End, verdict: Verdict) -> Array:
         return xp.abs(dot(forces, heading))
 
     at_rest = xp.zeros_like(end.x)
-    longest = xp.maximum(_WIDER * problem.scales.length, norm(end.way) / _RADIUS)
+    longest = xp.maximum(_WIDER * problem.scales.length, norm(end.displacement) / _RADIUS)
     reach = reach_along(problem.probing(), end.x, at_rest, heading, longest, False, along)
     return _RADIUS * reach.length
 
@@ -92,9 +92,9 @@ def _settle_many(shared: tuple, rows: tuple, active: Array) -> Rest:
     return each(lambda row: settle(problem, *setting, *row), rows, active, width)
 
 
-def _leap_many(shared: tuple, rows: tuple, active: Array) -> Landing:
+def _damped_newton_many(shared: tuple, rows: tuple, active: Array) -> NewtonEnd:
     problem, deadline, width = shared
-    return each(lambda row: leap(problem, deadline, *row), rows, active, width)
+    return each(lambda row: damped_newton(problem, deadline, *row), rows, active, width)
 
 
 def _slide_many(shared: tuple, rows: tuple, active: Array) -> tuple:
@@ -111,8 +111,8 @@ class Kernels:
     def __init__(self, problem: Problem, dtype: np.dtype, deadline: float = np.inf, saves: int = 0):
         self.saves, self.stride = saves, _STRIDE if problem.system.has_model or not saves else _FINE
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
-        self.jacobian = frugal(problem, _FIRST_BLOCK)
-        self.learns = isinstance(self.jacobian, Secant)
+        self.jacobian = with_fewest_calls(problem, _FIRST_BLOCK)
+        self.is_quasi_newton = isinstance(self.jacobian, QuasiNewton)
         self._warned, self._verdicts = False, 0
         # Reading the clock would slow a light step, and a round of those is soon over anyway.
         slow = problem.scales.heavy or problem.scales.cost or self.size >= _SLOW_SIZE
@@ -145,7 +145,9 @@ class Kernels:
     def descends_by_steps(self) -> bool:
         """Whether the force is too noisy for a flow to be integrated, or too dear for a route."""
         problem = self.problem
-        plain = self.learns and problem.system.is_gradient and problem.system.metric is None
+        plain = (
+            self.is_quasi_newton and problem.system.is_gradient and problem.system.metric is None
+        )
         return plain and (is_noisy(problem) or self.saves > 0)
 
     @property
@@ -159,8 +161,12 @@ class Kernels:
 
     def _loop(self, descending: bool = False) -> Loop:
         longest = self._numbers(self.stride if descending else np.inf)
-        method = Descent(longest) if self.learns else TrustRegion()
-        steps = _STEPS_TO_A_SAVE * self.saves * (self.learns and self.problem.system.is_gradient)
+        method = Descent(longest) if self.is_quasi_newton else TrustRegion()
+        steps = (
+            _STEPS_TO_A_SAVE
+            * self.saves
+            * (self.is_quasi_newton and self.problem.system.is_gradient)
+        )
         return Loop(method, self.jacobian, steps, checks=False, deadline=self._deadline)
 
     def _batch(self, kernel: Any, setting: Any, count: int = 1) -> Batch:
@@ -177,7 +183,7 @@ class Kernels:
     def _numbers(self, values: Any) -> Any:
         return np.asarray(values, self.dtype)
 
-    def preparations(self, leaps: bool = True) -> list[Job]:
+    def preparations(self, trials: bool = True) -> list[Job]:
         """The kernels, for `compile_all`. The problem's scales need only be shapes."""
         if self.problem.system.on_host:
             return []
@@ -191,8 +197,8 @@ class Kernels:
         ]
         if not self._judges_eagerly:
             jobs.append(self._batch(_examine_many, self.jacobian).prepare(ends))
-        if leaps and self.problem.scales.pattern is not None:
-            jobs.append(self._batch(_leap_many, self._deadline).prepare((x, x[:, 0])))
+        if trials and self.problem.scales.pattern is not None:
+            jobs.append(self._batch(_damped_newton_many, self._deadline).prepare((x, x[:, 0])))
         return jobs
 
     def _grow(self) -> bool:
@@ -209,7 +215,7 @@ class Kernels:
         indices, *limits = (np.asarray(n, np.int32) for n in (index, max_steps, patience))
         x0, radius, tol = map(self._numbers, (x0, radius, tol))
         batch = Goal(x0, indices, frames, radius, np.asarray(leave), tol, *limits)
-        if not self.learns:
+        if not self.is_quasi_newton:
             return batch
         none = np.zeros((self.size, self.size))
         return batch._replace(known=self._numbers([none if m is None else m for m in known]))
@@ -223,10 +229,10 @@ class Kernels:
         self._warned = self._warned or warn_if_slow(self.problem, self.jacobian, arrivals.counts)
         return arrivals
 
-    def leap(self, starts: Any, steps: Any) -> Any:
+    def damped_newton(self, starts: Any, steps: Any) -> Any:
         """Newton's method from each start; for a problem with a pattern."""
         inputs = self._numbers(starts), self._numbers(steps)
-        return self._batch(_leap_many, self._deadline, len(starts))(inputs)
+        return self._batch(_damped_newton_many, self._deadline, len(starts))(inputs)
 
     def slide(self, xs: Any, steps: Any) -> Any:
         """Move each x along the declared zero modes."""

@@ -21,12 +21,12 @@ from jaxhisd.landscape.running.thrift import searched
 from jaxhisd.landscape.running.zero_modes import ZeroModes
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.problem.black_box.system import calls_left, calls_made, over_budget
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.warning import warn
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import End, Verdict
-from jaxhisd.systems.blackbox import calls_left, calls_made, over_budget
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.warning import warn
 
 _CACHE_BYTES = 2**28  # of eigenvectors; the rest are computed again when needed
 _VERDICTS = 4  # at a time, after which the other ends are looked up again
@@ -206,7 +206,7 @@ class Ledger:
     def _goal(self, search: Departure) -> Goal:
         """A model starts from the Hessian of the point that the search leaves."""
         modes = self._modes.get(search.parent)
-        if not (self.kernels.learns and self.problem.system.is_gradient and modes):
+        if not (self.kernels.is_quasi_newton and self.problem.system.is_gradient and modes):
             return search.goal
         values, basis = modes
         return search.goal._replace(known=(basis.T * values) @ basis)
@@ -227,7 +227,7 @@ class Ledger:
             unknown = [i for i in candidates if points[i] is None]
             # Many ends are often one new point, and a large system's verdict is dear.
             count = _VERDICTS if self.kernels.jacobian.tracked and on_cpu() else len(unknown)
-            count = 1 if self.kernels.learns else count
+            count = 1 if self.kernels.is_quasi_newton else count
             judged, candidates = unknown[:count], unknown[count:]
             if not judged:
                 break

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxhisd.landscape.storage.records import Record
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.problem import Problem
 
 
 @dataclass(frozen=True)

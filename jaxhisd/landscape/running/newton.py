@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxhisd.arrays import xp
-from jaxhisd.jacobians.sparse import seeds, solve_and_count
-from jaxhisd.jacobians.split import precision
+from jaxhisd.curvature.sparse import seeds, solve_and_count
+from jaxhisd.curvature.split import precision
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.parallel.deadline import is_past
+from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.stencil import Stencil
 from jaxhisd.search.verdict import End
-from jaxhisd.systems.problem import Local, Problem
-from jaxhisd.systems.stencil import Stencil
 
 _MOST_STEPS = 30  # a leap that arrives takes about a dozen
 
 
-class Landing(NamedTuple):
+class NewtonEnd(NamedTuple):
     end: End
     arrived: Array
     index: Array  # type: ignore[assignment]
@@ -67,7 +67,7 @@ def factored_solver(here: Local) -> Callable[[Array], tuple[Array, Array]]:
     return functools.partial(solve_and_count, pattern, *matrix)
 
 
-def leap(problem: Problem, deadline: Any, x0: Array, longest: Array) -> Landing:
+def damped_newton(problem: Problem, deadline: Any, x0: Array, longest: Array) -> NewtonEnd:
     """From x0, in steps of at most `longest`. The index is the factor's, and not yet a verdict."""
 
     def step(x: Array) -> tuple[Array, Array, Array]:
@@ -78,4 +78,4 @@ def leap(problem: Problem, deadline: Any, x0: Array, longest: Array) -> Landing:
 
     start, length = problem.retract(x0), problem.scales.length
     last, arrived = converge(step, start, xp.int32(0), length, _MOST_STEPS, deadline)
-    return Landing(End(problem.wrap(last.x), last.x - x0, x0[None][:0]), arrived, last.found)
+    return NewtonEnd(End(problem.wrap(last.x), last.x - x0, x0[None][:0]), arrived, last.found)

@@ -5,10 +5,10 @@ import numpy as np
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.storage.records import Progress
+from jaxhisd.problem.system import System
+from jaxhisd.problem.warning import warn
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import Verdict
-from jaxhisd.systems.system import System
-from jaxhisd.systems.warning import warn
 
 _NOISY = (
     "A stationary point was left out, because noise hides the sign of an eigenvalue. "

@@ -11,14 +11,14 @@ from jaxhisd.arrays import eagerly
 from jaxhisd.landscape.running import departures
 from jaxhisd.landscape.running.branches import descend
 from jaxhisd.landscape.running.departures import Departure, Site
-from jaxhisd.landscape.running.leaps import Leaps
 from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.newton_trials import NewtonTrials
 from jaxhisd.landscape.running.thrift import sane
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.survey import first_radius
+from jaxhisd.problem.advice import Traits, remedies
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
-from jaxhisd.systems.advice import Traits, remedies
 
 # Fruitless searches to sit through at least: many where they are cheap, at a cost of N² each.
 _CHEAP_WORK, _CHEAP_PATIENCE, _DEAR_PATIENCE = 2e6, (100, 3000), 60
@@ -60,15 +60,15 @@ class Planner:
     def rounds(self, starts: np.ndarray) -> Iterator[None]:
         """Explore, pausing after each batch, until nothing new appears."""
         yield from self._begin(starts)
-        leaping = self.upward and self.ledger.problem.scales.pattern is not None
-        leaps = Leaps(self.ledger, starts, self.top, self.seed) if leaping else None
-        if leaps and self._brief and self._queue:  # leaps find points soonest, though no edges
-            leaps.patience = max(leaps.patience // _BRIEF, _CHEAP_PATIENCE[0])
-            while not leaps.exhausted:
-                yield from leaps.rounds()
+        by_newton = self.upward and self.ledger.problem.scales.pattern is not None
+        trials = NewtonTrials(self.ledger, starts, self.top, self.seed) if by_newton else None
+        if trials and self._brief and self._queue:  # leaps find points soonest, though no edges
+            trials.patience = max(trials.patience // _BRIEF, _CHEAP_PATIENCE[0])
+            while not trials.exhausted:
+                yield from trials.rounds()
             return
         while self._queue:
-            for _ in leaps.rounds() if leaps else ():
+            for _ in trials.rounds() if trials else ():
                 self._welcome()
                 yield
             exhausted = self._exhausted()
@@ -76,7 +76,7 @@ class Planner:
                 yield
                 continue
             records = self._owing() if exhausted else self._next()
-            if not records and (leaps is None or leaps.exhausted):
+            if not records and (trials is None or trials.exhausted):
                 return
             searches = [one for site in self.ledger.sites(records) for one in self._sweep(site)]
             if searches:

@@ -11,8 +11,8 @@ from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.measure.sampling import sample
 from jaxhisd.parallel.launch import Effort, execute
-from jaxhisd.systems.blackbox import undefined_points
-from jaxhisd.systems.problem import Problem
+from jaxhisd.problem.black_box.system import undefined_points
+from jaxhisd.problem.problem import Problem
 
 _SAMPLES = 1024  # evenly spaced along a path, where calls are cheap
 _CHUNK, _LARGE_CHUNK, _SMALL = 32, 256, 1024  # rows at a time; more for up to so many unknowns

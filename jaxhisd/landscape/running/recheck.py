@@ -9,9 +9,9 @@ import numpy as np
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.measure.sampling import sample
+from jaxhisd.problem.problem import Problem
 from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import Verdict
-from jaxhisd.systems.problem import Problem
 
 _NOISE = 100  # times the measured noise, a number may differ from the stored one
 _BOX_CHANGE = 1e-3  # of a black box's scale, as from one machine or one first guess to another
@@ -21,8 +21,8 @@ _ITERATED = 1e-4  # of the largest eigenvalue: more than an iterative eigensolve
 
 
 def _tolerance(problem: Problem, x: np.ndarray) -> float:
-    blur = _NOISE * float(problem.scales.blur)
-    return max(eps(x) ** 0.6, blur, _BOX_CHANGE * problem.system.on_host)
+    relative_noise = _NOISE * float(problem.scales.relative_noise)
+    return max(eps(x) ** 0.6, relative_noise, _BOX_CHANGE * problem.system.on_host)
 
 
 def _energy_differs(problem: Problem, record: Record, energy: float) -> bool:

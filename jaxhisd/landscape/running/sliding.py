@@ -64,13 +64,13 @@ def _judged(kernels: Kernels, steps: list[Step], ends: End) -> list[Foothold | N
     problem = kernels.problem
     reached: list[Foothold | None] = []
     verdicts, radii = kernels.examine(ends)
-    blur = 4 * np.linalg.norm(verdicts.spread, axis=1)
+    relative_noise = 4 * np.linalg.norm(verdicts.spread, axis=1)
     declared = kernels.slide(ends.x, 0 * ends.x)[1] if problem.system.symmetry else None
     for i, (start, step) in enumerate(steps):
         index, nullity = int(verdicts.index[i]), int(verdicts.nullity[i])
         # The index may change along a continuum, but not along the orbit of a symmetry.
         alike = nullity > 0 if start.nullity else (index, nullity) == (start.index, 0)
-        near = np.linalg.norm(ends.way[i]) <= _CORRECTION * start.radius
+        near = np.linalg.norm(ends.displacement[i]) <= _CORRECTION * start.radius
         if not (verdicts.status[i] == Status.SUCCESS and alike and near):
             reached.append(None)
             continue
@@ -79,16 +79,16 @@ def _judged(kernels: Kernels, steps: list[Step], ends: End) -> list[Foothold | N
             rows = null_directions(problem, ends.x[i], rows, index)
         if declared is not None:
             rows = np.vstack([rows, declared[i][declared[i].any(axis=1)]])
-        x = (start.x + step + ends.way[i]).astype(start.x.dtype)  # not wrapped
+        x = (start.x + step + ends.displacement[i]).astype(start.x.dtype)  # not wrapped
         end = Foothold(x, rows, float(radii[i]), index, nullity)
         # The zero modes that a grid breaks are only rough tangents.
-        follows = not step.any() or _is_rough(kernels) or _is_arc(start, end, blur[i])
+        follows = not step.any() or _is_rough(kernels) or _is_arc(start, end, relative_noise[i])
         reached.append(end if follows else None)
     return reached
 
 
-def _is_arc(start: Foothold, end: Foothold, blur: float) -> bool:
+def _is_arc(start: Foothold, end: Foothold, relative_noise: float) -> bool:
     """A chord leaves the tangents at its two ends to opposite sides, unless it changes sheets."""
     chord = end.x - start.x
     misfit = 2 * chord - start.along(chord) - end.along(chord)
-    return bool(np.linalg.norm(misfit) <= _LOPSIDED * np.linalg.norm(chord) + blur)
+    return bool(np.linalg.norm(misfit) <= _LOPSIDED * np.linalg.norm(chord) + relative_noise)

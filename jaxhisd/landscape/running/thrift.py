@@ -21,7 +21,7 @@ _APPROACHED = 0.2  # of the length: how near that point the search must then be
 def sane(kernels: Kernels, site: Site, search: Departure) -> Departure:
     """A start clear of the point's own uncertainty, and not further than the system allows."""
     problem, step = kernels.problem, search.goal.x0 - site.x
-    if not (kernels.learns and step.any()):
+    if not (kernels.is_quasi_newton and step.any()):
         return search
     heading, size = step / np.linalg.norm(step), float(np.linalg.norm(step))
     uncertainty = float(np.linalg.norm(problem.from_user(site.record.spread)))
@@ -42,22 +42,22 @@ def searched(
     A search of atoms ends in a check of N calls, which a known point can do without.
     """
     problem = kernels.problem
-    rough = _ROUGH * problem.system.suspected_noise * kernels.learns
+    rough = _ROUGH * problem.system.suspected_noise * kernels.is_quasi_newton
     arrivals = kernels.search([goal._replace(tol=rough) for goal in goals], descending)
     if not rough:
         return arrivals, {}
-    ends, learnt, approached = arrivals.end, arrivals.end.known.learnt, {}
+    ends, quasi_newton, approached = arrivals.end, arrivals.end.known.quasi_newton, {}
     spread = problem.to_user(
         np.full(kernels.size, _APPROACHED * problem.scales.length / kernels.size**0.5)
     )
-    for i in np.flatnonzero((arrivals.status == Status.SUCCESS) & ~learnt.checked):
+    for i in np.flatnonzero((arrivals.status == Status.SUCCESS) & ~quasi_newton.checked):
         point = catalogue.find(problem.to_user(ends.x[i]), spread)
         if point is not None and point.index == goals[i].index:
             approached[int(i)] = point
             continue
-        near = {"x0": ends.x[i], "frame": goals[i].frame[:0], "known": learnt.model.matrix[i]}
+        near = {"x0": ends.x[i], "frame": goals[i].frame[:0], "known": quasi_newton.model.matrix[i]}
         last = rows(kernels.search([goals[i]._replace(**near)]), 0)
-        end = last.end._replace(way=ends.way[i] + last.end.way)
+        end = last.end._replace(displacement=ends.displacement[i] + last.end.displacement)
         for whole, part in zip(*map(jax.tree.leaves, (ends, end)), strict=True):
             whole[i] = part
         arrivals.status[i] = last.status

@@ -9,9 +9,9 @@ from jaxhisd.landscape.identity.catalogue import Catalogue
 from jaxhisd.landscape.running.departures import Site
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure import families
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.warning import warn
 from jaxhisd.search.method import Goal
-from jaxhisd.systems.problem import Problem
-from jaxhisd.systems.warning import warn
 
 _PROBE_STEPS = 0.2, 0.02, 0.002  # radii along a zero mode: shorter ones, if the searches stray
 _PROBED_MODES = 3

@@ -17,7 +17,7 @@ from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.landscape.storage.store_file import File, locate, replacing
 from jaxhisd.landscape.storage.store_layout import describe
 from jaxhisd.landscape.storage.xyz import write_xyz
-from jaxhisd.systems.layout import Layout
+from jaxhisd.problem.layout import Layout
 
 _SCALARS = {
     "id": int,

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxhisd.systems.layout import Layout
+from jaxhisd.problem.layout import Layout
 
 
 @dataclass(eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxhisd.systems.layout import Layout
+from jaxhisd.problem.layout import Layout
 
 MAX_SIZE = 2**25  # numbers in one state
 MAX_DEPTH = 64

@@ -1,0 +1,87 @@
+"""Newton's method on a plane that cuts a branch.
+
+A place is y = (x, q), where q = weight · p. With A = -J, a step is dx = A⁻¹F + A⁻¹(∂F/∂q) dq, and
+the plane decides dq. That is Keller's pseudo-arclength, with the border eliminated.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhisd.autodiff.rates import response
+from jaxhisd.continuation.parameter import Parameter
+from jaxhisd.landscape.running.newton import converge, factored_solver
+from jaxhisd.linalg.vectors import dot, norm
+from jaxhisd.problem.evaluation.products import DiffMode
+from jaxhisd.problem.problem import Local, Problem
+
+_STRICT = 0.01  # of a leap's tolerance: one more step costs less than a verdict that fails
+
+
+class Plane(NamedTuple):
+    through: Any
+    normal: Any
+    longest: Any  # of a step
+    most_steps: Any
+
+
+class Corrected(NamedTuple):
+    y: Any
+    slope: Any  # dx/dq
+    distance: Any  # the length of the last step; NaN if there was none
+    defined: Any  # whether the system was, wherever a step began
+
+
+class Varying(NamedTuple):
+    parameter: Parameter
+    weight: Any  # a power of two, so that a value of p is met exactly
+    size: Any  # of the diagram, in x and in q
+
+    def at(self, problem: Problem, y: Array) -> Local:
+        return Local(self.parameter.at(problem, y[-1] / self.weight), y[:-1])
+
+
+def _push(problem: Problem, varying: Varying, y: Array) -> Array:
+    """∂F/∂q."""
+
+    def force(q: Array) -> Array:
+        return varying.parameter.at(problem, q / varying.weight).force(y[:-1])
+
+    if problem.system.mode is DiffMode.FORWARD:
+        return jax.jvp(force, (y[-1],), (jnp.ones_like(y[-1]),))[1]
+    step = problem.scales.relative_noise ** (1 / 3) * varying.size
+    return (force(y[-1] + step) - force(y[-1] - step)) / (2 * step)
+
+
+def _responses(here: Local, forces: Array) -> Array:
+    if here.problem.scales.pattern is not None:
+        solve = factored_solver(here)
+        return jnp.stack([here.project(solve(force)[0]) for force in forces])
+    return jax.lax.map(lambda force: response(here, force, 0 * forces[:1]), forces)
+
+
+def correct(problem: Problem, varying: Varying, plane: Plane) -> Corrected:
+    def onto_space(y: Array) -> Array:
+        return jnp.append(problem.retract(y[:-1]), y[-1])
+
+    def step(y: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        here = varying.at(problem, y)
+        push = here.project(_push(problem, varying, y))
+        dx, slope = _responses(here, jnp.stack([here.force, push]))
+        move, along = jnp.append(dx, 0), jnp.append(slope, 1)
+        move -= along * dot(plane.normal, y + move - plane.through) / dot(plane.normal, along)
+        distance = norm(move)
+        moved = onto_space(y + move * jnp.minimum(1, plane.longest / distance))
+        return moved, distance, (slope, here.finite)
+
+    start = onto_space(plane.through)
+    length = _STRICT * jnp.minimum(problem.scales.length, varying.size)
+    last, _ = converge(step, start, (start[:-1], jnp.array(True)), length, plane.most_steps)
+    return Corrected(last.x, last.found[0], last.distance, last.found[1])
+
+
+def curvature(problem: Problem, varying: Varying, y: Array, v: Array) -> Array:
+    here = varying.at(problem, y)
+    return here.curvature(here.project(v))

@@ -1,0 +1,171 @@
+"""Taking samples of a branch: each is corrected onto it, and then judged."""
+
+import copy
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxhisd.continuation.corrector import Corrected, Plane, Varying, correct, curvature
+from jaxhisd.continuation.margins import Margins
+from jaxhisd.continuation.parameter import Parameter
+from jaxhisd.landscape.identity.catalogue import Catalogue
+from jaxhisd.landscape.identity.families import Families
+from jaxhisd.landscape.running.kernels import rows
+from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.sliding import by_motions
+from jaxhisd.landscape.storage.records import Contents, Header, Record
+from jaxhisd.linalg.vectors import eps
+from jaxhisd.parallel.launch import Effort, launch
+from jaxhisd.problem.problem import Problem
+from jaxhisd.search.status import Status
+
+_STEPS = 8  # of Newton's; a guess that needs more may well end on another branch
+_SAME_P = 4  # roundings
+
+
+@dataclass(eq=False)
+class Sample:
+    """`y` is x in the measured units, and then the weighted p. `tangent` has length 1."""
+
+    y: np.ndarray
+    tangent: np.ndarray
+    record: Record
+    status: Status
+    values: np.ndarray  # of -J, by their real parts
+    basis: np.ndarray  # that of the first k values spans their modes
+
+    @property
+    def passed(self) -> bool:
+        return self.status == Status.SUCCESS
+
+    def reversed(self) -> "Sample":
+        return replace(self, tangent=-self.tangent)
+
+
+def _size_of(offsets: np.ndarray, length: float) -> float:
+    """Twice a typical distance from the centre; the measured length if all points are there."""
+    distances = np.linalg.norm(offsets, axis=1)
+    apart = distances[distances > eps(offsets) ** (1 / 4) * length]
+    return 2 * float(np.median(apart)) if len(apart) else length
+
+
+class Sampler:
+    """`problem` has been measured at some p. `xs` are known points, in its units.
+
+    Attributes:
+        centre, size: Of those points. A change of x by `size` counts as much as the whole range.
+        failure: Why the last sample was refused.
+        exactness: The relative error of a force.
+    """
+
+    def __init__(
+        self, problem: Problem, header: Header, parameter: Parameter, span: float, xs: np.ndarray
+    ):
+        self.problem, self.header, self.centre = problem, header, np.median(xs, axis=0)
+        self.size = size = _size_of(xs - self.centre, float(problem.scales.length))
+        self.dtype = np.dtype(header.dtype)
+        self.weight: float = 2.0 ** round(math.log2(size / span))
+        self.exactness = max(float(problem.scales.relative_noise), eps(np.zeros(1, self.dtype)))
+        self.margins = Margins.of(self.exactness, size)
+        self.axis = np.r_[np.zeros(problem.layout.size), 1.0]  # along which only p changes
+        self.failure = Status.SUCCESS
+        self._varying = Varying(parameter, self._numbers(self.weight), self._numbers(size))
+        self._ledger = Ledger(problem, Contents(header))
+        self.units, self._kernels = self._ledger.units, self._ledger.kernels
+
+    def forked(self) -> "Sampler":
+        """One that another thread can use."""
+        return copy.copy(self)
+
+    @functools.cached_property
+    def threads(self) -> int:
+        """How many forks may take samples at once."""
+        return self._kernels.callers()
+
+    def _numbers(self, values: object) -> np.ndarray:
+        return np.asarray(values, self.dtype)
+
+    def place(self, x: np.ndarray, p: float) -> np.ndarray:
+        """y, for a flat x in the user's units."""
+        return np.r_[x / self.units, self.weighted(p)].astype(float)
+
+    def weighted(self, p: float) -> float:
+        return float(self._numbers(p)) * self.weight
+
+    def parameter(self, y: np.ndarray) -> float:
+        return float(y[-1] / self.weight)
+
+    def corrected(
+        self, guess: np.ndarray, normal: np.ndarray, longest: float, steps: int = _STEPS
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Where a branch cuts this plane, and its tangent on the side of the normal."""
+
+        def newton(start: np.ndarray, steps: int) -> Corrected:
+            plane = Plane._make([*map(self._numbers, (start, normal, longest)), np.int32(steps)])
+            effort = Effort.of(self.problem)
+            return launch(correct, self.problem.probing(), self._varying, plane, effort=effort)
+
+        end = newton(guess, steps)
+        # Beside a singular point rounding keeps the steps from ending; the verdict will tell.
+        y, close = np.asarray(end.y, float), float(end.distance) <= self.margins.near
+        # A slope is that before the last step, which near a branch point may be quite another.
+        tangent = np.r_[np.asarray(newton(y, 1).slope if close else end.slope, float), 1]
+        if not (close and np.isfinite(tangent).all()):
+            self.failure = Status.MAX_STEPS if end.defined else Status.UNDEFINED
+            return None
+        tangent /= np.abs(tangent).max()
+        return y, tangent / np.copysign(np.linalg.norm(tangent), tangent @ normal)
+
+    def judged(self, y: np.ndarray, tangent: np.ndarray, like: Sample | None = None) -> Sample:
+        """Whether it passes or not. The modes of a sample `like` it speed up the verdict."""
+        x, p = self._numbers(y[:-1]), self._numbers(self.parameter(y))
+        self._kernels = self._kernels.with_args(self._varying.parameter.at(self.problem, p).args)
+        ends = self._kernels.at([x])
+        ends = ends._replace(guess=like.basis[None]) if like else ends
+        verdicts, radii = self._kernels.examine(ends)
+        site = self._ledger.site_of(x, rows(verdicts, 0), float(radii[0]))
+        self.failure = Status(verdicts.status[0])
+        return Sample(y, tangent, site.record, self.failure, site.values, site.basis)
+
+    def take(
+        self, guess: np.ndarray, normal: np.ndarray, longest: float, like: Sample | None = None
+    ) -> Sample | None:
+        end = self.corrected(guess, normal, longest)
+        sample = end and self.judged(*end, like)
+        return sample if sample and sample.passed else None
+
+    def between(self, first: np.ndarray, last: np.ndarray, q: float) -> Sample | None:
+        """The sample at q on the stretch of a branch between two places, which lie either side."""
+        from scipy.optimize import brentq
+
+        chord = last - first
+        length, rounding = float(np.linalg.norm(chord)), self.exactness * (self.size + abs(q))
+        places = {0.0: first, 1.0: last}
+
+        # Near a fold a plane of constant p cuts twice, but one across the chord only once.
+        def excess(part: float) -> float:
+            if part not in places:
+                if not (end := self.corrected(first + part * chord, chord / length, length)):
+                    return 0.0
+                places[part] = end[0]
+            return 0.0 if abs(places[part][-1] - q) <= _SAME_P * rounding else places[part][-1] - q
+
+        brentq(excess, 0, 1, xtol=self.margins.step / self.size, disp=False)
+        y = np.r_[min(places.values(), key=lambda y: abs(y[-1] - q))[:-1], q]
+        sample = self.take(y, self.axis, length) or self.judged(y, self.axis)
+        return sample if sample.passed else None
+
+    def softest(self, sample: Sample, among: int, count: int) -> np.ndarray:
+        """The `count` directions in the span of the first modes that change the force least."""
+        basis, y = sample.basis[:among], self._numbers(sample.y)
+        images = [launch(curvature, self.problem, self._varying, y, row) for row in basis]
+        return np.linalg.svd(np.array(images), full_matrices=False)[0].T[-count:] @ basis
+
+    def catalogue(self) -> Catalogue:
+        return Catalogue(self.problem, self.units)
+
+    def families(self, catalogue: Catalogue) -> Families:
+        """Under the declared motions, which are the same for every p."""
+        return Families(self.problem, catalogue, functools.partial(by_motions, self._kernels))

@@ -1,0 +1,215 @@
+"""The Jacobian of a dear force as a model, which each step corrects at no further call."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxhisd.arrays import xp
+from jaxhisd.curvature import differences
+from jaxhisd.curvature.dense import Dense
+from jaxhisd.curvature.differences import force_noise, steps_along
+from jaxhisd.curvature.protocol import QuasiNewtonState
+from jaxhisd.curvature.split import SIGMAS
+from jaxhisd.linalg.eigen import Modes, decompose_graded, decompose_sorted
+from jaxhisd.linalg.updates import broyden, fitted, probe_lowest, ts_bfgs
+from jaxhisd.linalg.vectors import dot, norm, tiny, unit
+from jaxhisd.problem.problem import Local, Problem
+
+_EVERY = 5  # steps between two probings, while the model lacks an unstable mode
+_PROBES = 8  # for each mode to climb, at most; and at least so many where nothing is known
+# Of the length: a climb's steps while most modes are unknown, and with a system's own guess.
+_CAUTIOUS, _GUIDED = 0.2, 0.75
+_ACCURATE = 0.02  # a prediction that errs by less doubles those steps
+_SIZING, _SOFT = 0.15, 1e-3  # the power of a step's surprise that rescales all; a mode's least size
+_FEW = 4  # unknowns, for which the digits that central differences add are worth their calls
+_NEAR = 0.1  # of a difference's step: within this of a zero, a search that gains nothing may stop
+
+
+class _Model(NamedTuple):
+    matrix: Array
+    x: Array  # where it was last corrected, and the force there
+    force: Array
+    age: Array  # points since it was last probed; 0 before the first point
+
+
+class QuasiNewton(Dense):
+    """The modes to climb are probed at the start, and whenever the model has lost one.
+
+    For a verdict the whole matrix is measured, so no index rests on the model.
+    """
+
+    def blank(self, problem: Problem, x: Array, guess: Array) -> Modes:
+        modes, none, no = super().blank(problem, x, guess), xp.zeros_like(x), xp.array(False)
+        reach = _GUIDED * problem.scales.length if problem.system.has_model else xp.inf
+        model = _Model(modes.basis, x, none, xp.int32(0))
+        quasi_newton = QuasiNewtonState(
+            model, no, no, none, none[0], none[0], none[0], none, none[0] + reach, xp.int32(0)
+        )
+        return modes._replace(basis=xp.with_rows(modes.basis, 0, guess), quasi_newton=quasi_newton)
+
+    def recalling(self, blank: Modes, matrix: Array) -> Modes:
+        model = blank.quasi_newton.model._replace(matrix=matrix)
+        return blank._replace(quasi_newton=blank.quasi_newton._replace(model=model))
+
+    def lowest_modes(
+        self, here: Local, last: Modes, index: Array, exact: bool
+    ) -> tuple[Modes, Array]:
+        if exact and not here.operator.symmetric:
+            return self._centrally(here, last, xp.array(True))
+        moved = xp.abs(dot(last.basis, here.x - last.quasi_newton.model.x)) * last.valid
+        reach = xp.maximum(steps_along(here, last), last.quasi_newton.seen / 2)
+        holds = last.quasi_newton.checked & xp.all(moved <= reach)
+        # A measured matrix learns nothing, so it is given up if its steps make matters worse.
+        holds = holds & (
+            norm(here.force)
+            <= 2 * norm(last.quasi_newton.model.force) + norm(last.quasi_newton.faint)
+        )
+        modes = xp.cond(holds, lambda: last, lambda: self._renewed(here, last, index, exact))
+        if not exact:
+            return modes, xp.int32(0)
+        # Where the steps are tiny, a doubt means a singular point, which wants exact slopes.
+        singular = xp.any(modes.valid & (modes.quasi_newton.seen == 0))
+        wanted = (singular | (len(here.x) <= _FEW)) & ~differences.is_coarse(here)
+        return xp.cond(
+            wanted, lambda: self._centrally(here, modes, singular), lambda: (modes, xp.int32(0))
+        )
+
+    def _renewed(self, here: Local, last: Modes, index: Array, exact: bool) -> Modes:
+        old, asked = last.quasi_newton.model, last.quasi_newton.asked
+        first, blind = old.age == 0, ~old.matrix.any()
+        matrix, reach = xp.cond(
+            blind,
+            lambda: (_first_guess(here), last.quasi_newton.reach),
+            lambda: _corrected(here, last),
+        )
+        last = last._replace(quasi_newton=last.quasi_newton._replace(reach=reach))
+        modes = self._modelled(here, last, matrix, old.age + 1)
+        waited = old.age >= _EVERY
+        if exact:
+            return self._checked(here, modes)
+        if not here.operator.symmetric:
+            lost = (self.unstable(modes) != index) & waited & (old.age >= len(matrix))
+            wanted = blind | lost | asked
+            return xp.cond(wanted, lambda: self._remeasured(here, modes), lambda: modes)
+        lost = (self.unstable(modes) < index) & waited
+        ways = (
+            lambda: modes,
+            lambda: self._probed(here, modes, index, first * last.basis, blind),
+            lambda: self._checked(here, modes),
+        )
+        return xp.switch(xp.where(asked, 2, blind | lost), ways)
+
+    def _decomposed(
+        self, matrix: Array, symmetric: bool, excluded: Array | None, exact: bool
+    ) -> tuple[Array, Array]:
+        """A model need not keep every sign, since a check counts the solver's error as doubt."""
+        return (decompose_graded if exact else decompose_sorted)(matrix, symmetric, excluded)
+
+    def _modelled(self, here: Local, last: Modes, matrix: Array, age: Array | int) -> Modes:
+        modes = self._of_matrix(here, last, matrix, False)
+        # No terms cancel in a model, and only a check knows its errors.
+        modes = modes._replace(term_size=xp.abs(modes.values), errors=xp.zeros_like(here.x))
+        noise = force_noise(here, modes)
+        quasi_newton = last.quasi_newton._replace(
+            model=_Model(matrix, here.x, here.force, xp.int32(age)),
+            asked=xp.array(False),
+            checked=xp.array(False),
+            noise=noise,
+            doubt=xp.maximum(noise, here.problem.system.suspected_noise),
+            faint=_NEAR * modes.term_size * steps_along(here, modes) + SIGMAS * noise,
+        )
+        return modes._replace(quasi_newton=quasi_newton)
+
+    def _probed(self, here: Local, modes: Modes, index: Array, given: Array, blind: Array) -> Modes:
+        """Probe the given directions, or else look for the lowest modes."""
+        matrix, step = modes.quasi_newton.model.matrix, differences.probe_step(here)
+        # The force lies along the way to the point, and keeps the start's symmetry.
+        sizes = xp.abs(modes.values) + tiny(step)
+        along_force = dot(dot(modes.basis, here.force) * modes.valid / sizes**0.5, modes.basis)
+        lowest = modes.basis * (xp.arange(len(sizes)) < index)[:, None]
+        starts = xp.where(blind, xp.with_row(0 * lowest, 0, along_force), lowest)
+        starts = xp.where(given.any(), given, starts)
+        least = index + blind * (index > 0) * _PROBES * (not here.problem.system.has_model)
+        most = xp.where(given.any(), index, 1 + _PROBES * (index + 2))
+
+        def product(v: Array) -> tuple[Array, Array]:
+            image, calls = differences.slope(here, v, step)
+            return xp.where(xp.isfinite(image).all(), image, dot(matrix, v)), calls
+
+        probes = probe_lowest(product, modes, starts, index, least, most)
+        # A first guess has the right shape at best, so its size is taken from the first probe.
+        size = norm(probes.images[0]) / norm(dot(matrix, probes.rows[0]))
+        reach = modes.quasi_newton.reach
+        if not here.problem.system.has_model:
+            slopes, used = xp.abs(xp.sum(probes.rows * probes.images, axis=1)), probes.rows.any(1)
+            typical = xp.sum(xp.where(used & (slopes > 0), xp.log(slopes), 0)) / probes.count
+            size = xp.where(slopes.any(), xp.exp(typical) / modes.scale, 0)
+            partial = blind & (probes.count < modes.count)
+            reach = xp.where(partial, _CAUTIOUS * here.problem.scales.length, reach)
+        size = xp.where(blind & (size > 0), size, 1)
+        scaled = modes._replace(values=size * modes.values, scale=size * modes.scale)
+        modes = self._modelled(here, modes, fitted(size * matrix, scaled, probes), 1)
+        return _having_spent(modes, probes.calls, reach=reach)
+
+    def _remeasured(self, here: Local, modes: Modes) -> Modes:
+        """A field's whole matrix."""
+        steps = xp.full_like(here.x, differences.shortest_step(here))
+        images, calls = differences.slopes(here, modes, steps)
+        modes = self._modelled(here, modes, dot(images.T, modes.basis), 1)
+        return _having_spent(modes, calls, checked=xp.array(True))
+
+    def _checked(self, here: Local, model: Modes) -> Modes:
+        """An energy's whole matrix, with its errors."""
+        (modes, seen, scatter), calls = differences.measure_hessian(
+            here, model, lambda matrix: self._modelled(here, model, matrix, 1)
+        )
+        return _having_spent(modes, calls, checked=xp.array(True), seen=seen, scatter=scatter)
+
+    def _centrally(self, here: Local, last: Modes, unseen: Array) -> tuple[Modes, Array]:
+        """Two calls for each unknown. With `unseen`, the verdict is left to look for itself."""
+        none = xp.zeros_like(here.x)
+        modes, products = super().lowest_modes(here, last._replace(errors=none), xp.int32(0), True)
+        model = _Model(modes.memory.matrix, here.x, here.force, xp.int32(1))
+        seen, scatter = ~unseen * last.quasi_newton.seen, ~unseen * last.quasi_newton.scatter
+        quasi_newton = last.quasi_newton._replace(
+            model=model, seen=seen, scatter=scatter, faint=none
+        )
+        return modes._replace(quasi_newton=quasi_newton), products
+
+
+def _having_spent(modes: Modes, calls: Array, **known: Array) -> Modes:
+    return modes._replace(
+        quasi_newton=modes.quasi_newton._replace(calls=modes.quasi_newton.calls + calls, **known)
+    )
+
+
+def _first_guess(here: Local) -> Array:
+    problem, identity = here.problem, xp.eye(len(here.x), dtype=here.x.dtype)
+    if problem.system.has_model:
+        guess = problem.system.guess_hessian(problem.layout, problem.to_user(here.x))
+        return problem.to_user(problem.to_user(guess).T)
+    stiffness = problem.scales.stiffness
+    return xp.where(stiffness > 0, stiffness, 1) * identity
+
+
+def _corrected(here: Local, last: Modes) -> tuple[Array, Array]:
+    """The model after a step. The part of a surprise that may be noise teaches it nothing."""
+    matrix, x, force, age = last.quasi_newton.model
+    step = here.project(here.x - x) * (age > 0)
+    expected = dot(last.basis, dot(matrix, step)) * last.valid
+    miss = dot(last.basis, here.project(force - here.force)) * last.valid - expected
+    doubt = (SIGMAS - 1) * last.quasi_newton.noise + last.quasi_newton.doubt
+    miss = miss - xp.clip(miss, -doubt, doubt)
+    if here.operator.symmetric:
+        # Where the force changed less than expected, the modes not yet met are likely softer too.
+        weights = xp.rsqrt(xp.abs(last.values) + _SOFT * last.scale + tiny(x))
+        ratio = norm(weights * (expected + miss)) / norm(weights * expected)
+        size = xp.clip(ratio, 1 / 2, 2) ** _SIZING
+        sized = last._replace(values=size * last.values, scale=size * last.scale)
+        rest = dot(miss + (1 - size) * expected, last.basis) / norm(step)
+        new = ts_bfgs(size * matrix, sized, unit(step), rest, step[None][:0])
+    else:
+        new = broyden(matrix, step, dot(miss, last.basis))
+    growth = xp.where(norm(miss) < _ACCURATE * norm(expected), 2, 1).astype(x.dtype)
+    usable = (norm(step) > 0) & xp.isfinite(new).all()
+    return xp.where(usable, new, matrix), growth * last.quasi_newton.reach

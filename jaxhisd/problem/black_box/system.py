@@ -1,0 +1,335 @@
+"""Forces computed outside JAX, with Jacobian products by the dimer formula."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxhisd.arrays import as_the_caller, xp
+from jaxhisd.problem.arguments import whole_number
+from jaxhisd.problem.black_box.calls import Calls
+from jaxhisd.problem.black_box.precision import (
+    Inputs,
+    Result,
+    black_box_in_float64,
+    callers_precision,
+)
+from jaxhisd.problem.evaluation.callbacks import call_back
+from jaxhisd.problem.evaluation.settings import call, carrying_settings
+from jaxhisd.problem.evaluation.transfer import is_key, on_host
+from jaxhisd.problem.layout import Layout, in_transformation, require_real
+from jaxhisd.problem.spaces.flat import Space
+from jaxhisd.problem.symmetries.group import Group
+from jaxhisd.problem.system import System, checked_function, flat_like
+
+
+class _Host:
+    """Calls the user's functions, in float64, and keeps their exception whole."""
+
+    def __init__(
+        self,
+        force: Callable,
+        energy: Callable | None,
+        sign: int,
+        length: float | None,
+        calls: Calls,
+    ):
+        self.fn, self.energy_fn, self.sign, self.length = force, energy, sign, length
+        self.calls = calls
+
+    def force(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
+        def compute() -> np.ndarray:
+            with callers_precision():
+                value = call(self.fn, layout.state(x.copy()), args)
+            self.calls.last_x = layout.state(x.copy())
+            what = "The gradient" if self.sign < 0 else "The field"
+            return self.sign * np.asarray(flat_like(layout, value, what), dtype=float)
+
+        numbers = [a.tobytes() for a in jax.tree.leaves(args) if isinstance(a, np.ndarray)]
+        keys = [jax.random.key_data(a).tobytes() for a in jax.tree.leaves(args) if is_key(a)]
+        force = self.calls.force(compute, (x.tobytes(), *numbers, *keys), len(x))
+        if not np.isfinite(force).all():
+            self.calls.undefined.append(x.copy())
+        return force
+
+    def energy(self, layout: Layout, free: bool, args: PyTree, x: np.ndarray) -> np.ndarray:
+        def compute() -> np.ndarray:
+            assert self.energy_fn is not None
+            with callers_precision():
+                value = call(self.energy_fn, layout.state(x), args)
+            require_real(value, "energy")
+            value = np.asarray(value, dtype=float)
+            if value.shape:
+                raise ValueError(f"energy must return a scalar, not shape {value.shape}; sum it.")
+            return value
+
+        if not free:
+            return self.calls.energy(compute)
+        defined = np.isfinite(self.force(layout, args, x)).all()
+        return compute() if defined else np.array(np.nan)
+
+    def product(
+        self, layout: Layout, args: PyTree, x: np.ndarray, v: np.ndarray, spacing: np.ndarray
+    ) -> np.ndarray:
+        if not v.any():
+            return v
+        half = 1 / np.linalg.norm(v / spacing)
+        ahead, behind = (self.force(layout, args, x + s * half * v) for s in (1, -1))
+        return (ahead - behind) / (2 * half)
+
+    def run(
+        self, job: Callable, shape: tuple[int, ...], forgive: bool, args: PyTree, *vectors: Array
+    ) -> Any:
+        """`job(args, *vectors)`, by a callback if traced. With `forgive`, a failure is NaN."""
+        dtype = vectors[0].dtype
+
+        def compute(args: PyTree, *values: Any) -> np.ndarray:
+            arrays = [np.array(value, dtype=float) for value in values]
+            if all(np.isfinite(array).all() for array in arrays):
+                if not forgive:
+                    return job(args, *arrays).astype(dtype)
+                with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                    return job(args, *arrays).astype(dtype)
+            return np.full(shape, np.nan, dtype)
+
+        if xp.eager:
+            with as_the_caller():
+                return compute(on_host(args), *vectors)
+        numbers, rest = eqx.partition(args, eqx.is_array)
+
+        def callback(numbers: PyTree, *values: Any) -> np.ndarray:
+            if self.calls.error is None:
+                try:
+                    return compute(eqx.combine(numbers, rest), *values)
+                except BaseException as error:
+                    if not self.calls.catching:
+                        raise
+                    self.calls.error = error  # NaN from here on ends every loop quickly
+            return np.full(shape, np.nan, dtype)
+
+        relayed = functools.partial(self.calls.relay.call, callback)
+        return call_back(relayed, jax.ShapeDtypeStruct(shape, dtype), numbers, *vectors)
+
+
+class BlackBox(System):
+    """A system given by NumPy functions, called one at a time with float64 or complex128 arrays.
+
+    Args:
+        gradient: The gradient of the energy, shaped like x. For a complex x it points uphill
+            too: ∂E/∂Re x + i ∂E/∂Im x, the conjugate of what `jax.grad` gives.
+        energy: The energy. It is only reported; searches do not need it.
+        field: In place of `gradient`, the right-hand side of x' = field(x).
+        dimer_length: Jacobian products are (F(x + lv) - F(x - lv)) / 2l with this l. By default
+            it follows from the measured scales and noise.
+        space, symmetry, preconditioner: As for `Energy`, and still written in JAX.
+        scale, noise, conserved, metric: As for `Energy` and `Field`.
+        failures: Exceptions that mean "no force at this point", from which a search steps back.
+            `FloatingPointError`, `LinAlgError` and ASE's `CalculationFailed` always do. Any other
+            is taken for a bug and reaches you, as does a failure at the start.
+
+    >>> box = hs.BlackBox(lambda x: np.array([x[0] ** 3 - x[0], x[1]]))
+    >>> bool(hs.find_saddle(box, [0.3, 0.2], 1).success), box.calls > 0
+    (True, True)
+    """
+
+    _host: _Host = eqx.field(static=True)
+    _forgive: bool = eqx.field(static=True)
+    on_host: ClassVar[bool] = True
+    energy_is_free: ClassVar[bool] = False  # whether it comes with each force
+
+    def __init__(
+        self,
+        gradient: Callable | None = None,
+        *,
+        energy: Callable | None = None,
+        space: Space | None = None,
+        symmetry: Group | Sequence[Group] | None = None,
+        preconditioner: Callable | None = None,
+        field: Callable | None = None,
+        dimer_length: float | None = None,
+        scale: PyTree = None,
+        noise: PyTree = None,
+        conserved: bool = True,
+        metric: Any = None,
+        failures: type[Exception] | Sequence[type[Exception]] = (),
+    ):
+        conserved = conserved and field is not None
+        super().__init__(space, symmetry, preconditioner, scale, noise, metric, conserved)
+        self._forgive = False
+        if (gradient is None) == (field is None) or not (field is None or energy is None):
+            raise TypeError("Give BlackBox either a gradient (and its energy) or field=, not both.")
+        if dimer_length is not None and not 0 < dimer_length < np.inf:
+            raise ValueError(f"dimer_length must be positive, not {dimer_length}.")
+        name, fn = ("gradient", gradient) if field is None else ("field", field)
+        energy = None if energy is None else checked_function(energy, "energy")
+        sign = -1 if field is None else 1
+        calls = Calls((FloatingPointError, np.linalg.LinAlgError, *_exception_types(failures)))
+        self._host = _Host(checked_function(fn, name), energy, sign, dimer_length, calls)
+
+    @property
+    def calls(self) -> int:
+        """How often the gradient or field has been called."""
+        return self._host.calls.count
+
+    @property
+    def is_gradient(self) -> bool:
+        return self._host.sign < 0
+
+    @property
+    def has_energy(self) -> bool:
+        return self._host.energy_fn is not None
+
+    @property
+    def name(self) -> str:
+        return getattr(self._host.energy_fn or self._host.fn, "__name__", "black box").strip("_<>")
+
+    @property
+    def given_spacing(self) -> float | None:
+        return self._host.length
+
+    def forgiving(self) -> "BlackBox":
+        return self._changed(_forgive=True)
+
+    def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
+        if self._host.energy_fn is None:
+            return super().energy(layout, x, args)
+        job = functools.partial(self._host.energy, layout, self.energy_is_free)
+        return self._host.run(job, (), self._forgive, args, x)
+
+    def _run(self, job: Callable, layout: Layout, args: PyTree, *vectors: Array) -> Array:
+        shape = (layout.size,)
+        return self._host.run(functools.partial(job, layout), shape, self._forgive, args, *vectors)
+
+    def product(self, layout: Layout, x: Array, args: PyTree, v: Array, spacing: Any) -> Array:
+        spacing = xp.asarray(xp.nan if spacing is None else spacing, x.dtype)
+
+        def times(v: Array) -> Array:
+            return self._run(self._host.product, layout, args, x, v, spacing)
+
+        return times(v) if v.ndim == 1 else xp.map(times, v)
+
+    def evaluate(
+        self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
+    ) -> tuple[Array, Array]:
+        if xp.eager:
+            return xp.zeros((), x.dtype), self._run(self._host.force, layout, args, x)
+        numbers, rest = eqx.partition(args, eqx.is_array)
+
+        @jax.custom_jvp
+        def force(x: Array, numbers: PyTree, spacing: Array) -> Array:
+            return self._run(self._host.force, layout, eqx.combine(numbers, rest), x)
+
+        def dimer(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+            zero = jax.custom_derivatives.SymbolicZero
+            if not all(isinstance(leaf, zero) for leaf in jax.tree.leaves(tangents[1])):
+                raise TypeError("A BlackBox has no derivative in args; write the energy in JAX.")
+            x, numbers, spacing = primals
+            image = self.product(layout, x, eqx.combine(numbers, rest), tangents[0], spacing)
+            return force(*primals), image
+
+        force.defjvp(dimer, symbolic_zeros=True)
+        spacing = jnp.asarray(jnp.nan if spacing is None else spacing, x.dtype)
+        return jnp.zeros((), x.dtype), force(x, numbers, spacing)
+
+
+def _exception_types(given: Any) -> tuple[type[Exception], ...]:
+    kinds = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(f"failures must be exception classes, such as RuntimeError, not {given!r}.")
+    return kinds
+
+
+def budgeted(fn: Callable[Inputs, Result]) -> Callable[Inputs, Result]:
+    """`fn(system, ...)` calls a black box at most `max_calls` times, and once at any one point."""
+
+    @black_box_in_float64
+    @functools.wraps(fn)
+    def within_budget(*args: Inputs.args, **keywords: Inputs.kwargs) -> Result:
+        with budget(args[0] if args else keywords.get("system"), keywords.get("max_calls")):
+            return fn(*args, **keywords)
+
+    return within_budget
+
+
+def budget(system: Any, max_calls: Any) -> contextlib.AbstractContextManager:
+    boxed = isinstance(system, BlackBox) and not in_transformation()
+    if max_calls is not None and not boxed:
+        raise TypeError(
+            "max_calls counts the calls of a BlackBox or Atomistic, outside jit and vmap. Use "
+            "max_steps to limit a search, and max_seconds to limit explore."
+        )
+    most = np.inf if max_calls is None else whole_number(max_calls, "max_calls", 1)
+    return system._host.calls.task(most) if boxed else contextlib.nullcontext()
+
+
+def raise_failure(system: System) -> None:
+    """For a start at which the force is undefined: there is no step to take back."""
+    if isinstance(system, BlackBox) and system._host.calls.failure is not None:
+        raise system._host.calls.failure
+
+
+def calls_made(system: System) -> int:
+    return system.calls if isinstance(system, BlackBox) else 0
+
+
+def calls_left(system: System) -> float:
+    """Of the `budget` in force."""
+    return system._host.calls.left if isinstance(system, BlackBox) else np.inf
+
+
+def undefined_points(system: System) -> list[np.ndarray]:
+    """The last flat states, in the user's units, at which a black box had no force."""
+    return list(system._host.calls.undefined) if isinstance(system, BlackBox) else []
+
+
+def over_budget(system: System) -> bool:
+    """Whether the `budget` in force has refused a call."""
+    return isinstance(system, BlackBox) and system._host.calls.refused
+
+
+@contextlib.contextmanager
+def own_exceptions(system: System) -> Iterator[None]:
+    """Let an exception in a black box reach the caller as itself, not wrapped by XLA.
+
+    The block must wait for its results before it ends.
+    """
+    if not isinstance(system, BlackBox):
+        yield
+        return
+    host = system._host.calls
+    outer, host.catching = host.catching, True
+    try:
+        yield
+    except Exception:
+        raise_if_failed(system)  # the NaN that it left behind is the cause of the later error
+        raise
+    finally:
+        host.catching = outer
+    raise_if_failed(system)
+
+
+def called_here(system: System, run: Callable[[], Result]) -> Result:
+    """Run compiled code to its end. Its calls of a black box are made on this thread."""
+    if not isinstance(system, BlackBox):
+        return run()
+    calls = system._host.calls
+
+    def interrupted(error: BaseException) -> None:
+        calls.error = error
+
+    finish = carrying_settings(lambda: jax.block_until_ready(run()))
+    return calls.relay.serve(finish, interrupted)
+
+
+def raise_if_failed(system: System) -> None:
+    """Within `own_exceptions`, raise now what would be raised at its end."""
+    if isinstance(system, BlackBox) and system._host.calls.error is not None:
+        error, system._host.calls.error = system._host.calls.error, None
+        raise error from error.__cause__

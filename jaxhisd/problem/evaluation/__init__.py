@@ -1,0 +1,1 @@
+"""Tracing, differentiating and compiling the user's functions."""

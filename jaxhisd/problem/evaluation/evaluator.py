@@ -1,0 +1,63 @@
+"""The user's functions and their derivatives, for traced code and for eager code alike.
+
+Traced code just calls them. In an eager run they are all that is compiled, each by itself.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxhisd.arrays import as_the_caller, eagerly, rounded, xp
+from jaxhisd.problem.evaluation.cache_key import CacheKey, split_off_arrays
+
+_KEPT = 256  # compiled functions, each of which is small
+
+
+class _Run(NamedTuple):
+    dtype: np.dtype
+    options: tuple  # of the compiler
+    bound: dict  # for each function, the constants that it last had, and its code for them
+
+
+_run: contextvars.ContextVar[_Run] = contextvars.ContextVar("run")
+
+
+@contextlib.contextmanager
+def eager_run(dtype: np.dtype, options: dict[str, Any]) -> Iterator[None]:
+    token = _run.set(_Run(dtype, tuple(options.items()), {}))
+    try:
+        with eagerly(dtype):
+            yield
+    finally:
+        _run.reset(token)
+
+
+def call_jax(fn: Callable, constants: tuple, *arrays: PyTree) -> PyTree:
+    """`fn(*constants, *arrays)`, for an fn that is written in JAX. Constants may be any pytrees."""
+    if not xp.eager:
+        return fn(*constants, *arrays)
+    run, identities = _run.get(), tuple(map(id, constants))
+    if run.bound.get(fn, (None,))[0] != identities:
+        key, numbers = split_off_arrays(constants)
+        leaves, structure = jax.tree.flatten(numbers)
+        code = _compiled(fn, key, structure, run.options)
+        run.bound[fn] = identities, functools.partial(code, leaves), constants
+    if run.dtype != np.float64:
+        arrays = rounded(arrays)
+    return jax.tree.map(np.asarray, run.bound[fn][1](*arrays))
+
+
+@functools.lru_cache(_KEPT)
+def _compiled(fn: Callable, key: CacheKey, structure: Any, options: tuple) -> Callable:
+    def call(leaves: list, *arrays: PyTree) -> PyTree:
+        with as_the_caller():
+            return fn(*key.filled(structure.unflatten(leaves)), *arrays)
+
+    call.__name__ = fn.__name__
+    return jax.jit(call, compiler_options=dict(options) or None)

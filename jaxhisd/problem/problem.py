@@ -1,0 +1,436 @@
+"""A system bound to its parameters and to the shape of x: the flat view that solvers use."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jaxhisd.arrays import Module, xp
+from jaxhisd.linalg.backend import mapped
+from jaxhisd.linalg.operator import Operator, products
+from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, unit, without
+from jaxhisd.problem.evaluation.evaluator import call_jax
+from jaxhisd.problem.evaluation.settings import call
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.metric import Metric
+from jaxhisd.problem.scales import Scales
+from jaxhisd.problem.spaces.flat import Space
+from jaxhisd.problem.system import System, flat_like
+
+_STRAIGHT = 10  # shortest steps: a turn that moves the state by less is no motion
+_FEW_PRODUCTS = 16  # are taken one by one in an eager run, which saves compiling for a block
+_MOST_TURNS = 200  # between a space and a level of the totals that barely cross
+# The unknowns up to which the Jacobian is formed. A field's spectrum is harder to iterate for.
+_SMALL_ENERGY, _SMALL_DEAR_ENERGY, _SMALL_FIELD = 300, 16, 500
+
+
+class Problem(Module):
+    """Every vector here is flat, of length `layout.size`, and in the units of `scales`."""
+
+    system: System
+    args: PyTree
+    layout: Layout = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    dimension: int = eqx.field(static=True)  # of the space
+    scales: Scales
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the Jacobian is best formed in full."""
+        energy = _SMALL_DEAR_ENERGY if self.scales.cost else _SMALL_ENERGY
+        return self.layout.size <= (energy if self.system.is_gradient else _SMALL_FIELD)
+
+    @property
+    def shortest_step(self) -> Any:
+        units = self.scales.units
+        return self.system.shortest_step / (1 if units is None else units.max())
+
+    def within_reach(self, step: Array) -> Array:
+        """The part of a step that the system can be trusted with: at most 1."""
+        longest = self.system.longest_step
+        if longest is None:
+            return xp.ones((), step.dtype)
+        return xp.fmin(1, longest / xp.max(xp.abs(self.to_user(step))))
+
+    def with_scales(self, **changes: Any) -> "Problem":
+        return self.using(dataclasses.replace(self.scales, **changes))
+
+    def using(self, scales: Scales) -> "Problem":
+        return dataclasses.replace(self, scales=scales)
+
+    def in_user_units(self) -> "Problem":
+        """The same problem, with the lengths that its shortest unit allows."""
+        scales = self.scales
+        if scales.units is None:
+            return self
+        least, totals = scales.units.min(), scales.totals
+        levels = None
+        if totals is not None:
+            totals = orthonormalise(unit(totals / scales.units), 0)
+            levels = dot(totals, self.to_user(dot(scales.levels, scales.totals)))
+        return self.with_scales(
+            units=None,
+            length=least * scales.length,
+            stiffness=scales.stiffness / least**2 if self.system.is_gradient else scales.stiffness,
+            motions=None if scales.motions is None else least * scales.motions,
+            totals=totals,
+            levels=levels,
+        )
+
+    def probing(self) -> "Problem":
+        """The same for points that no search asked for, where a failure only means "undefined"."""
+        return dataclasses.replace(self, system=self.system.forgiving())
+
+    def for_derivatives(self) -> "Problem":
+        """The same, in a form that both of JAX's modes can differentiate if there is one."""
+        return dataclasses.replace(self, system=self.system.for_derivatives(self.layout))
+
+    def to_user(self, x: Any) -> Any:
+        return x if self.scales.units is None else x * self.scales.units
+
+    def from_user(self, x: Any) -> Any:
+        return x if self.scales.units is None else x / self.scales.units
+
+    def force_to_user(self, force: Any) -> Any:
+        """A gradient is an energy over a length, and a field a length over a time."""
+        return self.from_user(force) if self.system.is_gradient else self.to_user(force)
+
+    def force_size(self, force: Array) -> Array:
+        """As the user measures it against `tol`."""
+        return self.system.size_of(self.force_to_user(force))
+
+    def force_from_user(self, force: Any) -> Any:
+        return self.to_user(force) if self.system.is_gradient else self.from_user(force)
+
+    def energy(self, x: Array) -> Array:
+        return self.system.energy(self.layout, self.to_user(x), self.args)
+
+    def level(self, x: Array) -> Array:
+        """The energy beside x on the space. Its gradient is the force, so a black box has one."""
+        energy = jax.custom_jvp(lambda x: self.energy(self.retract(x)))
+        energy.defjvps(lambda dx, _, x: -dot(self.force(self.retract(x)), dx))
+        return energy(x)
+
+    def unconstrained(self, x: Array) -> tuple[Array, Array]:
+        """The force as the user's function gives it, and the energy where that comes for free."""
+        spacing = self.scales.spacing
+        energy, force = self.system.evaluate(self.layout, self.to_user(x), self.args, spacing)
+        return self.force_from_user(force), energy
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The same, with the force made tangent. A field's has been divided by its mass."""
+        force, energy = self.unconstrained(x)
+        return self._constrained(x, force), energy
+
+    @property
+    def _geometry(self) -> tuple | None:
+        """The constants of `_constrain`; None where it changes nothing."""
+        system = self.system
+        metric = None if system.is_gradient else system.metric
+        if metric is None and not system.space.curved:
+            return None
+        return system.space, metric, self.layout, system.is_gradient
+
+    def _constrained(self, x: Array, force: Array) -> Array:
+        if (geometry := self._geometry) is None:
+            return force
+        if self.system.is_gradient:
+            return self.tangent(x, force)
+        return call_jax(_constrain, geometry, self.scales.units, x, force)
+
+    def product(self, x: Array, v: Array, unconstrained: Array | None = None) -> Array:
+        """The Jacobian of `force` times v, or times each row of v, by the chain rule.
+
+        The `unconstrained` force at x is computed if it is needed and not given.
+        """
+        state, spacing = self.to_user(x), self.scales.spacing
+        change = self.system.product(self.layout, state, self.args, self.to_user(v), spacing)
+        change = self.force_from_user(change)
+        if (geometry := self._geometry) is None:
+            return change
+        force = self.unconstrained(x)[0] if unconstrained is None else unconstrained
+        return call_jax(_constrain_change, geometry, self.scales.units, x, force, v, change)
+
+    def linearize(self, x: Array) -> tuple[Array, Callable[[Array], Array], Array]:
+        """The force, the product with its Jacobian, and the energy."""
+        if not xp.eager:  # JAX then computes once what all the products share
+            return jax.linearize(self.evaluate, x, has_aux=True)
+        force, energy = self.unconstrained(x)
+        return self._constrained(x, force), lambda v: self.product(x, v, force), energy
+
+    @property
+    def mass(self) -> Metric | None:
+        """An energy's metric, in these units."""
+        metric = self.system.metric if self.system.is_gradient else None
+        return metric if metric is None else metric.in_units(self.scales.units)
+
+    def user_mass(self, v: Array) -> Array:
+        """M v for the M in which the user measures lengths: the metric, or else their units."""
+        mass = self.mass
+        return self.to_user(self.to_user(v)) if mass is None else mass.times(v)
+
+    def velocity(self, x: Array, force: Array) -> Array:
+        """The tangent motion that a force brings about."""
+        mass = self.mass
+        if mass is None:
+            return force
+        space = self.system.space
+        if mass.is_diagonal and not space.curved:
+            return mass.solve(force)
+        return call_jax(
+            _velocity, (space, self.layout), mass, self.scales.units, self.to_user(x), force
+        )
+
+    def force(self, x: Array) -> Array:
+        return self.evaluate(x)[0]
+
+    def forces(self, rows: Array) -> Array:
+        """The force at the point of the space beside each row."""
+
+        def force(x: Array) -> Array:
+            return self.force(self.retract(x))
+
+        # A loop saves memory, but takes longer to compile than a light function does.
+        return mapped(force, rows) if self.scales.heavy else xp.vmap(force)(rows)
+
+    def tangent(self, x: Array, v: Array) -> Array:
+        return self.system.space.project(self.layout, self.to_user(x), v, self.scales.units)
+
+    def held(self, step: Any) -> Any:
+        """The part of a step that changes no conserved total."""
+        totals = self.scales.totals
+        if totals is None:
+            return step
+        if isinstance(step, np.ndarray):
+            return step - step @ totals.T @ totals
+        return without(totals, step)
+
+    def levelled(self, x: Array, start: Array) -> Array:
+        """x at the held totals again. Each step rounds them, and a long one by much."""
+        if self.scales.totals is None:
+            return x
+        totals, levels = self._totals_from(start)
+        drift = dot(totals, x) - levels
+        # Within rounding x is left alone, so that a concentration of zero stays so.
+        return x - dot(xp.where(xp.abs(drift) > _rounding(totals, x), drift, 0), totals)
+
+    def unheld(self, x: Array) -> Array | float:
+        """How far each coordinate of a levelled x may still lie across the totals."""
+        if self.scales.totals is None:
+            return 0.0
+        totals, periods = self._totals_from(x)[0], self.system.space.periods(self.layout)
+        # A total of periodic coordinates keeps the rounding of every start that led to x.
+        wound = self.from_user(periods.astype(x.dtype)) * norm(self.scales.totals.T)
+        return dot(_rounding(totals, x), xp.abs(totals)) + eps(x) ** 0.5 * wound
+
+    def _totals_from(self, start: Array) -> tuple[Array, Array]:
+        """The totals, and their levels along an unwrapped path from `start`.
+
+        Wrapping changes a total of periodic coordinates, so its level is that of the start.
+        """
+        totals, levels = self.scales.totals, self.scales.levels
+        periodic = self.system.space.periods(self.layout) > 0
+        if not periodic.any():
+            return totals, levels
+        mixtures, shares, _ = xp.linalg.svd(totals * periodic, full_matrices=False)
+        wound = shares >= eps(totals) ** 0.5
+        rows = dot(mixtures.T, totals) * (wound[:, None] | ~periodic)
+        return rows, xp.where(wound, dot(rows, start), dot(mixtures.T, levels))
+
+    @property
+    def totals(self) -> int:
+        """How many are held, for host code."""
+        return 0 if self.scales.totals is None else int(np.any(self.scales.totals, axis=1).sum())
+
+    def retract(self, x: Array) -> Array:
+        """The nearby point of the space."""
+        space, scales = self.system.space, self.scales
+
+        def onto(x: Array) -> Array:
+            return self.from_user(space.retract(self.layout, self.to_user(x), scales.units))
+
+        if scales.totals is None or not space.curved:
+            return onto(x)
+
+        # Bending back onto the space changes the totals, so the two take turns.
+        def restore(carry: tuple) -> tuple:
+            x = onto(carry[0] - dot(carry[1], scales.totals))
+            return x, dot(scales.totals, x) - scales.levels, carry[2] + 1
+
+        def drifting(carry: tuple) -> Array:
+            off = norm(carry[1]) > len(x) * eps(x) * norm(x)
+            return (carry[2] == 0) | off & (carry[2] < _MOST_TURNS)
+
+        return xp.while_loop(drifting, restore, (x, xp.zeros_like(scales.levels), 0))[0]
+
+    def wrap(self, x: Array) -> Array:
+        return self.from_user(self.system.space.wrap(self.layout, self.to_user(x)))
+
+    def generators(self, x: Array) -> list[Array]:
+        symmetry = self.system.symmetry
+        motions = (
+            call_jax(_generators, (symmetry, self.layout), self.to_user(x)) if symmetry else []
+        )
+        return [self.tangent(x, self.from_user(motion)) for motion in motions]
+
+    def zero_modes(self, x: Array) -> Array | None:
+        """Orthonormal rows. A motion that leaves x in place (a chain's axis) gives a zero row."""
+        modes = self.generators(x)
+        if not modes:
+            return None
+        rows, sizes = xp.stack(modes), self.scales.motions
+        sizes = norm(xp.stop_gradient(x)) if sizes is None else sizes
+        dependent = eps(x) ** 0.5 * norm(xp.stop_gradient(rows))
+        floors = eps(x) ** 0.3 * sizes + dependent
+        if not self.system.on_host or self.scales.motions is None:
+            return orthonormalise(rows, floors)
+        # A black box leaves a chain bent by its noise. A short motion that came first would
+        # magnify that bend in the others.
+        noise_length = xp.maximum(
+            self.scales.relative_noise**0.3 * sizes, _STRAIGHT * self.shortest_step
+        )
+        order = xp.argsort(-norm(xp.stop_gradient(rows)))
+        return orthonormalise(rows[order], xp.maximum(floors, noise_length)[order])[
+            xp.argsort(order)
+        ]
+
+    def projector(self, x: Array, frozen: Array | None) -> Callable[[Array], Array]:
+        """Onto the directions that count: tangent, and along none of the `frozen` rows."""
+        if frozen is None:
+            return functools.partial(self.tangent, x)
+        return lambda v: without(frozen, self.tangent(x, v))
+
+    def frozen(self, x: Array, zero_modes: Array | None) -> Array | None:
+        """Orthonormal or zero rows for the zero modes and for the changes of a total."""
+        totals = self.scales.totals
+        if totals is None:
+            return zero_modes
+        if zero_modes is None and not self.system.space.curved:
+            return totals
+        rest = orthonormalise(xp.vmap(self.projector(x, zero_modes))(totals), eps(x) ** 0.3)
+        return rest if zero_modes is None else xp.vstack([zero_modes, rest])
+
+
+class Local:
+    """The force and curvature at one point, without constraints, zero modes and totals."""
+
+    def __init__(self, problem: Problem, x: Array):
+        self.problem, self.x = problem, x
+        self.whole_force, self.jvp, self.energy = problem.linearize(x)
+        self.zero_modes = problem.zero_modes(x)
+        self.frozen = frozen = problem.frozen(x, self.zero_modes)
+        self.project = problem.projector(x, frozen)
+        self.restricted = problem.system.space.curved or frozen is not None
+        self.force = self.whole_force if frozen is None else self.project(self.whole_force)
+        self.freedom = problem.dimension - _count(frozen)
+        self.totals = _count(frozen) - _count(self.zero_modes)
+
+    def zero_modes_in(self, other: Problem) -> Array | None:
+        """The same zero modes, orthonormal in the units of `other`."""
+        if self.zero_modes is None:
+            return None
+        return orthonormalise(unit(other.from_user(self.problem.to_user(self.zero_modes))), 0)
+
+    def vanishing_motions(self, distance: Array) -> Array | int:
+        """How many motions of the symmetry may cease within `distance`, as a chain straightens."""
+        if self.zero_modes is None:
+            return 0
+        spans = xp.sum(self.zero_modes * xp.stack(self.problem.generators(self.x)), axis=1)
+        return xp.sum((spans > 0) & (spans < xp.minimum(0.3 * spans.max(), 3 * distance)))
+
+    @property
+    def finite(self) -> Array:
+        return xp.isfinite(self.energy) & xp.all(xp.isfinite(self.force))
+
+    def jacobian(self) -> Array:
+        identity = xp.eye(len(self.x), dtype=self.x.dtype)
+        if xp.eager and len(identity) > _FEW_PRODUCTS:
+            return self.jvp(identity).T
+        return products(self.jvp, identity).T
+
+    def curvature(self, v: Array) -> Array:
+        """-J v, which is the Hessian's product for an energy. v must be projected already."""
+        return -self.project(self.jvp(v))
+
+    def relaxation(self, v: Array) -> Array:
+        """How fast the flow shrinks a small displacement v."""
+        if self.problem.mass is None:
+            return self.curvature(v)
+        return self.project(self.problem.velocity(self.x, self.curvature(v)))
+
+    def precondition(self, r: Array) -> Array:
+        problem, preconditioner = self.problem, self.problem.system.preconditioner
+        if preconditioner is None:
+            return r
+        value = call_jax(_precondition, (preconditioner, problem.layout), problem.force_to_user(r))
+        return self.project(problem.from_user(value))
+
+    @property
+    def operator(self) -> Operator:
+        system = self.problem.system
+        return Operator(
+            apply=self.curvature,
+            project=self.project,
+            precondition=None if system.preconditioner is None else self.precondition,
+            rank=self.freedom,
+            symmetric=system.is_gradient,
+            cheap=self.problem.scales.cost == 0,
+        )
+
+
+def _constrain(
+    space: Space, metric: Metric | None, layout: Layout, is_gradient: bool, *arrays: Any
+) -> Array:
+    units, x, force = arrays
+    scale = 1 if units is None else units
+    if is_gradient:
+        return space.project(layout, x * scale, force, units)
+    # A field on a space is by definition its projection in the user's own units.
+    tangent = functools.partial(space.project, layout, x * scale)
+    rate = tangent(force * scale)
+    if metric is not None:
+        rate = metric.solve(rate, tangent if space.curved else None)
+    return rate / scale
+
+
+def _constrain_change(*inputs: Any) -> Array:
+    """The derivative of `_constrain`, where x changes by v and the force by `change`."""
+    *fixed, x, force, v, change = inputs
+
+    def derivative(v: Array, change: Array) -> Array:
+        return jax.jvp(functools.partial(_constrain, *fixed), (x, force), (v, change))[1]
+
+    return derivative(v, change) if v.ndim == 1 else jax.vmap(derivative)(v, change)
+
+
+def _velocity(
+    space: Space, layout: Layout, mass: Metric, units: Array | None, state: Array, force: Array
+) -> Array:
+    tangent = functools.partial(space.project, layout, state, units=units)
+    return mass.solve(force, tangent if space.curved else None)
+
+
+def _generators(symmetry: tuple, layout: Layout, x: Array) -> list[Array]:
+    state = layout.state(x)
+    modes = [mode for group in symmetry for mode in group.generators(state)]
+    return [xp.asarray(flat_like(layout, mode, "Each zero mode"), x.dtype) for mode in modes]
+
+
+def _precondition(preconditioner: Callable, layout: Layout, r: Array) -> Array:
+    value = call(preconditioner, layout.unflatten(r))
+    return flat_like(layout, value, "The preconditioner").astype(r.dtype)
+
+
+def _count(rows: Array | None) -> Any:
+    return 0 if rows is None else xp.sum(xp.any(rows != 0, axis=1), dtype=xp.int32)
+
+
+def _rounding(totals: Array, x: Array) -> Array:
+    """The rounding of each total at x."""
+    return 2 * eps(x) * dot(xp.abs(totals), xp.abs(x))

@@ -1,0 +1,1 @@
+"""The maps and motions that leave a system unchanged."""
