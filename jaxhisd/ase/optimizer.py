@@ -18,8 +18,8 @@ from jaxhisd.problem.advice import Traits
 from jaxhisd.problem.arguments import checked_index, positive, whole_number
 from jaxhisd.problem.atoms.atomistic import Atomistic
 from jaxhisd.problem.binding import bind
+from jaxhisd.problem.black_box.budget import budget, over_budget
 from jaxhisd.problem.black_box.precision import float64_if
-from jaxhisd.problem.black_box.system import budget, over_budget
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.problem import Problem
 from jaxhisd.search.find import as_saddle

@@ -16,7 +16,8 @@ from jaxhisd.linalg.solve import solve_linear
 from jaxhisd.linalg.tangents import contracted, undefined
 from jaxhisd.linalg.vectors import dot, full_precision, norm, orthonormalise, scatter, unit, without
 from jaxhisd.problem.evaluation.products import DiffMode
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 
 _MOST_FIELD = 500  # unknowns, up to which a field's left eigenvectors are computed
 Bound = Callable[[PyTree], Problem]

@@ -15,9 +15,10 @@ from jaxhisd.continuation.parameter import Parameter
 from jaxhisd.landscape.running.newton import converge, factored_solver
 from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.problem.evaluation.products import DiffMode
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 
-_STRICT = 0.01  # of a leap's tolerance: one more step costs less than a verdict that fails
+_STRICT = 0.01  # of the usual tolerance: one more step costs less than a verdict that fails
 
 
 class Plane(NamedTuple):

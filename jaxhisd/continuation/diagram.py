@@ -16,7 +16,7 @@ from jaxhisd.continuation.sampler import Sampler
 from jaxhisd.landscape import graph
 from jaxhisd.landscape.graph import Point
 from jaxhisd.parallel import hosts
-from jaxhisd.problem.black_box.system import own_exceptions
+from jaxhisd.problem.black_box.budget import own_exceptions
 from jaxhisd.problem.evaluation.settings import own_settings
 
 _CUT_SHORT = {

@@ -22,7 +22,7 @@ from jaxhisd.parallel import hosts
 from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.problem.arguments import whole_number
-from jaxhisd.problem.black_box.system import budgeted, own_exceptions
+from jaxhisd.problem.black_box.budget import budgeted, own_exceptions
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.sweeps import bind_starts
 from jaxhisd.problem.system import System

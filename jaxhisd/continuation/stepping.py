@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhisd.continuation.events import Found, events_between
 from jaxhisd.continuation.sampler import Sample, Sampler
-from jaxhisd.problem.black_box.system import over_budget
+from jaxhisd.problem.black_box.budget import over_budget
 from jaxhisd.search.status import Status
 
 LONGEST = 0.04  # of the diagram's size, or of the distance from its centre if that is more

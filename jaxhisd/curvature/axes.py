@@ -13,9 +13,9 @@ SPARE = 10  # times the error at which a search stops: what a verdict still acce
 
 
 class Axes(NamedTuple):
-    """A step along `push` lowers the force along `feel` by `size` times its length.
+    """A step along `right` lowers the force along `left` by `size` times its length.
 
-    The last axis stands for all the modes that are not tracked.
+    These are singular vectors. The last axis stands for all the modes that are not tracked.
     """
 
     right: Array

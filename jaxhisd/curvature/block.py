@@ -9,7 +9,7 @@ from jaxhisd.arrays import xp
 from jaxhisd.curvature.protocol import Jacobian
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.vectors import dot, eps, norm, without
-from jaxhisd.problem.problem import Local
+from jaxhisd.problem.local import Local
 
 
 class Block(Jacobian):

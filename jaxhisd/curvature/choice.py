@@ -11,7 +11,7 @@ from jaxhisd.problem.problem import Problem
 
 _LARGEST_MODEL = 1000  # unknowns, beyond which the secant model takes seconds for each step
 _LARGEST_GUESS = 3000  # the same for steps from a system's own guess, which are few enough
-_MOST_MODEL_NUMBERS = 2**24  # in a thin model's rows, of which each step makes several copies
+_MOST_MODEL_NUMBERS = 2**24  # in a limited-memory Hessian, of which a step makes several copies
 _TRACED_SPARES = 10  # under jit, a verdict cannot ask for more modes afterwards
 # Room for modes up to here costs less than compiling again for a wider block.
 _FREE_NUMBERS, _MOST_FREE_MODES = 2**15, 32

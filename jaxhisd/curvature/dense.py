@@ -10,7 +10,8 @@ from jaxhisd.curvature.protocol import Jacobian, Newton
 from jaxhisd.linalg.eigen import Modes, decompose_graded
 from jaxhisd.linalg.pencil import InnerProduct
 from jaxhisd.linalg.vectors import dot, eps
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 
 _DOUBT = 4  # times the gap between two ways to an eigenvalue: how wrong it may be
 

@@ -14,7 +14,8 @@ from jaxhisd.arrays import xp
 from jaxhisd.curvature.split import SIGMAS
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 
 _LONGEST = 0.25  # of the length, for a one-sided difference
 _COARSE = 5e-3  # of the length: steps above this are as long as they are because of real noise
@@ -38,12 +39,8 @@ class MeasuredHessian(NamedTuple):
 def force_noise(here: Local, modes: Modes) -> Array:
     """That of one component, as measured at the start."""
     scales = here.problem.scales
-    return (
-        scales.relative_noise
-        * scales.length
-        * xp.fmin(modes.scale, scales.stiffness)
-        / len(here.x) ** 0.5
-    )
+    change = scales.length * xp.fmin(modes.scale, scales.stiffness)
+    return scales.relative_noise * change / len(here.x) ** 0.5
 
 
 def shortest_step(here: Local) -> Array:
@@ -207,9 +204,8 @@ def _sharpened(
     looks = xp.map(look, xp.arange(len(doubtful)))
     sharper = MeasuredHessian(modes._replace(errors=looks.error), looks.seen, measured.noise)
     weights = (xp.min(looks.error) / looks.error) ** 2 * (looks.calls > 0) + eps(looks.error)
-    return _combined(sharper, looks.row, xp.nan_to_num(weights), decomposed), xp.sum(
-        looks.calls, dtype=xp.int32
-    )
+    calls = xp.sum(looks.calls, dtype=xp.int32)
+    return _combined(sharper, looks.row, xp.nan_to_num(weights), decomposed), calls
 
 
 def _along_valley(here: Local, measured: MeasuredHessian, i: Array, start: _Look) -> _Look:

@@ -12,12 +12,13 @@ from jax import Array
 from jaxhisd.arrays import xp
 from jaxhisd.curvature import differences
 from jaxhisd.curvature.products import Products
-from jaxhisd.curvature.protocol import Newton, QuasiNewtonState
+from jaxhisd.curvature.protocol import Newton, QuasiNewtonState, with_state
 from jaxhisd.linalg.eigen import Modes, decompose
 from jaxhisd.linalg.tracking import track
 from jaxhisd.linalg.updates import ts_bfgs
 from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, tiny, unit, without
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 
 _ROWS = 64  # beyond those for the probed modes; a step's algebra grows with their square
 # A full model keeps this many more of its lowest modes, and this many of the last steps and forces.
@@ -116,10 +117,8 @@ class LimitedMemory(Products):
         others = without(inside, xp.eye(self.rows, dtype=inside.dtype))
         matrix = dot(inside.T * found.values, inside) + dot(others * modes.values, others)
         model = modes.quasi_newton.model._replace(age=xp.int32(1))
-        quasi_newton = modes.quasi_newton._replace(
-            model=model, calls=modes.quasi_newton.calls + calls
-        )
-        return _diagonalised(modes._replace(quasi_newton=quasi_newton), modes.basis, matrix)
+        modes = with_state(modes, model=model, calls=modes.quasi_newton.calls + calls)
+        return _diagonalised(modes, modes.basis, matrix)
 
 
 def _carried(here: Local, modes: Modes) -> Modes:
@@ -179,10 +178,8 @@ def _corrected(here: Local, modes: Modes) -> Modes:
         age=xp.where(halved, 1, old.age + 1),
         best=xp.where(halved, size, old.best),
     )
-    quasi_newton = modes.quasi_newton._replace(
-        model=model, noise=noise / 2, doubt=noise / 2, faint=noise
-    )
-    return _diagonalised(modes._replace(quasi_newton=quasi_newton), modes.basis, matrix)
+    modes = with_state(modes, model=model, noise=noise / 2, doubt=noise / 2, faint=noise)
+    return _diagonalised(modes, modes.basis, matrix)
 
 
 def _adapted(curvature: Array, step: Array, image: Array) -> Array:

@@ -14,7 +14,8 @@ from jaxhisd.linalg.pencil import InnerProduct, lowest_in_metric
 from jaxhisd.linalg.stability_check import with_stability_check
 from jaxhisd.linalg.tracking import Memory, track
 from jaxhisd.linalg.vectors import dot, eps, scatter, without
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 
 FIELD_SPARES = 2  # stable modes beyond the first that must converge, to show that none was skipped
 DENSE_SHARE = 8  # once the modes are this part of all, forming the matrix is quicker

@@ -10,7 +10,8 @@ from jaxhisd.arrays import Module, xp
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.pencil import InnerProduct
 from jaxhisd.linalg.vectors import orthonormalise
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 
 
 class Newton(NamedTuple):
@@ -22,7 +23,7 @@ class Newton(NamedTuple):
 
 
 class QuasiNewtonState(NamedTuple):
-    """`Modes.learnt`, for a way that models A and measures it only when it must."""
+    """Of a Jacobian that is a model of A, and is measured only when it must be."""
 
     model: Any
     asked: Array  # set by a search, to have the next point's modes measured
@@ -36,10 +37,15 @@ class QuasiNewtonState(NamedTuple):
     calls: Array  # of the force, spent on probes and checks
 
 
-class Jacobian(Module):
-    """One way of knowing A. It holds no arrays: what it has learnt travels in `Modes.memory`."""
+def with_state(modes: Modes, **changes: Any) -> Modes:
+    """The modes, with these changes to their quasi-Newton state."""
+    return modes._replace(quasi_newton=modes.quasi_newton._replace(**changes))
 
-    # The part of a step that its rough modes may send astray, out of a symmetric subspace.
+
+class Jacobian(Module):
+    """One way of knowing A. It holds no arrays: those travel in `Modes.memory`."""
+
+    # The part of a step that its rough modes may send out of a symmetric subspace.
     impurity: ClassVar[float] = 0.0
 
     @property
@@ -84,7 +90,7 @@ class Jacobian(Module):
 
     @abc.abstractmethod
     def _in_metric(self, here: Local, modes: Modes, metric: InnerProduct) -> tuple[Array, Array]:
-        """An energy's eigenpairs in the ruler's metric, and in the user's units."""
+        """An energy's eigenpairs in this inner product, and in the user's units."""
 
     def recalling(self, blank: Modes, matrix: Array) -> Modes:
         """Blank modes, with a matrix that resembles A if this way has a use for it."""

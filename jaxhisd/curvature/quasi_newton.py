@@ -8,12 +8,13 @@ from jaxhisd.arrays import xp
 from jaxhisd.curvature import differences
 from jaxhisd.curvature.dense import Dense
 from jaxhisd.curvature.differences import force_noise, steps_along
-from jaxhisd.curvature.protocol import QuasiNewtonState
+from jaxhisd.curvature.protocol import QuasiNewtonState, with_state
 from jaxhisd.curvature.split import SIGMAS
 from jaxhisd.linalg.eigen import Modes, decompose_graded, decompose_sorted
 from jaxhisd.linalg.updates import broyden, fitted, probe_lowest, ts_bfgs
 from jaxhisd.linalg.vectors import dot, norm, tiny, unit
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 
 _EVERY = 5  # steps between two probings, while the model lacks an unstable mode
 _PROBES = 8  # for each mode to climb, at most; and at least so many where nothing is known
@@ -42,28 +43,24 @@ class QuasiNewton(Dense):
         modes, none, no = super().blank(problem, x, guess), xp.zeros_like(x), xp.array(False)
         reach = _GUIDED * problem.scales.length if problem.system.has_model else xp.inf
         model = _Model(modes.basis, x, none, xp.int32(0))
-        quasi_newton = QuasiNewtonState(
-            model, no, no, none, none[0], none[0], none[0], none, none[0] + reach, xp.int32(0)
-        )
-        return modes._replace(basis=xp.with_rows(modes.basis, 0, guess), quasi_newton=quasi_newton)
+        zero, calls = none[0], xp.int32(0)
+        state = QuasiNewtonState(model, no, no, none, zero, zero, zero, none, zero + reach, calls)
+        return modes._replace(basis=xp.with_rows(modes.basis, 0, guess), quasi_newton=state)
 
     def recalling(self, blank: Modes, matrix: Array) -> Modes:
-        model = blank.quasi_newton.model._replace(matrix=matrix)
-        return blank._replace(quasi_newton=blank.quasi_newton._replace(model=model))
+        return with_state(blank, model=blank.quasi_newton.model._replace(matrix=matrix))
 
     def lowest_modes(
         self, here: Local, last: Modes, index: Array, exact: bool
     ) -> tuple[Modes, Array]:
         if exact and not here.operator.symmetric:
             return self._centrally(here, last, xp.array(True))
-        moved = xp.abs(dot(last.basis, here.x - last.quasi_newton.model.x)) * last.valid
-        reach = xp.maximum(steps_along(here, last), last.quasi_newton.seen / 2)
-        holds = last.quasi_newton.checked & xp.all(moved <= reach)
+        state = last.quasi_newton
+        moved = xp.abs(dot(last.basis, here.x - state.model.x)) * last.valid
+        nearby = xp.all(moved <= xp.maximum(steps_along(here, last), state.seen / 2))
         # A measured matrix learns nothing, so it is given up if its steps make matters worse.
-        holds = holds & (
-            norm(here.force)
-            <= 2 * norm(last.quasi_newton.model.force) + norm(last.quasi_newton.faint)
-        )
+        helping = norm(here.force) <= 2 * norm(state.model.force) + norm(state.faint)
+        holds = state.checked & nearby & helping
         modes = xp.cond(holds, lambda: last, lambda: self._renewed(here, last, index, exact))
         if not exact:
             return modes, xp.int32(0)
@@ -82,7 +79,7 @@ class QuasiNewton(Dense):
             lambda: (_first_guess(here), last.quasi_newton.reach),
             lambda: _corrected(here, last),
         )
-        last = last._replace(quasi_newton=last.quasi_newton._replace(reach=reach))
+        last = with_state(last, reach=reach)
         modes = self._modelled(here, last, matrix, old.age + 1)
         waited = old.age >= _EVERY
         if exact:
@@ -110,7 +107,8 @@ class QuasiNewton(Dense):
         # No terms cancel in a model, and only a check knows its errors.
         modes = modes._replace(term_size=xp.abs(modes.values), errors=xp.zeros_like(here.x))
         noise = force_noise(here, modes)
-        quasi_newton = last.quasi_newton._replace(
+        return with_state(
+            modes._replace(quasi_newton=last.quasi_newton),
             model=_Model(matrix, here.x, here.force, xp.int32(age)),
             asked=xp.array(False),
             checked=xp.array(False),
@@ -118,7 +116,6 @@ class QuasiNewton(Dense):
             doubt=xp.maximum(noise, here.problem.system.suspected_noise),
             faint=_NEAR * modes.term_size * steps_along(here, modes) + SIGMAS * noise,
         )
-        return modes._replace(quasi_newton=quasi_newton)
 
     def _probed(self, here: Local, modes: Modes, index: Array, given: Array, blind: Array) -> Modes:
         """Probe the given directions, or else look for the lowest modes."""
@@ -171,16 +168,12 @@ class QuasiNewton(Dense):
         modes, products = super().lowest_modes(here, last._replace(errors=none), xp.int32(0), True)
         model = _Model(modes.memory.matrix, here.x, here.force, xp.int32(1))
         seen, scatter = ~unseen * last.quasi_newton.seen, ~unseen * last.quasi_newton.scatter
-        quasi_newton = last.quasi_newton._replace(
-            model=model, seen=seen, scatter=scatter, faint=none
-        )
-        return modes._replace(quasi_newton=quasi_newton), products
+        modes = modes._replace(quasi_newton=last.quasi_newton)
+        return with_state(modes, model=model, seen=seen, scatter=scatter, faint=none), products
 
 
 def _having_spent(modes: Modes, calls: Array, **known: Array) -> Modes:
-    return modes._replace(
-        quasi_newton=modes.quasi_newton._replace(calls=modes.quasi_newton.calls + calls, **known)
-    )
+    return with_state(modes, calls=modes.quasi_newton.calls + calls, **known)
 
 
 def _first_guess(here: Local) -> Array:

@@ -19,7 +19,8 @@ from jaxhisd.linalg.pencil import InnerProduct
 from jaxhisd.linalg.sparsity import Pattern
 from jaxhisd.linalg.vectors import dot, jitter
 from jaxhisd.problem.evaluation.callbacks import call_in_place
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.stencil import Stencil
 
 SPARE_MODES = 8  # room for more costs little, since the host carries only those in use

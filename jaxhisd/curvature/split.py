@@ -9,7 +9,7 @@ from jaxhisd.arrays import xp
 from jaxhisd.curvature.protocol import Jacobian, Newton
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny
-from jaxhisd.problem.problem import Local
+from jaxhisd.problem.local import Local
 
 SIGMAS = 4  # standard deviations, within which a force may be noise
 _IGNORED = 3  # the same for one mode, whose force a search then leaves alone
@@ -24,7 +24,7 @@ def precision(x: Array) -> float:
 class Split:
     """`parts` are the force's coordinates in the valid modes, and `rest` what those leave.
 
-    With `hushed`, a force within the noise that a model has learnt of calls for no step.
+    With `ignore_noise`, a force within the noise of a quasi-Newton state calls for no step.
     """
 
     def __init__(self, here: Local, jacobian: Jacobian, modes: Modes, ignore_noise: Any = False):
@@ -44,15 +44,11 @@ class Split:
         # Noise over noise would be a long step along a zero mode.
         null = self.sizes <= xp.maximum(self.floor, eps(x) ** 0.75 * modes.term_size)
         self.idle = null & (xp.abs(parts) <= self.noise)
-        if quasi_newton := modes.quasi_newton:
+        if state := modes.quasi_newton:
             # Among the new modes of a check, some would exceed the first limit by chance.
-            limit = _IGNORED * quasi_newton.noise * (1 + quasi_newton.checked)
+            limit = _IGNORED * state.noise * (1 + state.checked)
             self.idle = self.idle | ignore_noise & (xp.abs(parts) <= limit)
-            self.noise = (
-                self.noise
-                + quasi_newton.faint
-                + SIGMAS * quasi_newton.scatter * quasi_newton.checked
-            )
+            self.noise = self.noise + state.faint + SIGMAS * state.scatter * state.checked
         self.parts = xp.where(self.idle, 0, parts)
         # Beside the stiffest mode's noise, a weaker force is too faint to lead anywhere for long.
         faint = xp.maximum(

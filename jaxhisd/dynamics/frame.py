@@ -14,7 +14,8 @@ from jaxhisd.linalg.tangents import perturbed
 from jaxhisd.linalg.tracking import GUARDS
 from jaxhisd.linalg.vectors import eps, orthonormalise, scatter, unit
 from jaxhisd.problem.evaluation.settings import own_settings
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 
 
 def unstable_frame(problem: Problem, x: Array, index: int) -> Array:

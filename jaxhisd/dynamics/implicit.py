@@ -14,8 +14,8 @@ from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.operator import Map
 from jaxhisd.linalg.solve import solve_linear
 from jaxhisd.linalg.vectors import norm, scatter, unit
+from jaxhisd.problem.local import Local
 from jaxhisd.problem.metric import Metric
-from jaxhisd.problem.problem import Local
 
 _DIRECT_SIZE = 200  # a matrix for each direction and step soon outweighs the iterations
 _SMOOTHINGS = 3  # by the preconditioner, after which noise resembles the softest modes

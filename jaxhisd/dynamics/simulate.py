@@ -25,8 +25,8 @@ from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, launch
 from jaxhisd.problem.arguments import checked_frame, checked_index, positive
 from jaxhisd.problem.binding import bind
+from jaxhisd.problem.black_box.budget import own_exceptions, raise_if_failed
 from jaxhisd.problem.black_box.precision import black_box_in_float64
-from jaxhisd.problem.black_box.system import own_exceptions, raise_if_failed
 from jaxhisd.problem.evaluation.jaxpr_key import is_users, key_of_call
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.layout import in_transformation, is_traced

@@ -8,7 +8,8 @@ from jaxhisd.dynamics.integrate import Plan
 from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import inner, norm, scatter, unit
 from jaxhisd.parallel.launch import execute
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.warning import warn
 
 

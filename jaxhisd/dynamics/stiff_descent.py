@@ -20,7 +20,8 @@ from jaxhisd.dynamics.settle import ESCAPED, Rest
 from jaxhisd.dynamics.trail import Trail
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny
 from jaxhisd.parallel.deadline import is_past
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.stencil import Stencil
 
 _GAMMA = 1 + 0.5**0.5

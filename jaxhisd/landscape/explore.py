@@ -21,7 +21,7 @@ from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, measure_before
 from jaxhisd.parallel import hosts
 from jaxhisd.problem.arguments import whole_number
-from jaxhisd.problem.black_box.system import budgeted
+from jaxhisd.problem.black_box.budget import budgeted
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.layout import as_arrays
 from jaxhisd.problem.problem import Problem

@@ -20,7 +20,7 @@ from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import measure_on_host
 from jaxhisd.parallel import hosts
 from jaxhisd.problem.binding import Located, bind
-from jaxhisd.problem.black_box.system import own_exceptions
+from jaxhisd.problem.black_box.budget import own_exceptions
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.problem import Problem
 

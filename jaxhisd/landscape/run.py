@@ -22,7 +22,7 @@ from jaxhisd.parallel import hosts
 from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.problem.arguments import positive
-from jaxhisd.problem.black_box.system import over_budget, own_exceptions, raise_if_failed
+from jaxhisd.problem.black_box.budget import over_budget, own_exceptions, raise_if_failed
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.system import System
 from jaxhisd.problem.warning import warn

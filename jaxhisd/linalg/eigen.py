@@ -27,7 +27,7 @@ class Modes(NamedTuple):
     errors: Array  # (m,): what an iteration has left undone
     converged: Array
     memory: Any  # whatever the way of finding them keeps for the next time
-    quasi_newton: Any = None  # what it can vouch for, if it learns from single calls
+    quasi_newton: Any = None  # the state of a model of A, if that is what these are the modes of
 
     @property
     def valid(self) -> Array:

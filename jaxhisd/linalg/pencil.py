@@ -52,7 +52,7 @@ class InnerProduct(NamedTuple):
 
 
 def lowest_in_metric(a: Operator, modes: Modes, metric: InnerProduct) -> tuple[Array, Array]:
-    """The eigenpairs of `a` in the ruler's metric, from its own `modes`. The rows are stretched.
+    """The eigenpairs of `a` in another metric, from its own `modes`. The rows are stretched.
 
     All products and sums stay in the well-scaled coordinates; the metric enters only through
     `orthogonalised`. An eigenvalue that did not converge is NaN.

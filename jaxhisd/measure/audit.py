@@ -15,7 +15,8 @@ from jaxhisd.measure.survey import Measured, measure_on_host
 from jaxhisd.parallel.launch import launch
 from jaxhisd.problem.evaluation.transfer import on_host
 from jaxhisd.problem.layout import is_traced
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.symmetries.group import SLIGHT, Group, SmoothSample, Symmetry
 from jaxhisd.problem.system import flat_like
 

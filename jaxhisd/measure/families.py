@@ -11,7 +11,8 @@ from jax import Array
 from jaxhisd.linalg.operator import products
 from jaxhisd.measure.audit import misfit_of_motions
 from jaxhisd.parallel.launch import execute
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.symmetries.grids import Translations
 from jaxhisd.problem.symmetries.group import Group, Symmetry
 from jaxhisd.problem.symmetries.particles import Particles

@@ -9,7 +9,8 @@ from jaxhisd.linalg.backend import mapped, on_cpu
 from jaxhisd.linalg.factor import can_factor
 from jaxhisd.linalg.sparsity import find_pattern
 from jaxhisd.parallel.launch import Effort, prepare
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.stencil import Stencil
 
 # Of the start's size. An entry may vanish by symmetry at the start, or in one branch of a `where`.

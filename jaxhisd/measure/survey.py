@@ -29,7 +29,7 @@ _GUESS = 0.05  # of |x|, or of 1 at the origin: where the search for a length be
 _TIMID = 8  # a first step may be this much shorter than the length
 _ONE_HEADING = 32  # unknowns, beyond which one random direction says too little
 _HEADINGS = 4
-_WORST_BLUR = 1e-2  # beyond this, a difference quotient would span the whole length
+_WORST_NOISE = 1e-2  # beyond this, a difference quotient would span the whole length
 _THIRD_ORDER = 0.1  # of the force's change over the length, roughly
 _OWN_ROUNDING = 10  # epsilons of the force at the start, which fall with it and so are no noise
 
@@ -99,9 +99,8 @@ def measure(problem: Problem, x0: Array) -> Measured:
     probing = probing.with_scales(length=length, stiffness=stiffness, scatter=None)
     errors = noise.measure_noise(probing, x)
     excess = norm(errors) - _OWN_ROUNDING * eps(x) * norm(line.force)
-    relative_noise = xp.clip(
-        xp.nan_to_num(excess / (stiffness * length), nan=0), eps(x), _WORST_BLUR
-    )
+    part = xp.nan_to_num(excess / (stiffness * length), nan=0)
+    relative_noise = xp.clip(part, eps(x), _WORST_NOISE)
     probing = probing.with_scales(
         noise=norm(errors), relative_noise=relative_noise, motions=_motion_sizes(probing, x)
     )
@@ -231,15 +230,11 @@ def _with_differences(problem: Problem, x: Array) -> Problem:
     if scales.cost == 0:
         return problem.with_scales(resolution=resolution)
     # At this step a central difference errs as much from noise as from bending.
-    spacing = (
-        problem.to_user(scales.relative_noise ** (1 / 3) * scales.length)
-        if given is None
-        else scales.spacing
-    )
-    spacing = xp.maximum(spacing, problem.system.least_spacing)
+    best = problem.to_user(scales.relative_noise ** (1 / 3) * scales.length)
+    spacing = xp.maximum(best if given is None else scales.spacing, problem.system.least_spacing)
     part = xp.minimum(xp.max(problem.from_user(spacing)) / scales.length, 1)
     resolution = resolution + _THIRD_ORDER * part**2 + 2 * scales.relative_noise / part
-    return problem.with_scales(spacing=spacing, resolution=xp.minimum(resolution, _WORST_BLUR))
+    return problem.with_scales(spacing=spacing, resolution=xp.minimum(resolution, _WORST_NOISE))
 
 
 def _motion_sizes(problem: Problem, x: Array) -> Array | None:

@@ -19,7 +19,7 @@ from jaxhisd.parallel.devices import chunk_bytes, cores, mesh_of, placed, used_d
 from jaxhisd.parallel.lapack import one_blas_thread
 from jaxhisd.parallel.launch import Effort, Job, run_eagerly
 from jaxhisd.parallel.progress import progress_bar
-from jaxhisd.problem.black_box.system import called_here
+from jaxhisd.problem.black_box.budget import called_here
 from jaxhisd.problem.evaluation.callbacks import own_interrupts
 from jaxhisd.problem.evaluation.settings import carrying_settings
 from jaxhisd.problem.problem import Problem

@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 from jaxhisd.arrays import rounded
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel.lapack import one_blas_thread, splits_a_stack
+from jaxhisd.problem.black_box.budget import called_here, own_exceptions
 from jaxhisd.problem.black_box.precision import float64_if
-from jaxhisd.problem.black_box.system import called_here, own_exceptions
 from jaxhisd.problem.evaluation.cache_key import CacheKey, split_off_arrays
 from jaxhisd.problem.evaluation.callbacks import own_interrupts
 from jaxhisd.problem.evaluation.evaluator import eager_run
@@ -74,7 +74,7 @@ class Effort(enum.Enum):
 
 
 class _Code:
-    """JAX keeps code for as long as its function lives, so each outline gets one of its own."""
+    """JAX keeps code for as long as its function lives, so each key gets one of its own."""
 
     def __init__(self, kernel: Callable, key: CacheKey, options: tuple):
         def call(arrays: PyTree) -> PyTree:

@@ -20,7 +20,7 @@ from jaxhisd.paths.linker import Linker
 from jaxhisd.paths.network import Network
 from jaxhisd.paths.transition import Chain, Transition
 from jaxhisd.problem.arguments import whole_number
-from jaxhisd.problem.black_box.system import budgeted, over_budget
+from jaxhisd.problem.black_box.budget import budgeted, over_budget
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.symmetries.group import Freedom, Symmetry

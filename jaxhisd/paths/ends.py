@@ -18,7 +18,7 @@ from jaxhisd.parallel.launch import suits_numpy
 from jaxhisd.paths import band
 from jaxhisd.paths.allowance import Allowance
 from jaxhisd.problem.binding import Located, as_system, bind
-from jaxhisd.problem.black_box.system import raise_failure
+from jaxhisd.problem.black_box.budget import raise_failure
 from jaxhisd.problem.layout import Layout, as_arrays
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import require_concrete

@@ -17,10 +17,11 @@ from jaxhisd.measure.survey import measure_on_host
 from jaxhisd.parallel.launch import execute
 from jaxhisd.paths.ends import bind_states
 from jaxhisd.problem.binding import as_system
-from jaxhisd.problem.black_box.system import budgeted, raise_failure
+from jaxhisd.problem.black_box.budget import budgeted, raise_failure
 from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.local import Local
 from jaxhisd.problem.metric import Metric
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.system import System
 
 _LARGEST = 5000  # unknowns, for which all eigenvalues take about a minute

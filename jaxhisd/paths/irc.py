@@ -15,7 +15,7 @@ from jaxhisd.paths.ends import measured_at, reach, saves_for
 from jaxhisd.paths.harmonic import bind_weighed, masses_of
 from jaxhisd.paths.images import CheckedAligner
 from jaxhisd.paths.transition import Chain, Transition
-from jaxhisd.problem.black_box.system import budgeted, over_budget
+from jaxhisd.problem.black_box.budget import budgeted, over_budget
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.networks import unknowns_of
 from jaxhisd.problem.problem import Problem

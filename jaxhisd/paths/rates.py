@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from jaxhisd.landscape.graph import Point
 from jaxhisd.paths.harmonic import Harmonic, bind_weighed, harmonic, masses_of, per_second
 from jaxhisd.paths.sides import require_joined
-from jaxhisd.problem.black_box.system import budgeted
+from jaxhisd.problem.black_box.budget import budgeted
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.problem import Problem
 from jaxhisd.search.classify import classify

@@ -11,7 +11,7 @@ from jaxhisd.landscape.running.flows import Leg
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.parallel import hosts
 from jaxhisd.paths.ends import bind_states, measured_at, reach, saves_for
-from jaxhisd.problem.black_box.system import budgeted
+from jaxhisd.problem.black_box.budget import budgeted
 
 _SHOWN = 12  # coordinates of a minimum, at most, in a message
 

@@ -15,7 +15,7 @@ from jaxhisd.landscape.storage.records import Record
 from jaxhisd.parallel import hosts
 from jaxhisd.paths.export import export
 from jaxhisd.paths.images import CheckedAligner
-from jaxhisd.problem.black_box.system import over_budget
+from jaxhisd.problem.black_box.budget import over_budget
 from jaxhisd.problem.symmetries.group import Freedom
 
 _NO_CALLS = "The calls ran out; raise max_calls."

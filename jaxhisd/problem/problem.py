@@ -13,18 +13,15 @@ from jaxtyping import PyTree
 
 from jaxhisd.arrays import Module, xp
 from jaxhisd.linalg.backend import mapped
-from jaxhisd.linalg.operator import Operator, products
 from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, unit, without
+from jaxhisd.problem import geometry
 from jaxhisd.problem.evaluation.evaluator import call_jax
-from jaxhisd.problem.evaluation.settings import call
 from jaxhisd.problem.layout import Layout
 from jaxhisd.problem.metric import Metric
 from jaxhisd.problem.scales import Scales
-from jaxhisd.problem.spaces.flat import Space
-from jaxhisd.problem.system import System, flat_like
+from jaxhisd.problem.system import System
 
 _STRAIGHT = 10  # shortest steps: a turn that moves the state by less is no motion
-_FEW_PRODUCTS = 16  # are taken one by one in an eager run, which saves compiling for a block
 _MOST_TURNS = 200  # between a space and a level of the totals that barely cross
 # The unknowns up to which the Jacobian is formed. A field's spectrum is harder to iterate for.
 _SMALL_ENERGY, _SMALL_DEAR_ENERGY, _SMALL_FIELD = 300, 16, 500
@@ -130,7 +127,7 @@ class Problem(Module):
 
     @property
     def _geometry(self) -> tuple | None:
-        """The constants of `_constrain`; None where it changes nothing."""
+        """The constants of `geometry.constrain`; None where it changes nothing."""
         system = self.system
         metric = None if system.is_gradient else system.metric
         if metric is None and not system.space.curved:
@@ -138,11 +135,11 @@ class Problem(Module):
         return system.space, metric, self.layout, system.is_gradient
 
     def _constrained(self, x: Array, force: Array) -> Array:
-        if (geometry := self._geometry) is None:
+        if (constants := self._geometry) is None:
             return force
         if self.system.is_gradient:
             return self.tangent(x, force)
-        return call_jax(_constrain, geometry, self.scales.units, x, force)
+        return call_jax(geometry.constrain, constants, self.scales.units, x, force)
 
     def product(self, x: Array, v: Array, unconstrained: Array | None = None) -> Array:
         """The Jacobian of `force` times v, or times each row of v, by the chain rule.
@@ -152,10 +149,12 @@ class Problem(Module):
         state, spacing = self.to_user(x), self.scales.spacing
         change = self.system.product(self.layout, state, self.args, self.to_user(v), spacing)
         change = self.force_from_user(change)
-        if (geometry := self._geometry) is None:
+        if (constants := self._geometry) is None:
             return change
         force = self.unconstrained(x)[0] if unconstrained is None else unconstrained
-        return call_jax(_constrain_change, geometry, self.scales.units, x, force, v, change)
+        return call_jax(
+            geometry.constrain_change, constants, self.scales.units, x, force, v, change
+        )
 
     def linearize(self, x: Array) -> tuple[Array, Callable[[Array], Array], Array]:
         """The force, the product with its Jacobian, and the energy."""
@@ -184,7 +183,7 @@ class Problem(Module):
         if mass.is_diagonal and not space.curved:
             return mass.solve(force)
         return call_jax(
-            _velocity, (space, self.layout), mass, self.scales.units, self.to_user(x), force
+            geometry.velocity, (space, self.layout), mass, self.scales.units, self.to_user(x), force
         )
 
     def force(self, x: Array) -> Array:
@@ -273,10 +272,9 @@ class Problem(Module):
         return self.from_user(self.system.space.wrap(self.layout, self.to_user(x)))
 
     def generators(self, x: Array) -> list[Array]:
-        symmetry = self.system.symmetry
-        motions = (
-            call_jax(_generators, (symmetry, self.layout), self.to_user(x)) if symmetry else []
-        )
+        if not (symmetry := self.system.symmetry):
+            return []
+        motions = call_jax(geometry.generators, (symmetry, self.layout), self.to_user(x))
         return [self.tangent(x, self.from_user(motion)) for motion in motions]
 
     def zero_modes(self, x: Array) -> Array | None:
@@ -292,13 +290,9 @@ class Problem(Module):
             return orthonormalise(rows, floors)
         # A black box leaves a chain bent by its noise. A short motion that came first would
         # magnify that bend in the others.
-        noise_length = xp.maximum(
-            self.scales.relative_noise**0.3 * sizes, _STRAIGHT * self.shortest_step
-        )
+        bend = xp.maximum(self.scales.relative_noise**0.3 * sizes, _STRAIGHT * self.shortest_step)
         order = xp.argsort(-norm(xp.stop_gradient(rows)))
-        return orthonormalise(rows[order], xp.maximum(floors, noise_length)[order])[
-            xp.argsort(order)
-        ]
+        return orthonormalise(rows[order], xp.maximum(floors, bend)[order])[xp.argsort(order)]
 
     def projector(self, x: Array, frozen: Array | None) -> Callable[[Array], Array]:
         """Onto the directions that count: tangent, and along none of the `frozen` rows."""
@@ -315,120 +309,6 @@ class Problem(Module):
             return totals
         rest = orthonormalise(xp.vmap(self.projector(x, zero_modes))(totals), eps(x) ** 0.3)
         return rest if zero_modes is None else xp.vstack([zero_modes, rest])
-
-
-class Local:
-    """The force and curvature at one point, without constraints, zero modes and totals."""
-
-    def __init__(self, problem: Problem, x: Array):
-        self.problem, self.x = problem, x
-        self.whole_force, self.jvp, self.energy = problem.linearize(x)
-        self.zero_modes = problem.zero_modes(x)
-        self.frozen = frozen = problem.frozen(x, self.zero_modes)
-        self.project = problem.projector(x, frozen)
-        self.restricted = problem.system.space.curved or frozen is not None
-        self.force = self.whole_force if frozen is None else self.project(self.whole_force)
-        self.freedom = problem.dimension - _count(frozen)
-        self.totals = _count(frozen) - _count(self.zero_modes)
-
-    def zero_modes_in(self, other: Problem) -> Array | None:
-        """The same zero modes, orthonormal in the units of `other`."""
-        if self.zero_modes is None:
-            return None
-        return orthonormalise(unit(other.from_user(self.problem.to_user(self.zero_modes))), 0)
-
-    def vanishing_motions(self, distance: Array) -> Array | int:
-        """How many motions of the symmetry may cease within `distance`, as a chain straightens."""
-        if self.zero_modes is None:
-            return 0
-        spans = xp.sum(self.zero_modes * xp.stack(self.problem.generators(self.x)), axis=1)
-        return xp.sum((spans > 0) & (spans < xp.minimum(0.3 * spans.max(), 3 * distance)))
-
-    @property
-    def finite(self) -> Array:
-        return xp.isfinite(self.energy) & xp.all(xp.isfinite(self.force))
-
-    def jacobian(self) -> Array:
-        identity = xp.eye(len(self.x), dtype=self.x.dtype)
-        if xp.eager and len(identity) > _FEW_PRODUCTS:
-            return self.jvp(identity).T
-        return products(self.jvp, identity).T
-
-    def curvature(self, v: Array) -> Array:
-        """-J v, which is the Hessian's product for an energy. v must be projected already."""
-        return -self.project(self.jvp(v))
-
-    def relaxation(self, v: Array) -> Array:
-        """How fast the flow shrinks a small displacement v."""
-        if self.problem.mass is None:
-            return self.curvature(v)
-        return self.project(self.problem.velocity(self.x, self.curvature(v)))
-
-    def precondition(self, r: Array) -> Array:
-        problem, preconditioner = self.problem, self.problem.system.preconditioner
-        if preconditioner is None:
-            return r
-        value = call_jax(_precondition, (preconditioner, problem.layout), problem.force_to_user(r))
-        return self.project(problem.from_user(value))
-
-    @property
-    def operator(self) -> Operator:
-        system = self.problem.system
-        return Operator(
-            apply=self.curvature,
-            project=self.project,
-            precondition=None if system.preconditioner is None else self.precondition,
-            rank=self.freedom,
-            symmetric=system.is_gradient,
-            cheap=self.problem.scales.cost == 0,
-        )
-
-
-def _constrain(
-    space: Space, metric: Metric | None, layout: Layout, is_gradient: bool, *arrays: Any
-) -> Array:
-    units, x, force = arrays
-    scale = 1 if units is None else units
-    if is_gradient:
-        return space.project(layout, x * scale, force, units)
-    # A field on a space is by definition its projection in the user's own units.
-    tangent = functools.partial(space.project, layout, x * scale)
-    rate = tangent(force * scale)
-    if metric is not None:
-        rate = metric.solve(rate, tangent if space.curved else None)
-    return rate / scale
-
-
-def _constrain_change(*inputs: Any) -> Array:
-    """The derivative of `_constrain`, where x changes by v and the force by `change`."""
-    *fixed, x, force, v, change = inputs
-
-    def derivative(v: Array, change: Array) -> Array:
-        return jax.jvp(functools.partial(_constrain, *fixed), (x, force), (v, change))[1]
-
-    return derivative(v, change) if v.ndim == 1 else jax.vmap(derivative)(v, change)
-
-
-def _velocity(
-    space: Space, layout: Layout, mass: Metric, units: Array | None, state: Array, force: Array
-) -> Array:
-    tangent = functools.partial(space.project, layout, state, units=units)
-    return mass.solve(force, tangent if space.curved else None)
-
-
-def _generators(symmetry: tuple, layout: Layout, x: Array) -> list[Array]:
-    state = layout.state(x)
-    modes = [mode for group in symmetry for mode in group.generators(state)]
-    return [xp.asarray(flat_like(layout, mode, "Each zero mode"), x.dtype) for mode in modes]
-
-
-def _precondition(preconditioner: Callable, layout: Layout, r: Array) -> Array:
-    value = call(preconditioner, layout.unflatten(r))
-    return flat_like(layout, value, "The preconditioner").astype(r.dtype)
-
-
-def _count(rows: Array | None) -> Any:
-    return 0 if rows is None else xp.sum(xp.any(rows != 0, axis=1), dtype=xp.int32)
 
 
 def _rounding(totals: Array, x: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, orthonormalise, unit
-from jaxhisd.problem.problem import Local
+from jaxhisd.problem.local import Local
 
 _ACROSS = 4  # times a typical curvature: that given to directions which leave the space
 

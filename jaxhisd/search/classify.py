@@ -13,7 +13,7 @@ from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import measure
 from jaxhisd.parallel.launch import execute, launch
 from jaxhisd.problem.binding import bind
-from jaxhisd.problem.black_box.system import budgeted
+from jaxhisd.problem.black_box.budget import budgeted
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.evaluation.transfer import on_device
 from jaxhisd.problem.layout import in_transformation, is_traced, without_gradient

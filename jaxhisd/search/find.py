@@ -22,7 +22,7 @@ from jaxhisd.parallel.launch import Effort, execute, launch, prepare, run_eagerl
 from jaxhisd.problem.advice import Traits
 from jaxhisd.problem.arguments import checked_frame, checked_index, positive, whole_number
 from jaxhisd.problem.binding import bind
-from jaxhisd.problem.black_box.system import budgeted, over_budget, own_exceptions, raise_failure
+from jaxhisd.problem.black_box.budget import budgeted, over_budget, own_exceptions, raise_failure
 from jaxhisd.problem.evaluation.jaxpr_key import Keyed, is_users, key_of_call
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.evaluation.transfer import on_device

@@ -10,7 +10,7 @@ from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.stability import spectral_range
 from jaxhisd.problem.arguments import positive
-from jaxhisd.problem.problem import Local
+from jaxhisd.problem.local import Local
 from jaxhisd.search.method import Here, Method, Start
 
 

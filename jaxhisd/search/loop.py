@@ -6,26 +6,22 @@ import equinox as eqx
 from jax import Array
 
 from jaxhisd.arrays import Module, xp
-from jaxhisd.curvature.protocol import Jacobian
-from jaxhisd.curvature.split import SIGMAS, Split, precision
+from jaxhisd.curvature.protocol import Jacobian, with_state
+from jaxhisd.curvature.split import Split, precision
 from jaxhisd.dynamics.equations import Dynamics
-from jaxhisd.linalg.backend import first_of
-from jaxhisd.linalg.vectors import eps, norm, tiny
+from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.parallel.deadline import is_past
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
+from jaxhisd.search import stopping
 from jaxhisd.search.method import Goal, Here, Method, Start, Trial
 from jaxhisd.search.status import Status
+from jaxhisd.search.stopping import NEAR, RUNNING, History, Move
 from jaxhisd.search.verdict import End
 
-_RUNNING = -1
 _BACKTRACKS, _RETREAT = 30, 0.4  # from where the system is undefined: together 12 decades
-_PROGRESS = 0.9  # a measure of the error must fall to this part of its best
-_NEAR = 10  # within this factor, a step is Newton's own and an error is at its tolerance
-_SLOW = 0.25  # Newton steps that shrink by less have not yet reached the linear part
 _ARRIVED = 1e-3  # of the first radius: nearer than this, a point has been reached
-_STRAY = 10  # of a system's longest steps: a climb that leads further is pulling it apart
-_CHECKED = 0.1  # of the length: the longest Newton step with which a model may stop
-_MOST_CHECKS = 4  # of a model, each of which takes a call for every mode
+_MOST_CHECKS = 4  # of a quasi-Newton Hessian, each of which takes a call for every mode
 _OPENING_STEPS = 6  # whose longest sets the size of a restart
 
 
@@ -60,10 +56,7 @@ class _Carry(NamedTuple):
     state: Any
     status: Array
     counts: Counts
-    length: Array  # the start's, or that of the last Newton step that gained little
-    best: Array
-    idle: Array  # steps since `best` last fell
-    wrong_index_steps: Array  # steps taken where the index was wrong
+    history: History
     checks: Array
     reach: Array
     opening: tuple[Array, Array]
@@ -99,12 +92,9 @@ class Loop(Module):
             failures=count,
             modes=modes if self.method.uses_modes else None,
             state=self.method.init_from(start),
-            status=xp.int32(_RUNNING),
+            status=xp.int32(RUNNING),
             counts=Counts(count, count, count),
-            length=problem.scales.length,
-            best=zero + xp.inf,
-            idle=count,
-            wrong_index_steps=count,
+            history=History.starting(problem.scales.length),
             checks=count,
             reach=zero,
             opening=(xp.zeros((self.opening, len(x)), x.dtype), xp.zeros(self.opening, x.dtype)),
@@ -130,7 +120,7 @@ class Loop(Module):
             # A step that could change neither x nor a smooth force has run into something.
             stiffest = problem.scales.stiffness if last is None else carry.modes.scale
             idle = stiffest * norm(dx) <= precision(dx) * norm(carry.force)
-            lost = xp.all(xp.abs(dx) <= _NEAR * eps(dx) * xp.abs(carry.base))
+            lost = xp.all(xp.abs(dx) <= NEAR * eps(dx) * xp.abs(carry.base))
             collapsed = (idle | lost) & (norm(dx) <= precision(dx) * problem.scales.length)
             over = first | collapsed | (carry.backtracks >= _BACKTRACKS)
             failures = carry.failures + ~here.finite
@@ -141,111 +131,79 @@ class Loop(Module):
                 fraction=xp.where(over, 0, cut * carry.fraction),
                 backtracks=carry.backtracks + 1,
                 failures=failures,
-                status=xp.where(over, reason, _RUNNING).astype(xp.int32),
+                status=xp.where(over, reason, RUNNING).astype(xp.int32),
             )
 
         return xp.cond(cut == 1, accept, step_back)
 
     def _advance(self, here: Local, goal: Goal, carry: _Carry, first: Array) -> _Carry:
-        problem, x, steps, force = here.problem, here.x, carry.counts.steps, norm(here.force)
-        moved, scales = norm(x - carry.base), problem.scales
-        modes, newton, products = None, None, xp.int32(0)
-        wrong_index_steps, opening = carry.wrong_index_steps, carry.opening
+        """Accept this point, and propose the next step."""
+        problem, x, steps = here.problem, here.x, carry.counts.steps
+        moved, newton = norm(x - carry.base), None
         if carry.modes is None:
-            change = norm(here.force - carry.force) + tiny(x)
-            secant = xp.where(moved > 0, force * moved / change, xp.inf)
-            distance = xp.where(force == 0, 0, secant)
-            error, quiet = distance, (moved == 0) & (steps > 0)
+            estimate = stopping.secant_estimate(here.force, carry.force, moved, steps)
         else:
-            modes, products = self.jacobian.lowest_modes(here, carry.modes, goal.index, False)
-            noise = modes.quasi_newton and problem.force_size(
-                xp.full_like(x, modes.quasi_newton.noise)
+            newton, carry = self._with_modes(here, goal, carry, first)
+            estimate, unstable = (
+                stopping.newton_estimate(newton),
+                self.jacobian.unstable(carry.modes),
             )
-            newton = Split(here, self.jacobian, modes, modes.quasi_newton and goal.tol <= noise)
-            unstable = self.jacobian.unstable(modes)
-            # A short step shows nothing by itself, so the force must be small as well.
-            distance, error = newton.distance(), newton.distance(newton.ordinary)
-            quiet = newton.quiet
-            goal = _within_reach(here, goal, unstable, distance)
+            goal = _within_reach(here, goal, unstable, estimate.distance)
             # A descent always gains, but a climb through the wrong curvature may go on for ever.
-            wrong_index_steps = wrong_index_steps + (
-                (unstable != goal.index) & ((goal.index > 0) | (not here.operator.symmetric))
-            )
-            shifts = (newton.parts / newton.sizes)[: self.opening]
-            opening = xp.choose(first, (modes.basis[: self.opening], shifts), opening)
+            may_wander = (goal.index > 0) | (not problem.system.is_gradient)
+            count = carry.history.wrong_index_steps + (may_wander & (unstable != goal.index))
+            carry = carry._replace(history=carry.history._replace(wrong_index_steps=count))
+
         dx, state = self.method.step(Here(here, newton, goal, Dynamics.of(problem, x)), carry.state)
         dx = problem.held(dx.astype(x.dtype))
-        stride, length = norm(dx), carry.length
-        # A start far out has lengths much longer than those where the search ends.
-        slow = (2 * stride > distance) & (_SLOW * moved < stride) & (stride < moved)
-        shortest = eps(x) ** (1 / 3) * scales.length
-        length = xp.where(slow, xp.clip(_NEAR * moved, shortest, length), length)
-        close = precision(x) * length
-
-        measure = xp.where(goal.tol > 0, problem.force_size(here.force), error)
-        improved = measure < _PROGRESS * carry.best
-        quiet = quiet | (error <= _NEAR * close)
-        idle = xp.where(improved | ~quiet, 0, carry.idle + 1)
-        # A long step from a stationary point is the method leaving it on purpose.
-        staying = stride <= _NEAR * xp.maximum(distance, close + eps(x) * norm(x))
-        stalled = idle > 1 + steps // 8
-        if newton and (quasi_newton := newton.modes.quasi_newton):
-            # Below the suspected noise only a checked model leads on, and only while that pays.
-            below_noise = (goal.tol == 0) & xp.all(
-                xp.abs(newton.parts) <= SIGMAS * quasi_newton.doubt
-            )
-            stalled = stalled | below_noise & (
-                ~quasi_newton.checked | (moved > 0) & (measure > carry.best / 2)
-            )
-            # A check can show only a zero that is close by.
-            staying = staying & (
-                xp.max(xp.abs(newton.parts) / newton.sizes) <= _CHECKED * scales.length
-            )
-        in_range = eps(x) * norm(x - goal.x0) <= xp.maximum(scales.length, goal.radius)
-        in_range = in_range & (
-            (goal.index == 0) | (problem.within_reach((x - goal.x0) / _STRAY) == 1)
+        move, can_restart = Move(steps, moved, norm(dx)), self.method.max_restarts > 0
+        status, history = stopping.decide(
+            here, newton, goal, estimate, move, carry.history, can_restart
         )
-        # A model needs a step to meet each of its modes.
-        patience = goal.patience + (len(modes.values) if modes and modes.quasi_newton else 0)
-        endings = [
-            (~in_range, Status.DIVERGED),
-            (staying & (measure <= xp.where(goal.tol > 0, goal.tol, close)), Status.SUCCESS),
-            (staying & stalled, Status.STALLED),
-            # The ever shorter steps into a pole.
-            ((stride <= close) & (eps(x) * force > scales.stiffness * scales.length), Status.POLE),
-            (~xp.isfinite(stride), Status.NAN_GRADIENT),
-            (steps >= goal.max_steps, Status.MAX_STEPS),
-            ((wrong_index_steps > patience) & (self.method.max_restarts > 0), Status.MAX_STEPS),
-        ]
-        status, asking = first_of(endings, _RUNNING), xp.array(False)
-        if modes and modes.quasi_newton:  # a model may be wrong, so the point is visited once more
-            asking = (status == Status.STALLED) | (status == Status.SUCCESS) & self.checks
-            asking = asking & ~modes.quasi_newton.checked & (carry.checks < self.most_checks)
-            modes = modes._replace(quasi_newton=modes.quasi_newton._replace(asked=asking))
-            status, idle = xp.where(asking, _RUNNING, status), xp.where(asking, steps // 8, idle)
+        carry = self._with_check(carry._replace(status=status, history=history))
         # The last Newton step is free accuracy, unless the user has named the force to stop at.
-        polish = (status == Status.SUCCESS) & (goal.tol == 0) & (steps < goal.max_steps) & ~first
-        moves = (status == _RUNNING) & ~asking | polish
-        products = products + carry.counts.products + self.method.count_products(state)
-        return _Carry(
+        polish = (carry.status == Status.SUCCESS) & (goal.tol == 0) & (steps < goal.max_steps)
+        moves = (status == RUNNING) | polish & ~first
+        counts = carry.counts.plus(0, self.method.count_products(state))
+        return carry._replace(
             base=x,
-            opening=opening,
             force=here.force,
             dx=xp.where(moves, dx, 0),
             fraction=problem.within_reach(dx),
             backtracks=xp.int32(0),
-            failures=carry.failures,
-            modes=modes,
             state=state,
-            status=status,
-            counts=Counts(steps + moves, carry.counts.gradients, products),
-            length=length,
-            best=xp.where(improved | ~quiet, measure, carry.best),
-            idle=idle,
-            wrong_index_steps=wrong_index_steps,
-            checks=carry.checks + asking,
+            counts=counts._replace(steps=steps + moves),
             reach=xp.where(steps < _OPENING_STEPS, xp.fmax(carry.reach, moved), carry.reach),
             path=_with_step(carry.path, steps, x),
+        )
+
+    def _with_modes(
+        self, here: Local, goal: Goal, carry: _Carry, first: Array
+    ) -> tuple[Split, _Carry]:
+        """The lowest modes at this point, and the force split along them."""
+        modes, products = self.jacobian.lowest_modes(here, carry.modes, goal.index, False)
+        ignore_noise = False
+        if modes.quasi_newton:
+            noise = xp.full_like(here.x, modes.quasi_newton.noise)
+            ignore_noise = goal.tol <= here.problem.force_size(noise)
+        newton = Split(here, self.jacobian, modes, ignore_noise)
+        opening = modes.basis[: self.opening], (newton.parts / newton.sizes)[: self.opening]
+        opening, counts = xp.choose(first, opening, carry.opening), carry.counts.plus(0, products)
+        return newton, carry._replace(modes=modes, opening=opening, counts=counts)
+
+    def _with_check(self, carry: _Carry) -> _Carry:
+        """A quasi-Newton Hessian may be wrong, so before a search ends it is measured there."""
+        state = carry.modes and carry.modes.quasi_newton
+        if not state:
+            return carry
+        ending = (carry.status == Status.STALLED) | (carry.status == Status.SUCCESS) & self.checks
+        asked = ending & ~state.checked & (carry.checks < self.most_checks)
+        idle = xp.where(asked, carry.counts.steps // 8, carry.history.idle)
+        return carry._replace(
+            modes=with_state(carry.modes, asked=asked),
+            status=xp.where(asked, RUNNING, carry.status),
+            history=carry.history._replace(idle=idle),
+            checks=carry.checks + asked,
         )
 
     def method_alone(self, problem: Problem, goal: Goal) -> Any:
@@ -257,7 +215,7 @@ class Loop(Module):
         return review, self.method.step(seen, carry.state)
 
     def done(self, carry: _Carry) -> Array:
-        return (carry.status != _RUNNING) | is_past(self.deadline, carry.counts.gradients)
+        return (carry.status != RUNNING) | is_past(self.deadline, carry.counts.gradients)
 
     def result(self, problem: Problem, goal: Goal, carry: _Carry) -> Arrival:
         x = problem.retract(carry.base + xp.where(carry.fraction == 1, carry.dx, 0))
@@ -265,15 +223,10 @@ class Loop(Module):
         path = _with_step(carry.path, carry.counts.steps, x)
         reach = xp.where(carry.reach > _ARRIVED * goal.radius, carry.reach, goal.radius)
         end, counts = End(problem.wrap(x), x - goal.x0, guess), carry.counts
-        if carry.modes and (quasi_newton := carry.modes.quasi_newton):
-            known = carry.modes._replace(
-                quasi_newton=quasi_newton._replace(calls=0 * quasi_newton.calls)
-            )
-            end, counts = (
-                end._replace(known=known),
-                counts.plus(quasi_newton.calls - carry.checks, 0),
-            )
-        status = xp.where(carry.status == _RUNNING, xp.int32(Status.MAX_STEPS), carry.status)
+        if state := carry.modes and carry.modes.quasi_newton:
+            known = with_state(carry.modes, calls=0 * state.calls)
+            end, counts = end._replace(known=known), counts.plus(state.calls - carry.checks, 0)
+        status = xp.where(carry.status == RUNNING, xp.int32(Status.MAX_STEPS), carry.status)
         return Arrival(end, status, counts, reach, carry.opening, path)
 
 

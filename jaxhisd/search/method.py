@@ -11,7 +11,7 @@ from jaxhisd.arrays import Module
 from jaxhisd.curvature.split import Split
 from jaxhisd.dynamics.equations import Dynamics
 from jaxhisd.linalg.vectors import dot, without
-from jaxhisd.problem.problem import Local
+from jaxhisd.problem.local import Local
 
 
 class Goal(NamedTuple):

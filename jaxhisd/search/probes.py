@@ -14,7 +14,7 @@ from jaxhisd.linalg.eigen import decompose_sorted
 from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit
 from jaxhisd.parallel.lanes import each
-from jaxhisd.problem.problem import Local
+from jaxhisd.problem.local import Local
 from jaxhisd.search.status import Status
 
 LOUD = 100  # times the noise: a change in the force that no bad estimate of the noise explains

@@ -48,7 +48,7 @@ class Request(Module):
     index: Any
     room: int = eqx.field(static=True)  # rows of a frame; those beyond the index are zero
     directions: int = eqx.field(static=True)  # how many to report
-    approach: Loop | None = None  # runs once before `loop`, to give it a lead
+    approach: Loop | None = None  # runs once before `loop`, to give it a warm start
 
 
 class Outcome(NamedTuple):
@@ -93,7 +93,7 @@ def _job(
 def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
     """Climb each of the next few modes, to either side; after that, random directions.
 
-    Attempt 0 is from the start itself, and attempt -1 from where a lead ends.
+    Attempt 0 is from the start itself, and attempt -1 from the warm start.
     """
     goal, pair, flipped = job.goal, attempt // 2, attempt % 2 == 1
     x, k, farthest = goal.x0, goal.index, _FARTHEST * goal.radius
@@ -119,9 +119,8 @@ def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
     if job.warm_start is None:
         return job._replace(goal=goal)
     warm_start = job.warm_start._replace(taken=attempt < 0)
-    return job._replace(
-        goal=xp.choose(warm_start.taken, warm_start.goal(goal), goal), warm_start=warm_start
-    )
+    goal = xp.choose(warm_start.taken, warm_start.goal(goal), goal)
+    return job._replace(goal=goal, warm_start=warm_start)
 
 
 def _conclude(problem: Problem, request: Request, job: _Job, arrival: Arrival) -> Outcome:
@@ -175,7 +174,7 @@ def _attempts(
         new = attempt(lift(functools.partial(_retry, problem))(jobs, n, old), waiting)
         counts = xp.choose(waiting, jax.tree.map(xp.add, old.counts, new.counts), old.counts)
         won = new.status == Status.SUCCESS
-        # A failure from the start replaces one from a lead, unless no call was left for a step.
+        # A failure from the start replaces one from a warm start, if it had calls for a step.
         reported = won | (n == first) | (n == 0) & (new.counts.steps > 0)
         kept = xp.choose(waiting & reported, new, old)._replace(counts=counts)
         misled = (n < 0) & (kept.status == Status.NAN_GRADIENT)  # the start may still be sound

@@ -13,7 +13,7 @@ from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit
 from jaxhisd.search.method import Here, Method, Start, Trial
 
 _TARGET, _WORST = 0.25, 0.7  # of the linear model's error, as a fraction of the step
-_SHRINK, _GROW, _JUMP = 0.1, 2.5, 8  # bounds on the radius's change; it leaps after...
+_SHRINK, _GROW, _JUMP = 0.1, 2.5, 8  # bounds on the radius's change; it jumps after...
 _EXACT = 0.005  # ...an error this small, which says that the radius is far too short
 # For a model: the errors below which the radius grows, above which it shrinks, and above which a
 # step is taken back. A radius below a part of the length shrinks slowly, since little comes of it.
@@ -117,20 +117,17 @@ class TrustRegion(Method):
         )
 
     def _radius(self, here: Here, trusted: Array) -> Array:
-        quasi_newton = here.modes.quasi_newton
-        return (
-            xp.where(here.index > 0, xp.fmin(trusted, quasi_newton.reach), trusted)
-            if quasi_newton
-            else trusted
-        )
+        if not here.modes.quasi_newton:
+            return trusted
+        return xp.where(here.index > 0, xp.fmin(trusted, here.modes.quasi_newton.reach), trusted)
 
     def _stiffness(self, newton: Split, radius: Array) -> Array:
         """Each mode takes its rational-function step, which never exceeds the radius."""
         own = (newton.sizes + xp.hypot(newton.sizes, 2 * newton.parts / radius)) / 2
+        if not newton.modes.quasi_newton:
+            return own
         # A model's soft modes are the least sure, so they wait until the large forces are gone.
-        return (
-            xp.maximum(own, damped(newton, _SHARED * radius)) if newton.modes.quasi_newton else own
-        )
+        return xp.maximum(own, damped(newton, _SHARED * radius))
 
     def review_step(self, trial: Trial, state: _State) -> tuple[Array, _State]:
         """Weigh the surprise in the force, beyond noise, by the further step that it calls for."""

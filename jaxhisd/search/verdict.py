@@ -23,7 +23,8 @@ from jaxhisd.curvature.split import SIGMAS, Split
 from jaxhisd.linalg.backend import first_of
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.measure.noise import SAMPLES, measure_noise
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 from jaxhisd.search import probes
 from jaxhisd.search.status import Status
 
@@ -197,10 +198,9 @@ def _show_zero(
     groups = xp.stack([loose, wider]) & (not lenient)
     fading, looks = xp.map(lambda group: probes.fades(split, axes, group, displacement), groups)
     heading = xp.where(unshown.any(), axes.right[xp.argmax(unshown)], split.here.force)
+    clear = xp.int32(0), xp.zeros_like(length), xp.int32(0)
     obstacle, slope, more_looks = probes.if_any(
-        unseen,
-        lambda: probes.surroundings(split, heading, noise),
-        (xp.int32(0), xp.zeros_like(length), xp.int32(0)),
+        unseen, lambda: probes.surroundings(split, heading, noise), clear
     )
     # Far beyond the start, or under heavy noise, a force can be lost; only a linear zero counts.
     remote = norm(displacement) * eps(displacement) ** 0.5 > length

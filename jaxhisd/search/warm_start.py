@@ -45,9 +45,8 @@ def with_spare_steps(goal: Goal) -> Goal:
 def warm_start_of(problem: Problem, loop: Loop, goal: Goal, arrival: Arrival) -> WarmStart:
     """A model that has lost its way leaves the search at the start."""
     displacement, modes, status = arrival.end.displacement, arrival.end.known, arrival.status
-    newton = xp.where(
-        modes.valid, dot(modes.basis, modes.quasi_newton.model.force) / modes.values, 0
-    )
+    force = dot(modes.basis, modes.quasi_newton.model.force)
+    newton = xp.where(modes.valid, force / modes.values, 0)
     near = norm(newton) <= _NEAR * problem.scales.length
     on_course = near & (loop.jacobian.unstable(modes) == goal.index)
     lost = (status == Status.MAX_STEPS) & (goal.index > 0) & ~on_course  # a descent always gains

@@ -7,7 +7,7 @@ import numpy as np
 from jaxhisd.landscape.storage.records import Contents, Header
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.measure.sampling import sample
-from jaxhisd.problem.black_box.system import over_budget
+from jaxhisd.problem.black_box.budget import over_budget
 from jaxhisd.problem.layout import Layout
 from jaxhisd.problem.problem import Problem
 

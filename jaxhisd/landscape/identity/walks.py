@@ -39,7 +39,7 @@ Gap = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the shortest a - b
 def toward(
     here: Foothold, target: np.ndarray, gap: Gap, uncertainty: float, longest: float
 ) -> Walk:
-    """The trail to a target that may be off by `blur`; empty if the walk does not get there."""
+    """The trail to a target that has this uncertainty; empty if the walk does not get there."""
     trail, stride, way = [here], _first_stride(here, longest), gap(target, here.x)
     for _ in range(_MOST_STEPS):
         along = here.along(way)

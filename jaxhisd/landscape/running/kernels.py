@@ -1,4 +1,4 @@
-"""The compiled kernels of an exploration: search, verdict, flow, leap and slide.
+"""The kernels of an exploration: search, verdict, flow, damped Newton and slide.
 
 The index is traced in all of them, so a small system compiles each once. A large one compiles
 again only when an index outgrows the block of modes, which then doubles.
@@ -35,7 +35,7 @@ from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.devices import placed, used_devices
 from jaxhisd.parallel.lanes import each
 from jaxhisd.parallel.launch import Job
-from jaxhisd.problem.black_box.system import over_budget
+from jaxhisd.problem.black_box.budget import over_budget
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own
 from jaxhisd.search.loop import Loop
@@ -145,10 +145,8 @@ class Kernels:
     def descends_by_steps(self) -> bool:
         """Whether the force is too noisy for a flow to be integrated, or too dear for a route."""
         problem = self.problem
-        plain = (
-            self.is_quasi_newton and problem.system.is_gradient and problem.system.metric is None
-        )
-        return plain and (is_noisy(problem) or self.saves > 0)
+        plain = problem.system.is_gradient and problem.system.metric is None
+        return self.is_quasi_newton and plain and (is_noisy(problem) or self.saves > 0)
 
     @property
     def _judges_eagerly(self) -> bool:
@@ -162,11 +160,8 @@ class Kernels:
     def _loop(self, descending: bool = False) -> Loop:
         longest = self._numbers(self.stride if descending else np.inf)
         method = Descent(longest) if self.is_quasi_newton else TrustRegion()
-        steps = (
-            _STEPS_TO_A_SAVE
-            * self.saves
-            * (self.is_quasi_newton and self.problem.system.is_gradient)
-        )
+        by_steps = self.is_quasi_newton and self.problem.system.is_gradient
+        steps = _STEPS_TO_A_SAVE * self.saves if by_steps else 0
         return Loop(method, self.jacobian, steps, checks=False, deadline=self._deadline)
 
     def _batch(self, kernel: Any, setting: Any, count: int = 1) -> Batch:

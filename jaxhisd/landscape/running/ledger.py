@@ -21,7 +21,7 @@ from jaxhisd.landscape.running.thrift import searched
 from jaxhisd.landscape.running.zero_modes import ZeroModes
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.linalg.backend import on_cpu
-from jaxhisd.problem.black_box.system import calls_left, calls_made, over_budget
+from jaxhisd.problem.black_box.budget import calls_left, calls_made, over_budget
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.warning import warn
 from jaxhisd.search.method import Goal

@@ -15,11 +15,12 @@ from jaxhisd.curvature.sparse import seeds, solve_and_count
 from jaxhisd.curvature.split import precision
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.parallel.deadline import is_past
-from jaxhisd.problem.problem import Local, Problem
+from jaxhisd.problem.local import Local
+from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.stencil import Stencil
 from jaxhisd.search.verdict import End
 
-_MOST_STEPS = 30  # a leap that arrives takes about a dozen
+_MOST_STEPS = 30  # a run that arrives takes about a dozen
 
 
 class NewtonEnd(NamedTuple):

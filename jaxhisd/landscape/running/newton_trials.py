@@ -1,6 +1,6 @@
 """Finding points by Newton's method from around the known ones, where a sparse factor is at hand.
 
-A leap gives no edge, but costs so much less than a search that most points are met this way first.
+A trial gives no edge, but costs so much less than a search that most points are met this way first.
 """
 
 import collections
@@ -12,10 +12,10 @@ from jaxhisd.landscape.running.departures import Site, jump_heading, log_uniform
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.problem.system import flat_like
 
-_WORK, _PATIENCE = 8e5, (100, 2000)  # fruitless leaps to sit through: this over N, within these
+_WORK, _PATIENCE = 8e5, (100, 2000)  # fruitless trials to sit through: this over N, within these
 _BATCHES = 8  # into which that many are cut, so that new points soon have their turn
-_FROM_ONE = 4  # leaps from a point at each of its turns
-_STEP = 0.2, 0.8  # of a typical point's radius: the longest step of a leap
+_FROM_ONE = 4  # trials from a point at each of its turns
+_STEP = 0.2, 0.8  # of a typical point's radius: the longest step of a trial
 _JUMP = 0.7, 4  # times that step: how far off it starts
 # The chances that it starts between two states, then halfway, and then also to one side.
 _BETWEEN, _HALFWAY, _ASIDE = 0.5, 0.5, 0.3

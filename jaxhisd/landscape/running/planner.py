@@ -29,7 +29,7 @@ _RARE, _DEAR_RARE, _RARE_WAIT = 8, 2, 3  # hits that make a point rare, and how 
 _MAPPED = 64  # points whose edge sweeps make one batch
 _TWIN = 1e-3  # of a step along a mode: more than the error of the mode
 _LOOKS, _LOOK_INDEX, _LOOK_RADII = 16, 4, 100  # around starts that lead to nothing
-_BRIEF = 4  # times fewer looks, leaps and cheap searches, where this run is one of several
+_BRIEF = 4  # times fewer looks, Newton trials and cheap searches, in one run of several
 
 
 class UnusableStart(ValueError):
@@ -62,7 +62,7 @@ class Planner:
         yield from self._begin(starts)
         by_newton = self.upward and self.ledger.problem.scales.pattern is not None
         trials = NewtonTrials(self.ledger, starts, self.top, self.seed) if by_newton else None
-        if trials and self._brief and self._queue:  # leaps find points soonest, though no edges
+        if trials and self._brief and self._queue:  # they find points soonest, but no edges
             trials.patience = max(trials.patience // _BRIEF, _CHEAP_PATIENCE[0])
             while not trials.exhausted:
                 yield from trials.rounds()

@@ -11,7 +11,7 @@ from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.measure.sampling import sample
 from jaxhisd.parallel.launch import Effort, execute
-from jaxhisd.problem.black_box.system import undefined_points
+from jaxhisd.problem.black_box.budget import undefined_points
 from jaxhisd.problem.problem import Problem
 
 _SAMPLES = 1024  # evenly spaced along a path, where calls are cheap

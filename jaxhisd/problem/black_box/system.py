@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,18 +13,14 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.arrays import as_the_caller, xp
-from jaxhisd.problem.arguments import whole_number
 from jaxhisd.problem.black_box.calls import Calls
 from jaxhisd.problem.black_box.precision import (
-    Inputs,
-    Result,
-    black_box_in_float64,
     callers_precision,
 )
 from jaxhisd.problem.evaluation.callbacks import call_back
-from jaxhisd.problem.evaluation.settings import call, carrying_settings
+from jaxhisd.problem.evaluation.settings import call
 from jaxhisd.problem.evaluation.transfer import is_key, on_host
-from jaxhisd.problem.layout import Layout, in_transformation, require_real
+from jaxhisd.problem.layout import Layout, require_real
 from jaxhisd.problem.spaces.flat import Space
 from jaxhisd.problem.symmetries.group import Group
 from jaxhisd.problem.system import System, checked_function, flat_like
@@ -244,92 +240,3 @@ def _exception_types(given: Any) -> tuple[type[Exception], ...]:
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"failures must be exception classes, such as RuntimeError, not {given!r}.")
     return kinds
-
-
-def budgeted(fn: Callable[Inputs, Result]) -> Callable[Inputs, Result]:
-    """`fn(system, ...)` calls a black box at most `max_calls` times, and once at any one point."""
-
-    @black_box_in_float64
-    @functools.wraps(fn)
-    def within_budget(*args: Inputs.args, **keywords: Inputs.kwargs) -> Result:
-        with budget(args[0] if args else keywords.get("system"), keywords.get("max_calls")):
-            return fn(*args, **keywords)
-
-    return within_budget
-
-
-def budget(system: Any, max_calls: Any) -> contextlib.AbstractContextManager:
-    boxed = isinstance(system, BlackBox) and not in_transformation()
-    if max_calls is not None and not boxed:
-        raise TypeError(
-            "max_calls counts the calls of a BlackBox or Atomistic, outside jit and vmap. Use "
-            "max_steps to limit a search, and max_seconds to limit explore."
-        )
-    most = np.inf if max_calls is None else whole_number(max_calls, "max_calls", 1)
-    return system._host.calls.task(most) if boxed else contextlib.nullcontext()
-
-
-def raise_failure(system: System) -> None:
-    """For a start at which the force is undefined: there is no step to take back."""
-    if isinstance(system, BlackBox) and system._host.calls.failure is not None:
-        raise system._host.calls.failure
-
-
-def calls_made(system: System) -> int:
-    return system.calls if isinstance(system, BlackBox) else 0
-
-
-def calls_left(system: System) -> float:
-    """Of the `budget` in force."""
-    return system._host.calls.left if isinstance(system, BlackBox) else np.inf
-
-
-def undefined_points(system: System) -> list[np.ndarray]:
-    """The last flat states, in the user's units, at which a black box had no force."""
-    return list(system._host.calls.undefined) if isinstance(system, BlackBox) else []
-
-
-def over_budget(system: System) -> bool:
-    """Whether the `budget` in force has refused a call."""
-    return isinstance(system, BlackBox) and system._host.calls.refused
-
-
-@contextlib.contextmanager
-def own_exceptions(system: System) -> Iterator[None]:
-    """Let an exception in a black box reach the caller as itself, not wrapped by XLA.
-
-    The block must wait for its results before it ends.
-    """
-    if not isinstance(system, BlackBox):
-        yield
-        return
-    host = system._host.calls
-    outer, host.catching = host.catching, True
-    try:
-        yield
-    except Exception:
-        raise_if_failed(system)  # the NaN that it left behind is the cause of the later error
-        raise
-    finally:
-        host.catching = outer
-    raise_if_failed(system)
-
-
-def called_here(system: System, run: Callable[[], Result]) -> Result:
-    """Run compiled code to its end. Its calls of a black box are made on this thread."""
-    if not isinstance(system, BlackBox):
-        return run()
-    calls = system._host.calls
-
-    def interrupted(error: BaseException) -> None:
-        calls.error = error
-
-    finish = carrying_settings(lambda: jax.block_until_ready(run()))
-    return calls.relay.serve(finish, interrupted)
-
-
-def raise_if_failed(system: System) -> None:
-    """Within `own_exceptions`, raise now what would be raised at its end."""
-    if isinstance(system, BlackBox) and system._host.calls.error is not None:
-        error, system._host.calls.error = system._host.calls.error, None
-        raise error from error.__cause__

@@ -29,7 +29,7 @@ class CacheKey:
 
 
 def split_off_arrays(tree: PyTree) -> tuple[CacheKey, PyTree]:
-    """The outline, and the arrays that fill it. Shapes may stand for arrays."""
+    """The key, and the arrays that fill it. Shapes may stand for arrays."""
     arrays, rest = eqx.partition(tree, _is_array)
     leaves, treedef = jax.tree.flatten(rest)
     shapes = tuple(

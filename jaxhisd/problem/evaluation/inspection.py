@@ -50,9 +50,7 @@ def _findings(key: CacheKey, treedef: Any, layout: Layout) -> Findings:
 def _first_mode(system: System, args: PyTree, layout: Layout, x: Array) -> DiffMode:
     def works(mode: DiffMode) -> bool:
         def product(x: Array) -> Array:
-            return jax.jvp(lambda x: system.taking(mode).evaluate(layout, x, args)[1], (x,), (x,))[
-                1
-            ]
+            return system.taking(mode).product(layout, x, args, x, None)
 
         # The force itself has been traced, so any error here is one of the transformations.
         with contextlib.suppress(Exception):
@@ -60,10 +58,8 @@ def _first_mode(system: System, args: PyTree, layout: Layout, x: Array) -> DiffM
             return "custom_lin" not in primitives(jaxpr)  # which fails only when it is compiled
         return False
 
-    return next(
-        filter(works, (DiffMode.FORWARD, DiffMode.TRANSPOSED, DiffMode.DIFFERENCES)),
-        DiffMode.ONE_BY_ONE,
-    )
+    modes = DiffMode.FORWARD, DiffMode.TRANSPOSED, DiffMode.DIFFERENCES
+    return next(filter(works, modes), DiffMode.ONE_BY_ONE)
 
 
 def primitives(jaxpr: Any) -> Iterator[str]:

@@ -1,0 +1,93 @@
+"""A problem at one point."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxhisd.arrays import xp
+from jaxhisd.linalg.operator import Operator, products
+from jaxhisd.linalg.vectors import orthonormalise, unit
+from jaxhisd.problem.evaluation.evaluator import call_jax
+from jaxhisd.problem.evaluation.settings import call
+from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.system import flat_like
+
+_FEW_PRODUCTS = 16  # are taken one by one in an eager run, which saves compiling for a block
+
+
+class Local:
+    """The force and curvature at one point, without constraints, zero modes and totals."""
+
+    def __init__(self, problem: Problem, x: Array):
+        self.problem, self.x = problem, x
+        self.whole_force, self.jvp, self.energy = problem.linearize(x)
+        self.zero_modes = problem.zero_modes(x)
+        self.frozen = frozen = problem.frozen(x, self.zero_modes)
+        self.project = problem.projector(x, frozen)
+        self.restricted = problem.system.space.curved or frozen is not None
+        self.force = self.whole_force if frozen is None else self.project(self.whole_force)
+        self.freedom = problem.dimension - _count(frozen)
+        self.totals = _count(frozen) - _count(self.zero_modes)
+
+    def zero_modes_in(self, other: Problem) -> Array | None:
+        """The same zero modes, orthonormal in the units of `other`."""
+        if self.zero_modes is None:
+            return None
+        return orthonormalise(unit(other.from_user(self.problem.to_user(self.zero_modes))), 0)
+
+    def vanishing_motions(self, distance: Array) -> Array | int:
+        """How many motions of the symmetry may cease within `distance`, as a chain straightens."""
+        if self.zero_modes is None:
+            return 0
+        spans = xp.sum(self.zero_modes * xp.stack(self.problem.generators(self.x)), axis=1)
+        return xp.sum((spans > 0) & (spans < xp.minimum(0.3 * spans.max(), 3 * distance)))
+
+    @property
+    def finite(self) -> Array:
+        return xp.isfinite(self.energy) & xp.all(xp.isfinite(self.force))
+
+    def jacobian(self) -> Array:
+        identity = xp.eye(len(self.x), dtype=self.x.dtype)
+        if xp.eager and len(identity) > _FEW_PRODUCTS:
+            return self.jvp(identity).T
+        return products(self.jvp, identity).T
+
+    def curvature(self, v: Array) -> Array:
+        """-J v, which is the Hessian's product for an energy. v must be projected already."""
+        return -self.project(self.jvp(v))
+
+    def relaxation(self, v: Array) -> Array:
+        """How fast the flow shrinks a small displacement v."""
+        if self.problem.mass is None:
+            return self.curvature(v)
+        return self.project(self.problem.velocity(self.x, self.curvature(v)))
+
+    def precondition(self, r: Array) -> Array:
+        problem, preconditioner = self.problem, self.problem.system.preconditioner
+        if preconditioner is None:
+            return r
+        value = call_jax(_precondition, (preconditioner, problem.layout), problem.force_to_user(r))
+        return self.project(problem.from_user(value))
+
+    @property
+    def operator(self) -> Operator:
+        system = self.problem.system
+        return Operator(
+            apply=self.curvature,
+            project=self.project,
+            precondition=None if system.preconditioner is None else self.precondition,
+            rank=self.freedom,
+            symmetric=system.is_gradient,
+            cheap=self.problem.scales.cost == 0,
+        )
+
+
+def _precondition(preconditioner: Callable, layout: Layout, r: Array) -> Array:
+    value = call(preconditioner, layout.unflatten(r))
+    return flat_like(layout, value, "The preconditioner").astype(r.dtype)
+
+
+def _count(rows: Array | None) -> Any:
+    return 0 if rows is None else xp.sum(xp.any(rows != 0, axis=1), dtype=xp.int32)
