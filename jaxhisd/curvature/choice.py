@@ -89,5 +89,7 @@ def for_one_more_verdict(
 
 
 def is_light(problem: Problem, jacobian: Jacobian) -> bool:
-    """Whether a step is few operations for each call. An iteration for the modes is thousands."""
-    return problem.system.on_host or isinstance(jacobian, Dense)
+    """Whether a step takes few operations. Without help, an iteration for modes takes thousands."""
+    system = problem.system
+    helped = system.is_gradient and system.preconditioner is not None
+    return system.on_host or helped or not isinstance(jacobian, Products)

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.curvature.block import Block
 from jaxhisd.curvature.dense import Dense
 from jaxhisd.curvature.products import DENSE_SHARE, Products
@@ -44,37 +44,37 @@ class Sparse(Block):
 
     def blank(self, problem: Problem, x: Array, guess: Array) -> Modes:
         basis = self._guessed(x, guess)
-        none = jnp.zeros((self.pattern.colour_count, len(x)), x.dtype)
-        memory = _Memory(none, none, jnp.full((), jnp.nan, x.dtype), 0 * basis, none[0])
+        none = xp.zeros((self.pattern.colour_count, len(x)), x.dtype)
+        memory = _Memory(none, none, xp.full((), xp.nan, x.dtype), 0 * basis, none[0])
         return Modes.blank(basis, True, memory)
 
     def lowest_modes(
         self, here: Local, last: Modes, index: Array, exact: bool
     ) -> tuple[Modes, Array]:
         stencil, rows, probe = Stencil(here), seeds(self.pattern, here.x), _probe(here.x)
-        images = stencil.curvature(jnp.vstack([rows, probe]) if exact else rows)
+        images = stencil.curvature(xp.vstack([rows, probe]) if exact else rows)
         compressed = images[: len(rows)]
-        start = jax.vmap(here.project)(last.basis) if stencil.projects else last.basis
+        start = xp.vmap(here.project)(last.basis) if stencil.projects else last.basis
         given = compressed, stencil.border(here.frozen), start, index
         if exact:
             found = self._on_host(spectra.for_verdict, spectra.blank(start), *given)
         else:
             earlier = last.memory.factored, last.memory.shift
             found = self._on_host(spectra.for_step, spectra.blank(start), *given, *earlier)
-        reach = jnp.sum(jnp.abs(compressed), axis=0)
-        factored = jnp.where(found.refactored, compressed, last.memory.factored)
+        reach = xp.sum(xp.abs(compressed), axis=0)
+        factored = xp.where(found.refactored, compressed, last.memory.factored)
         modes = Modes(
             values=found.values,
             basis=found.basis,
-            matrix=jnp.diag(found.values),
+            matrix=xp.diag(found.values),
             count=found.count,
-            scale=jnp.max(reach),
+            scale=xp.max(reach),
             term_size=dot(found.basis**2, reach),
             errors=found.errors,
             converged=found.converged,
             memory=_Memory(compressed, factored, found.shift, found.images, reach),
         )
-        products = jnp.int32(len(images) + stencil.projects)
+        products = xp.int32(len(images) + stencil.projects)
         return self._confirmed(stencil, modes, images[-1]) if exact else modes, products
 
     def _confirmed(self, stencil: Stencil, modes: Modes, image: Array) -> Modes:
@@ -88,19 +88,19 @@ class Sparse(Block):
     def _reported(self, stencil: Stencil, modes: Modes) -> tuple[tuple[Array, Array], Array]:
         """The eigenpairs in the user's metric, and whether they converged."""
         problem, motions = stencil.problem, stencil.here.zero_modes
-        same = (modes.values, modes.basis), jnp.array(True)
+        same = (modes.values, modes.basis), xp.array(True)
 
         def solve() -> tuple[tuple[Array, Array], Array]:
-            border = stencil.border(None if motions is None else jax.vmap(stencil.mass)(motions))
+            border = stencil.border(None if motions is None else xp.vmap(stencil.mass)(motions))
             given = modes.memory.compressed, border, modes.basis, modes.count
-            mass = jax.vmap(stencil.mass)(seeds(self.pattern, stencil.x))
+            mass = xp.vmap(stencil.mass)(seeds(self.pattern, stencil.x))
             found = self._on_host(spectra.against, spectra.blank(modes.basis), *given, mass)
             return (found.values, problem.to_user(found.basis)), found.converged
 
         if problem.mass is not None:
             return solve()
         units = problem.scales.units
-        return same if units is None else jax.lax.cond(jnp.any(units != 1), solve, lambda: same)
+        return same if units is None else xp.cond(xp.any(units != 1), solve, lambda: same)
 
     def _on_host(self, fn: Callable, results: Any, *inputs: Any) -> Any:
         return call_in_place(functools.partial(fn, self.pattern), results, *inputs)
@@ -115,10 +115,10 @@ class Sparse(Block):
         others = here.project(self._on_host(spectra.solve, shape, *matrices, known, rest, radius))
         # The modes are not exactly invariant, so the rest acts back on them.
         echo = dot(dot(memory.images, others), known)
-        return Newton(within(b - echo), others, jnp.int32(0))
+        return Newton(within(b - echo), others, xp.int32(0))
 
     def rounding(self, modes: Modes, errors: Array) -> Array:
-        return jnp.sqrt(dot(modes.basis**2, (modes.memory.reach * errors) ** 2))
+        return xp.sqrt(dot(modes.basis**2, (modes.memory.reach * errors) ** 2))
 
     def wider(self, size: int) -> Jacobian:
         return Dense() if DENSE_SHARE * self.block >= size else Sparse(2 * self.block, self.pattern)
@@ -132,14 +132,14 @@ class Sparse(Block):
 
 def seeds(pattern: Pattern, x: Array) -> Array:
     """The rows whose products give the whole matrix."""
-    return (pattern.colours == jnp.arange(pattern.colour_count)[:, None]).astype(x.dtype)
+    return (pattern.colours == xp.arange(pattern.colour_count)[:, None]).astype(x.dtype)
 
 
 def solve_and_count(
     pattern: Pattern, compressed: Array, border: Array, b: Array
 ) -> tuple[Array, Array]:
     """The solution beside the `border` rows, and the number of negative eigenvalues there."""
-    results = jax.ShapeDtypeStruct(b.shape, b.dtype), jax.ShapeDtypeStruct((), jnp.int32)
+    results = jax.ShapeDtypeStruct(b.shape, b.dtype), jax.ShapeDtypeStruct((), xp.int32)
     return call_in_place(functools.partial(spectra.newton, pattern), results, compressed, border, b)
 
 

@@ -17,10 +17,9 @@ from jaxhisd.arrays import xp
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, tiny, unit
 from jaxhisd.measure.lengths import Response, dimer_for, reach, respond
+from jaxhisd.problem import geometry
 from jaxhisd.problem.evaluation.evaluator import call_jax
-from jaxhisd.problem.layout import Layout
 from jaxhisd.problem.problem import Problem
-from jaxhisd.problem.spaces.flat import Space
 
 ALIKE = 16  # units within this factor are one; searches cope with such a difference
 _ONE_BY_ONE = 512  # unknowns, beyond which every `_STRIDE`-th is probed in the same call
@@ -117,13 +116,9 @@ def _unconstrained(problem: Problem, x: Array) -> tuple[Callable, Callable]:
         return force(y) - dot(pull, cast(Array, space.normals(layout, y)))
 
     def pulled_product(sizes: Array, v: Array) -> Array:
-        return product(sizes, v) - dot(pull, call_jax(_turning, (space, layout), x, v))
+        return product(sizes, v) - dot(pull, call_jax(geometry.turning, (space, layout), x, v))
 
     return pulled, pulled_product
-
-
-def _turning(space: Space, layout: Layout, x: Array, v: Array) -> Array:
-    return jax.jvp(functools.partial(space.normals, layout), (x,), (v,))[1]
 
 
 def typical_of(values: Array, mask: Array) -> Array:

@@ -1,5 +1,6 @@
 """The one way to compile a kernel and call it."""
 
+import contextlib
 import enum
 import functools
 from collections.abc import Callable, Iterable
@@ -17,8 +18,8 @@ from jaxhisd.problem.black_box.budget import called_here, own_exceptions
 from jaxhisd.problem.black_box.precision import float64_if
 from jaxhisd.problem.evaluation.cache_key import CacheKey, split_off_arrays
 from jaxhisd.problem.evaluation.callbacks import own_interrupts
+from jaxhisd.problem.evaluation.code import Code
 from jaxhisd.problem.evaluation.evaluator import eager_run
-from jaxhisd.problem.evaluation.inspection import primitives
 from jaxhisd.problem.evaluation.settings import carrying_settings, own_settings
 from jaxhisd.problem.layout import in_transformation
 from jaxhisd.problem.problem import Problem
@@ -29,6 +30,7 @@ _SHORT = 32  # unknowns, up to which a kernel is many operations on short vector
 # Unoptimised code is half as fast, and compiles in a third of the time. That pays up to this work
 # in all. A search takes some hundreds of products if it is preconditioned, and else thousands.
 _BRIEF, _FEW_PRODUCTS, _MANY_PRODUCTS = 2e9, 400, 10_000
+_LONGEST = 2**14  # unknowns of an eager run; compiled code makes fewer passes over longer vectors
 _MOST_FORCES = 500  # calls of a compiled force take as long as compiling a loop over them
 _PASSES = 40  # of the solver itself over a vector, for each product
 
@@ -49,9 +51,8 @@ class Effort(enum.Enum):
     @classmethod
     def once(cls, problem: Problem) -> "Effort":
         """For a kernel that does one search at most."""
-        aided = problem.scales.pattern is not None or problem.system.preconditioner is not None
         work = max(problem.scales.work, _PASSES * problem.layout.size)
-        products = _FEW_PRODUCTS if aided else _MANY_PRODUCTS
+        products = _FEW_PRODUCTS if _is_aided(problem) else _MANY_PRODUCTS
         return cls.LEAST if work * products <= _BRIEF else cls.SOME
 
     def options(self, alone: bool) -> dict[str, Any]:
@@ -73,26 +74,15 @@ class Effort(enum.Enum):
         return options | ({"xla_disable_hlo_passes": ",".join(passes)} if passes else {})
 
 
-class _Code:
-    """JAX keeps code for as long as its function lives, so each key gets one of its own."""
-
+class _Code(Code):
     def __init__(self, kernel: Callable, key: CacheKey, options: tuple):
         def call(arrays: PyTree) -> PyTree:
             return kernel(*key.filled(arrays))
 
         call.__name__ = getattr(kernel, "__name__", "kernel")
-        self.call = jax.jit(call, compiler_options=dict(options) or None)
-        self.options, self._kernel, self._examined = dict(options), call, not options
+        super().__init__(call, options)
         self.bytes: int | None = None  # of scratch space and results on a device, once compiled
         self.splits: bool | None = None  # whether it hands stacks of matrices to other threads
-
-    def safe_call(self, arrays: PyTree) -> Any:
-        """An FFT waits for XLA's other threads, so JAX 0.11 hangs once each of them holds one."""
-        if not self._examined and "fft" in primitives(self.call.trace(arrays).jaxpr.jaxpr):
-            self.options["xla_cpu_multi_thread_eigen"] = False
-            self.call = jax.jit(self._kernel, compiler_options=self.options)
-        self._examined = True
-        return self.call
 
     def compile(self, lowered: Any) -> None:
         memory = lowered.compile().memory_analysis()  # None where the backend does not tell
@@ -117,11 +107,11 @@ class Job(NamedTuple):
 
     @own_settings()
     def run(self) -> Any:
-        return self.code.safe_call(self.arrays)(self.arrays)
+        return self.code.safe_for(self.arrays)(self.arrays)
 
     @own_settings()
     def traced(self) -> Any:
-        return self.code.safe_call(self.arrays).trace(self.arrays)
+        return self.code.safe_for(self.arrays).trace(self.arrays)
 
     @own_settings()
     def result_shapes(self) -> Any:
@@ -153,15 +143,25 @@ def launch(kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | No
 
 
 def suits_numpy(problem: Problem) -> bool:
-    """Whether the solver's own arithmetic is so slight that compiling it would not pay."""
-    return (problem.system.on_host or problem.is_small) and not in_transformation()
+    """Whether one search takes so few passes over its vectors that compiling them would not pay."""
+    return not in_transformation() and (problem.system.on_host or _is_quick(problem))
+
+
+def _is_quick(problem: Problem) -> bool:
+    return problem.is_small or _is_aided(problem) and problem.layout.size <= _LONGEST and on_cpu()
+
+
+def _is_aided(problem: Problem) -> bool:
+    return problem.scales.pattern is not None or problem.system.preconditioner is not None
 
 
 @own_settings()
 def run_eagerly(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
     """`kernel(problem, *inputs)` on NumPy, for a kernel that is written with `xp`."""
     options = Effort.of(problem).options(True)
-    with float64_if(problem.dtype == np.float64), eager_run(problem.dtype, options):
+    # A black box may need all of BLAS's threads.
+    threads = contextlib.nullcontext() if problem.system.on_host else one_blas_thread()
+    with threads, float64_if(problem.dtype == np.float64), eager_run(problem.dtype, options):
         return rounded(kernel(problem.using(rounded(problem.scales)), *rounded(inputs)))
 
 

@@ -50,3 +50,13 @@ def generators(symmetry: tuple, layout: Layout, x: Array) -> list[Array]:
     state = layout.state(x)
     modes = [mode for group in symmetry for mode in group.generators(state)]
     return [xp.asarray(flat_like(layout, mode, "Each zero mode"), x.dtype) for mode in modes]
+
+
+def turning(space: Space, layout: Layout, x: Array, v: Array) -> Array:
+    """The change in the gradients of the constraints, when x changes by v."""
+
+    def normals(x: Array) -> Array | None:
+        rows = space.normals(layout, x)
+        return space.global_normals(layout, x) if rows is None else rows
+
+    return jax.jvp(normals, (x,), (v,))[1]

@@ -120,8 +120,13 @@ class Problem(Module):
         energy, force = self.system.evaluate(self.layout, self.to_user(x), self.args, spacing)
         return self.force_from_user(force), energy
 
+    def unconstrained_product(self, x: Array, v: Array) -> Array:
+        state, spacing = self.to_user(x), self.scales.spacing
+        change = self.system.product(self.layout, state, self.args, self.to_user(v), spacing)
+        return self.force_from_user(change)
+
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """The same, with the force made tangent. A field's has been divided by its mass."""
+        """The tangent force, which for a field is divided by its mass, and the energy."""
         force, energy = self.unconstrained(x)
         return self._constrained(x, force), energy
 
@@ -146,9 +151,7 @@ class Problem(Module):
 
         The `unconstrained` force at x is computed if it is needed and not given.
         """
-        state, spacing = self.to_user(x), self.scales.spacing
-        change = self.system.product(self.layout, state, self.args, self.to_user(v), spacing)
-        change = self.force_from_user(change)
+        change = self.unconstrained_product(x, v)
         if (constants := self._geometry) is None:
             return change
         force = self.unconstrained(x)[0] if unconstrained is None else unconstrained

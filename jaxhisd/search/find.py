@@ -120,7 +120,7 @@ def find_saddle(
     if _misled(request, outcome):
         products = eqx.tree_at(lambda r: r.jacobian, request, request.jacobian.fallback())
         request = eqx.tree_at(lambda r: r.loop.jacobian, products, request.loop.jacobian.fallback())
-        outcome = solve(solve_one, fixed, request, measured, v)
+        outcome = launch(solve_one, fixed, request, measured, v, effort=effort)
     problem = problem.using(measured.scales)
     if not traced:
         outcome = _with_enough_modes(problem, request, jax.device_get(outcome))

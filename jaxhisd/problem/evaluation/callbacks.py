@@ -15,6 +15,7 @@ from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import PyTree
 
+from jaxhisd.arrays import xp
 from jaxhisd.problem.evaluation.settings import carrying_settings
 from jaxhisd.problem.evaluation.transfer import is_key
 
@@ -41,6 +42,11 @@ def call_in_place(fn: Callable, results: PyTree, *inputs: Array) -> PyTree:
 
     `call_back` copies large inputs on XLA's threads, so it hangs once each of them is in a call.
     """
+
+    if xp.eager:
+        shapes, values = jax.tree.leaves(results), jax.tree.leaves(fn(*inputs))
+        typed = [np.asarray(a, like.dtype) for like, a in zip(shapes, values, strict=True)]
+        return jax.tree.unflatten(jax.tree.structure(results), typed)
 
     def on_host(_: Any, outputs: PyTree, *buffers: Any) -> None:
         values = fn(*map(np.asarray, buffers))

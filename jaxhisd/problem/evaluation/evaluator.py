@@ -15,14 +15,24 @@ from jaxtyping import PyTree
 
 from jaxhisd.arrays import as_the_caller, eagerly, rounded, xp
 from jaxhisd.problem.evaluation.cache_key import CacheKey, split_off_arrays
+from jaxhisd.problem.evaluation.code import Code
 
 _KEPT = 256  # compiled functions, each of which is small
+
+
+class _Bound(NamedTuple):
+    """A function's last constants. They are kept, so that no others can take their identities."""
+
+    identities: tuple[int, ...]
+    constants: tuple
+    code: Code
+    leaves: list
 
 
 class _Run(NamedTuple):
     dtype: np.dtype
     options: tuple  # of the compiler
-    bound: dict  # for each function, the constants that it last had, and its code for them
+    bound: dict[Callable, _Bound]
 
 
 _run: contextvars.ContextVar[_Run] = contextvars.ContextVar("run")
@@ -43,21 +53,21 @@ def call_jax(fn: Callable, constants: tuple, *arrays: PyTree) -> PyTree:
     if not xp.eager:
         return fn(*constants, *arrays)
     run, identities = _run.get(), tuple(map(id, constants))
-    if run.bound.get(fn, (None,))[0] != identities:
+    if fn not in run.bound or run.bound[fn].identities != identities:
         key, numbers = split_off_arrays(constants)
         leaves, structure = jax.tree.flatten(numbers)
         code = _compiled(fn, key, structure, run.options)
-        run.bound[fn] = identities, functools.partial(code, leaves), constants
-    if run.dtype != np.float64:
-        arrays = rounded(arrays)
-    return jax.tree.map(np.asarray, run.bound[fn][1](*arrays))
+        run.bound[fn] = _Bound(identities, constants, code, jax.device_put(leaves))
+    bound, arrays = run.bound[fn], arrays if run.dtype == np.float64 else rounded(arrays)
+    call = bound.code.safe_for(bound.leaves, *arrays)
+    return jax.tree.map(np.asarray, call(bound.leaves, *arrays))
 
 
 @functools.lru_cache(_KEPT)
-def _compiled(fn: Callable, key: CacheKey, structure: Any, options: tuple) -> Callable:
+def _compiled(fn: Callable, key: CacheKey, structure: Any, options: tuple) -> Code:
     def call(leaves: list, *arrays: PyTree) -> PyTree:
         with as_the_caller():
             return fn(*key.filled(structure.unflatten(leaves)), *arrays)
 
     call.__name__ = fn.__name__
-    return jax.jit(call, compiler_options=dict(options) or None)
+    return Code(call, options)

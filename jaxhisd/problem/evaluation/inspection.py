@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jax.extend.core import Literal, subjaxprs
 from jaxtyping import PyTree
 
 from jaxhisd.problem.evaluation.cache_key import CacheKey, split_off_arrays
+from jaxhisd.problem.evaluation.code import primitives
 from jaxhisd.problem.evaluation.products import DiffMode
 from jaxhisd.problem.layout import Layout
 from jaxhisd.problem.system import System
@@ -60,12 +60,6 @@ def _first_mode(system: System, args: PyTree, layout: Layout, x: Array) -> DiffM
 
     modes = DiffMode.FORWARD, DiffMode.TRANSPOSED, DiffMode.DIFFERENCES
     return next(filter(works, modes), DiffMode.ONE_BY_ONE)
-
-
-def primitives(jaxpr: Any) -> Iterator[str]:
-    yield from (eqn.primitive.name for eqn in jaxpr.eqns)
-    for inner in subjaxprs(jaxpr):
-        yield from primitives(inner)
 
 
 def _work(jaxpr: Any) -> float:
