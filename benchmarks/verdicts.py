@@ -9,7 +9,7 @@ import jaxhisd as hs
 from benchmarks.harness import on_every_core, say
 from tests import singular
 
-STARTS = 128  # for each index of each system
+STARTS = 128  # for each index of each system; one more is searched eagerly
 SYSTEMS = math.ceil(10**6 / (STARTS * singular.SIZE))
 FIELD_EVERY = 5  # odd, so that fields too come in plain and in random units
 LANDSCAPE_EVERY = 13
@@ -19,6 +19,8 @@ def check(seed: int) -> tuple[list[int], int, list[str]]:
     """The searches' statuses, the number of landscape points, and the faults of both."""
     field = seed % FIELD_EVERY == 0
     statuses, faults = singular.check_searches(seed, STARTS, field)
+    eager, more = singular.check_searches(seed, 1, field)
+    statuses, faults = statuses + eager, faults + more
     if seed % LANDSCAPE_EVERY:
         return statuses, 0, faults
     try:

@@ -48,3 +48,10 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Even a small JAX function is searched by compiled code."""
+    monkeypatch.setattr("jaxhisd.parallel.launch._is_quick", lambda problem: False)
+    monkeypatch.setattr("jaxhisd.landscape.running.kernels._FEW_UNKNOWNS", 0)

@@ -167,7 +167,10 @@ def faults(xs, indices, nullities, eigenvalues, p, field=False):
 
 
 def check_searches(seed, count, field=False, indices=range(SIZE)):
-    """The statuses of `count` searches for each index on one energy, and their faults."""
+    """The statuses of `count` searches for each index on one energy, and their faults.
+
+    Up to four run eagerly, and more are compiled.
+    """
     p, statuses, found = draw(seed), [], []
     for index in indices:
         s = hs.find_saddles(

@@ -68,6 +68,11 @@ def field_searches(dense: bool) -> np.ndarray:
     return searches(hs.models.three_gene(), positions(listed[listed["index"] == 1]), dense)
 
 
+def on_the_device(energy: Callable, x0: np.ndarray) -> hs.Saddle:
+    """Under `jit`, since a plain call would diagonalise the Hessian on the host."""
+    return jax.jit(lambda x: hs.find_saddle(energy, x, 1))(x0)
+
+
 def stiff_verdict() -> np.ndarray:
     """Beside a logarithm, one curvature is over 1 / eps times the others."""
     noise = 0.05 * np.random.default_rng(0).normal(size=(11, 11))
@@ -77,7 +82,7 @@ def stiff_verdict() -> np.ndarray:
         p, y = x[1], jnp.delete(x, 1)
         return p * jnp.log(p) + depth * p + y @ numbers(matrix) @ y / 2
 
-    saddle = hs.find_saddle(energy, numbers(np.full(12, 0.4)), 1)
+    saddle = on_the_device(energy, numbers(np.full(12, 0.4)))
     assert saddle.success and saddle.nullity == 0, saddle.message
     return agreeing(saddle.eigenvalues, [*np.linalg.eigvalsh(matrix), np.exp(depth + 1)])
 
@@ -90,7 +95,7 @@ def mixed_unit_verdict() -> np.ndarray:
     def chain(z: jax.Array) -> jax.Array:
         return jnp.sum((z**2 - 1) ** 2) + 0.1 * jnp.sum(jnp.diff(z) ** 2)
 
-    saddle = hs.find_saddle(lambda x: chain(x / units), units * numbers([0.1] + 11 * [1.05]), 1)
+    saddle = on_the_device(lambda x: chain(x / units), units * numbers([0.1] + 11 * [1.05]))
     assert saddle.success and saddle.nullity == 0, saddle.message
     plain = np.asarray(jax.jit(jax.hessian(chain))(saddle.x / units), float)
     logarithms = np.log(np.abs(np.asarray(saddle.eigenvalues, float)))

@@ -63,7 +63,7 @@ def rounded(tree: PyTree) -> PyTree:
     types = {"f": real, "c": np.result_type(real, np.complex64), "i": np.int32}
 
     def convert(leaf: Any) -> Any:
-        if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        if not isinstance(getattr(leaf, "dtype", None), np.dtype):  # a random key has none such
             return leaf
         return np.asarray(leaf, types.get(leaf.dtype.kind))
 

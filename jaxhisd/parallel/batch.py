@@ -200,7 +200,7 @@ class EagerBatch(Batch):
 
     def __init__(self, kernel: Callable, problem: Problem, setting: Any):
         self._kernel, self._shared = kernel, (problem, setting)
-        self._rows, self._threads, self._skips, self._devices = 1, 1, True, (None,)
+        self._rows, self._threads, self._skips, self._devices = 1, 1, False, (None,)
 
     def _fitted(self, inputs: PyTree) -> Any:
         return None

@@ -24,9 +24,7 @@ class Scales(Module):
     stiffness: Any = None  # how fast it changes over that length
     noise: Any = None  # the length of its error
     scatter: Any = None  # (N,): that error in the user's units, while no length is known yet
-    relative_noise: Any = (
-        None  # that error as a fraction of that change; at least the machine's epsilon
-    )
+    relative_noise: Any = None  # that error over that change; at least the machine's epsilon
     resolution: Any = None  # the relative error of a product with the Jacobian
     spacing: Any = None  # the step of a difference quotient, in the user's units
     motions: Any = None  # for each motion of the symmetry, the size beside which it can vanish

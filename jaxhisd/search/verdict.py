@@ -79,6 +79,7 @@ class _Zero(NamedTuple):
     loose: Array  # for each axis, whether the force is not linear along it
     unshown: Array  # along some axis the force neither grows nor stays level
     flat: Array
+    remote: Array  # x is far beyond the start, and its Jacobian may be singular
     obstacle: Array  # the status for what lies right beside x, or 0
     slope: Array  # of the force, a length away
     gradients: Array
@@ -131,7 +132,7 @@ def judge(
         (force.broken, xp.where(defined, Status.NAN_GRADIENT, Status.UNDEFINED)),
         ((force.small | force.settled) & noisy & hidden, Status.NOISY),
         (signs.corner, Status.CUSP),
-        (zero.flat | zero.unshown, Status.FLAT),
+        (zero.flat | zero.unshown | zero.remote & (signs.nullity > 0), Status.FLAT),
         (~force.small, xp.where(force.settled | split.quiet, Status.STALLED, Status.MAX_STEPS)),
         (pinned, Status.NOT_SYMMETRIC),
         (too_few | ~modes.converged, Status.SPECTRUM),
@@ -211,7 +212,8 @@ def _show_zero(
     gradients = xp.sum(sides.looks) + xp.sum(looks) + more_looks
     looked = more_looks > 0
     spent = gradients + looked * SAMPLES, looked * probes.PRODUCTS
-    return _Zero(sides, loose, unshown.any(), flat, obstacle, slope, *spent)
+    singular = xp.any(axes.valid & axes.null)
+    return _Zero(sides, loose, unshown.any(), flat, remote & singular, obstacle, slope, *spent)
 
 
 def _read_signs(

@@ -1,5 +1,7 @@
 """A stiff Hessian's index under an eigensolver that is backward stable and no more."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -7,20 +9,27 @@ import numpy as np
 import pytest
 
 import jaxhisd as hs
+from jaxhisd.arrays import with_numpy
 from jaxhisd.linalg.eigen import decompose_graded
 
 
 @pytest.fixture(autouse=True)
 def plain_eigensolver(monkeypatch):
     """It errs by eps times the norm, where LAPACK often happens to do better."""
-    eigh = jnp.linalg.eigh
 
-    def perturbed(matrix):
+    def perturbed(eigh, matrix):
         noise = np.random.default_rng(0).uniform(-1, 1, matrix.shape).astype(matrix.dtype)
-        size = np.finfo(matrix.dtype).eps * jnp.max(jnp.abs(matrix))
+        size = np.finfo(matrix.dtype).eps * abs(matrix).max()
         return eigh(matrix + size * (noise + noise.T))
 
-    monkeypatch.setattr(jnp.linalg, "eigh", perturbed)
+    for linalg in jnp.linalg, with_numpy.linalg:
+        monkeypatch.setattr(linalg, "eigh", functools.partial(perturbed, linalg.eigh))
+
+
+@pytest.fixture(params=["eager", "compiled"])
+def either_way(request):
+    if request.param == "compiled":
+        request.getfixturevalue("compiled")
 
 
 def exact_eigenvalues(matrix):
@@ -53,7 +62,7 @@ def quadratic(x, matrix):
     return x @ matrix @ x / 2
 
 
-def test_a_slight_curvature_beside_a_moderate_stiffness():
+def test_a_slight_curvature_beside_a_moderate_stiffness(either_way):
     """The solver's error is 1e-9, and the rounding of the soft coordinates' own terms 1e-16."""
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     for slight in -1e-11, 1e-11:
@@ -73,7 +82,7 @@ def test_a_black_box_keeps_the_signs_too():
     np.testing.assert_allclose(spectrum.eigenvalues, exact, rtol=1e-6)
 
 
-def test_a_search_beside_a_logarithm_under_a_constraint():
+def test_a_search_beside_a_logarithm_under_a_constraint(either_way):
     """The first coordinate ends at exp(-51), and the others sum to zero."""
     plane = np.linalg.svd(np.ones((1, 4)))[2][1:]
     matrix = plane.T * [-1, 2, 3] @ plane

@@ -108,7 +108,7 @@ def as_on_gpu(monkeypatch):
 
 
 @pytest.fixture
-def kernels_of(as_on_gpu, monkeypatch):
+def kernels_of(as_on_gpu, compiled, monkeypatch):
     """The kernels that a call would compile first, in float32."""
 
     class Stopped(Exception):

@@ -16,7 +16,7 @@ import jaxhisd as hs
 from jaxhisd.parallel import devices, launch
 from jaxhisd.parallel.lapack import one_blas_thread
 from jaxhisd.problem.binding import bind
-from jaxhisd.problem.evaluation import inspection
+from jaxhisd.problem.evaluation import evaluator, inspection
 from jaxhisd.problem.evaluation import snapshot as snapshots
 from tests.truth import output, python
 
@@ -25,6 +25,9 @@ def test_old_closures_are_let_go(monkeypatch):
     monkeypatch.setattr(launch, "_kept_code", functools.lru_cache(2)(launch._Code))
     monkeypatch.setattr(
         inspection, "_findings", functools.lru_cache(2)(inspection._findings.__wrapped__)
+    )
+    monkeypatch.setattr(
+        evaluator, "_compiled", functools.lru_cache(2)(evaluator._compiled.__wrapped__)
     )
     functions, programs = [], []
 

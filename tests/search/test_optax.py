@@ -1,5 +1,6 @@
 """optax transformations that want more than a gradient."""
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -38,6 +39,7 @@ def test_they_find_a_minimum_and_are_refused_a_saddle(name):
 
 def test_a_line_search_on_a_black_box_in_float32():
     box, start = hs.BlackBox(slope, energy=well), np.float32([0.8, 0.3])
-    s = hs.find_saddle(box, start, 0, method=optax.lbfgs())
+    assert hs.find_saddle(box, start, 0, method=optax.lbfgs()).x.dtype == np.float64
+    s = jax.jit(lambda x: hs.find_saddle(box, x, 0, method=optax.lbfgs()))(start)
     assert s.success and s.x.dtype == np.float32
     np.testing.assert_allclose(np.abs(s.x), [1, 0], atol=1e-4)

@@ -21,6 +21,13 @@ def test_every_success_is_confirmed_by_mpmath(field):
     assert statuses.count(hs.Status.SUCCESS) > 100 and hs.Status.UNDEFINED in statuses
 
 
+@pytest.mark.parametrize("field", [False, True], ids=["energy", "field"])
+def test_so_is_every_success_of_an_eager_search(field):
+    checked = [singular.check_searches(seed, 2, field, indices=[1]) for seed in range(20)]
+    assert not any(faults for _, faults in checked)
+    assert sum(ends.count(hs.Status.SUCCESS) for ends, _ in checked) > 15
+
+
 def test_a_search_that_ends_a_step_short_beside_a_singularity_claims_nothing():
     """The root is 1e-11 from an edge, and 300 steps leave one search with an eigenvalue 6% off."""
     statuses, faults = singular.check_searches(535, 128, field=True, indices=[2])

@@ -159,9 +159,11 @@ class Families:
             moves = undeclared.moves(there, here, Freedom.RIGID)
             images = [self._aligner.moved((move,), target) for move in moves]
             target = min([target, *images], key=lambda x: np.linalg.norm(self._gap(x, start.x)))
-        return toward(start, target, self._gap, self._blur(point, start), self._longest(point))
+        return toward(
+            start, target, self._gap, self._uncertainty(point, start), self._longest(point)
+        )
 
-    def _blur(self, point: Record, start: Foothold) -> float:
+    def _uncertainty(self, point: Record, start: Foothold) -> float:
         """How far off its continuum a point may lie. Its spread also reaches along that."""
         spread = 2 * np.linalg.norm(point.spread / self._units)
         if point.nullity:

@@ -21,8 +21,8 @@ _ITERATED = 1e-4  # of the largest eigenvalue: more than an iterative eigensolve
 
 
 def _tolerance(problem: Problem, x: np.ndarray) -> float:
-    relative_noise = _NOISE * float(problem.scales.relative_noise)
-    return max(eps(x) ** 0.6, relative_noise, _BOX_CHANGE * problem.system.on_host)
+    noise = _NOISE * float(problem.scales.relative_noise)
+    return max(eps(x) ** 0.6, noise, _BOX_CHANGE * problem.system.on_host)
 
 
 def _energy_differs(problem: Problem, record: Record, energy: float) -> bool:

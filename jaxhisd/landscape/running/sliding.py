@@ -64,7 +64,7 @@ def _judged(kernels: Kernels, steps: list[Step], ends: End) -> list[Foothold | N
     problem = kernels.problem
     reached: list[Foothold | None] = []
     verdicts, radii = kernels.examine(ends)
-    relative_noise = 4 * np.linalg.norm(verdicts.spread, axis=1)
+    uncertainty = 4 * np.linalg.norm(verdicts.spread, axis=1)
     declared = kernels.slide(ends.x, 0 * ends.x)[1] if problem.system.symmetry else None
     for i, (start, step) in enumerate(steps):
         index, nullity = int(verdicts.index[i]), int(verdicts.nullity[i])
@@ -82,13 +82,13 @@ def _judged(kernels: Kernels, steps: list[Step], ends: End) -> list[Foothold | N
         x = (start.x + step + ends.displacement[i]).astype(start.x.dtype)  # not wrapped
         end = Foothold(x, rows, float(radii[i]), index, nullity)
         # The zero modes that a grid breaks are only rough tangents.
-        follows = not step.any() or _is_rough(kernels) or _is_arc(start, end, relative_noise[i])
+        follows = not step.any() or _is_rough(kernels) or _is_arc(start, end, uncertainty[i])
         reached.append(end if follows else None)
     return reached
 
 
-def _is_arc(start: Foothold, end: Foothold, relative_noise: float) -> bool:
+def _is_arc(start: Foothold, end: Foothold, uncertainty: float) -> bool:
     """A chord leaves the tangents at its two ends to opposite sides, unless it changes sheets."""
     chord = end.x - start.x
     misfit = 2 * chord - start.along(chord) - end.along(chord)
-    return bool(np.linalg.norm(misfit) <= _LOPSIDED * np.linalg.norm(chord) + relative_noise)
+    return bool(np.linalg.norm(misfit) <= _LOPSIDED * np.linalg.norm(chord) + uncertainty)

@@ -17,7 +17,7 @@ from jaxhisd.arrays import as_the_caller, eagerly, rounded, xp
 from jaxhisd.problem.evaluation.cache_key import CacheKey, split_off_arrays
 from jaxhisd.problem.evaluation.code import Code
 
-_KEPT = 256  # compiled functions, each of which is small
+_KEPT = 64  # compiled functions, each of which keeps alive the trace of the user's
 
 
 class _Bound(NamedTuple):
