@@ -57,10 +57,10 @@ def precision_of(x: Any) -> np.dtype:
     return _mode.get().dtype or x.dtype
 
 
-def rounded(tree: PyTree) -> PyTree:
-    """NumPy arrays of the types that JAX would give in the precision of this eager run."""
+def rounded(tree: PyTree, integers: Any = None) -> PyTree:
+    """NumPy arrays in the precision of this eager run, and with this type of `integers` if any."""
     real = _mode.get().dtype
-    types = {"f": real, "c": np.result_type(real, np.complex64), "i": np.int32}
+    types = {"f": real, "c": np.result_type(real, np.complex64), "i": integers}
 
     def convert(leaf: Any) -> Any:
         if not isinstance(getattr(leaf, "dtype", None), np.dtype):  # a random key has none such

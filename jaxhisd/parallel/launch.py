@@ -162,7 +162,8 @@ def run_eagerly(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
     # A black box may need all of BLAS's threads.
     threads = contextlib.nullcontext() if problem.system.on_host else one_blas_thread()
     with threads, float64_if(problem.dtype == np.float64), eager_run(problem.dtype, options):
-        return rounded(kernel(problem.using(rounded(problem.scales)), *rounded(inputs)))
+        results = kernel(problem.using(rounded(problem.scales)), *rounded(inputs))
+        return rounded(results, np.int32)
 
 
 def execute(

@@ -96,3 +96,10 @@ def test_ctrl_c_within_a_call_comes_through(name):
     with pytest.raises(KeyboardInterrupt):
         CALLS[name](box)
     assert box.calls == 31
+
+
+def test_a_large_integer_for_each_start_arrives_whole():
+    seen, seeds = set(), [2**40 + 1, 2**40 + 2]
+    box = hs.BlackBox(lambda x, seed: seen.add(int(seed)) or gradient(x))
+    found = hs.find_saddles(box, [[0.3, 0.2]] * 2, 1, args=seeds, args_per_start=True)
+    assert found.success.all() and seen == set(seeds)
