@@ -27,7 +27,7 @@ def onto_space(bound: Bound, at: tuple, changes: tuple) -> Array:
     """The change in the point of the space beside x. The space itself may move."""
 
     def onto(numbers: PyTree, x: Array) -> Array:
-        return bound(numbers).with_scales(totals=None).retract(x)
+        return bound(numbers).with_scales(invariants=None).retract(x)
 
     return jax.jvp(onto, at, changes)[1]
 
@@ -35,7 +35,7 @@ def onto_space(bound: Bound, at: tuple, changes: tuple) -> Array:
 def shift(
     bound: Bound, at: tuple, changes: tuple, modes: Array, index: Array, nullity: Array
 ) -> Array:
-    """How x must move to stay a zero, given how it moves across its totals."""
+    """How x must move to stay a zero, given how it moves across its invariants."""
     here, across = Local(bound(at[0]), at[1]), onto_space(bound, at, changes)
     a, rank = here.operator, jnp.arange(len(modes)) - index
     push = jax.jvp(lambda numbers, x: bound(numbers).force(x), at, (changes[0], across))[1]

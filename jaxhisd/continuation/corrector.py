@@ -13,7 +13,7 @@ from jax import Array
 from jaxhisd.autodiff.rates import response
 from jaxhisd.continuation.parameter import Parameter
 from jaxhisd.landscape.running.newton import converge, factored_solver
-from jaxhisd.linalg.vectors import dot, norm
+from jaxhisd.linalg.vectors import central_difference, dot, norm
 from jaxhisd.problem.evaluation.products import DiffMode
 from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
@@ -53,7 +53,7 @@ def _push(problem: Problem, varying: Varying, y: Array) -> Array:
     if problem.system.mode is DiffMode.FORWARD:
         return jax.jvp(force, (y[-1],), (jnp.ones_like(y[-1]),))[1]
     step = problem.scales.relative_noise ** (1 / 3) * varying.size
-    return (force(y[-1] + step) - force(y[-1] - step)) / (2 * step)
+    return central_difference(force, y[-1], 1, step)
 
 
 def _responses(here: Local, forces: Array) -> Array:

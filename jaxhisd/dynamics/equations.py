@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.arrays import Module, xp
-from jaxhisd.linalg.vectors import dot, overlaps
+from jaxhisd.linalg.vectors import central_difference, dot, overlaps
 from jaxhisd.problem.evaluation.evaluator import call_jax
 from jaxhisd.problem.layout import Layout
 from jaxhisd.problem.problem import Problem
@@ -57,8 +57,7 @@ class Dimer(eqx.Module):
         least = xp.finfo(x.dtype).eps ** (1 / 3) * xp.maximum(self.length, xp.max(xp.abs(x)))
         shrunk = self.length * xp.exp(-self.shrink * t)
         half = xp.maximum(shrunk, xp.minimum(least, self.length)).astype(x.dtype)
-        force = xp.vmap(problem.force)
-        return (force(x + half * v) - force(x - half * v)) / (2 * half)
+        return central_difference(xp.vmap(problem.force), x, v, half)
 
 
 class Dynamics(Module):

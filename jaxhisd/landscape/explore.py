@@ -141,14 +141,14 @@ def explored(
 def _measured_starts(problem: Problem, first: Any, others: np.ndarray) -> np.ndarray:
     """The starts in the measured units, each moved to the first one's conserved totals."""
     others = problem.from_user(others)
-    return np.vstack([first, first + problem.held(others - first) if problem.totals else others])
+    return np.vstack([first, first + problem.held(others - first) if problem.conserved else others])
 
 
 def _points_inward(problem: Problem, contents: Contents) -> bool:
     """Whether the force points at the known points from all around, where that would matter."""
     if sum_over_copies(contents) in (1, None) or contents.header.space or not contents.records:
         return False
-    if problem.scales.cost or problem.totals or contents.progress.settings["limited"]:
+    if problem.scales.cost or problem.conserved or contents.progress.settings["limited"]:
         return False
     xs = problem.from_user(np.array([record.x for record in contents.records]))
     centre, rng = xs.mean(axis=0), np.random.default_rng(0)

@@ -1,5 +1,7 @@
 """The landscape as users see it: points, edges and the questions asked of them."""
 
+import collections
+import itertools
 import math
 import os
 from collections.abc import Sequence
@@ -10,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.identity.fingerprint import require_same_states, require_same_system
+from jaxhisd.landscape.minimax import Way, minimax_route
 from jaxhisd.landscape.running.connections import Connection, confirm
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage import store
@@ -112,24 +115,26 @@ class Landscape:
 
     def route(self, start: Point | int, end: Point | int) -> Route:
         """The way from one minimum to another whose highest saddle is lowest."""
-        import networkx
-
         first, last = self._minimum(start, "start"), self._minimum(end, "end")
-        graph = networkx.Graph()
-        graph.add_nodes_from([first.id, last.id])
+        below = collections.defaultdict(list)
         for edge in self.edges:
             saddle, minimum = self.points[edge.source], self.points[edge.target]
             if (saddle.index, minimum.index) == (1, 0):
-                graph.add_edge(saddle.id, minimum.id, weight=saddle.energy)
-        try:
-            # Every path in a minimum spanning tree minimises its highest edge.
-            ids = networkx.shortest_path(networkx.minimum_spanning_tree(graph), first.id, last.id)
-        except networkx.NetworkXNoPath:
+                below[saddle.id].append(minimum.id)
+        ways = [
+            Way(ends, np.nan_to_num(self.points[saddle].energy), (saddle, ends))
+            for saddle, minima in below.items()
+            for ends in itertools.combinations(minima, 2)
+        ]
+        steps = [] if first is last else minimax_route(ways, first.id, last.id)
+        if steps is None:
             raise ValueError(
                 f"No known index-1 saddles join the minima {first.id} and {last.id}; "
                 "link them with land.add(hs.connect(system, start, end)), or explore further."
-            ) from None
-        points = [self.points[i] for i in ids]
+            )
+        points = [first]
+        for (saddle_id, ends), backward in steps:
+            points += [self.points[saddle_id], self.points[ends[0] if backward else ends[1]]]
         return Route(points, max(p.energy for p in points) - first.energy)
 
     @hosts.together()

@@ -73,7 +73,7 @@ def opened(
     """The store's writer, and the landscape to extend. x0 is in the measured units."""
     with own_exceptions(problem.system), _stored(file) as (writer, stored):
         contents = _contents(problem, x0, name, stored, file)
-        contents.progress.note("conserved", problem.totals)
+        contents.progress.note("conserved", problem.conserved)
         if surroundings := problem.system.surroundings:
             contents.progress.settings["atoms"] = surroundings
         yield writer, contents

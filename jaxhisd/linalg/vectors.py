@@ -112,6 +112,12 @@ def orthonormalise(rows: Array, floor: Array | float) -> Array:
     return xp.fori_loop(0, len(rows), add, xp.zeros_like(rows)) if len(rows) else rows
 
 
+def central_difference(fn: Callable, x: Any, v: Any, h: Any) -> Any:
+    """The derivative of fn at x along v, from its values at x ± h v."""
+    ahead, behind = fn(x + h * v), fn(x - h * v)
+    return jax.tree.map(lambda a, b: (a - b) / (2 * h), ahead, behind)
+
+
 def scatter(shape: tuple[int, ...], dtype: np.dtype, seed: Array | int = 0) -> Array:
     """Reproducible noise in [-1, 1). A hash, because jax.random is slow to compile."""
     return xp.asarray(_hashed(shape, dtype, seed))

@@ -1,5 +1,6 @@
 """Testing that a start fits the declared space, and a system its declared symmetry."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.linalg.vectors import eps, has_float64, norm
+from jaxhisd.linalg.vectors import central_difference, eps, has_float64, norm
 from jaxhisd.measure.sampling import sample
 from jaxhisd.measure.survey import Measured, measure_on_host
 from jaxhisd.parallel.launch import launch
@@ -49,7 +50,7 @@ def fault_of_symmetry(problem: Problem, groups: Sequence[Group], x0: np.ndarray)
     """Empty if the force commutes with sample transformations, at a generic point near x0."""
     layout, rng = problem.layout, np.random.default_rng(0)
     length, noise = float(problem.scales.length), float(problem.scales.noise)
-    problem = problem.using(on_host(problem.scales)).with_scales(totals=None)
+    problem = problem.using(on_host(problem.scales)).with_scales(invariants=None)
 
     def force_at(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points, _, forces = sample(problem, x[None].astype(x0.dtype))
@@ -74,10 +75,9 @@ def fault_of_symmetry(problem: Problem, groups: Sequence[Group], x0: np.ndarray)
     nudge = 1e-5 * max(float(np.linalg.norm(x)), length) / np.linalg.norm(push)
     for group in groups:
         for name, transform in group.samples(layout.state(problem.to_user(x)), rng):
-            image, ahead, behind = (
-                moved(transform, x + s * nudge * push, name) for s in (0, 1, -1)
-            )
-            turned = problem.force_from_user(problem.to_user(ahead - behind)) / (2 * nudge)
+            mapping = functools.partial(moved, transform, name=name)
+            image, change = mapping(x), central_difference(mapping, x, push, nudge)
+            turned = problem.force_from_user(problem.to_user(change))
             misfit = float(np.linalg.norm(force_at(image)[1] - turned)) / size
             if not misfit <= allowed + (not has_float64()) * _SINGLE_MISFIT:
                 return _lacking(group, name, misfit)
@@ -120,7 +120,7 @@ def _smooth_misfit(problem: Problem, smooth: SmoothSample, dtype: np.dtype) -> f
 def misfit_of_motions(problem: Problem, groups: tuple, x: np.ndarray) -> float:
     """How far the motions of these groups are from commuting with the force at a generic x."""
     problem = eqx.tree_at(lambda p: p.system.symmetry, problem, groups)
-    return float(launch(_commutators, problem.with_scales(motions=None, totals=None), x))
+    return float(launch(_commutators, problem.with_scales(motions=None, invariants=None), x))
 
 
 def _commutators(problem: Problem, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""All the measurements at a start, in their order: units, length, noise and totals."""
+"""All the measurements at a start, in their order: units, length, noise and invariants."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from jax import Array
 from jaxhisd.arrays import xp
 from jaxhisd.linalg.operator import ROUNDINGS
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, tiny, unit
-from jaxhisd.measure import noise, totals
+from jaxhisd.measure import invariants, noise
 from jaxhisd.measure.lengths import Response, reach_along
 from jaxhisd.measure.units import (
     ALIKE,
@@ -107,9 +107,9 @@ def measure(problem: Problem, x0: Array) -> Measured:
     probing = _with_differences(probing, x)
     gradients = gradients + spent + 3 * line.rounds
     if system.conserved:
-        weights = totals.find_totals(probing, x, errors)
-        probing = probing.with_scales(totals=weights, levels=dot(weights, x))
-        gradients = gradients + totals.sample_count(problem.layout)
+        weights = invariants.find_invariants(probing, x, errors)
+        probing = probing.with_scales(invariants=weights, levels=dot(weights, x))
+        gradients = gradients + invariants.sample_count(problem.layout)
     return Measured(probing.scales, x, gradients, products + line.rounds)
 
 

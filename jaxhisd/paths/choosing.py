@@ -1,12 +1,12 @@
 """Which links make the lowest route, and which gaps are most worth closing."""
 
-import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from jaxhisd.landscape.minimax import Way, minimax_route, shortest_route
 from jaxhisd.paths.network import Link, Node
 
 _RETRY = 3  # a gap counts as this much longer, squared, for each string that failed to close it
@@ -38,17 +38,9 @@ def parts(nodes: list[Node], links: Iterable[Link]) -> DisjointSet:
     return sets
 
 
-def lowest_route(nodes: list[Node], links: list[Link], a: Node, b: Node) -> list[Step] | None:
+def lowest_route(links: list[Link], a: Node, b: Node) -> list[Step] | None:
     """Of the chains whose highest saddle is lowest, one with the fewest saddles."""
-    sets, ranked = DisjointSet(nodes), sorted(links, key=lambda link: link.height)
-    for link in ranked:
-        sets.merge(*link.ends)
-        if sets.connected(a, b):
-            low = [one for one in ranked if one.height <= link.height]
-            return _shortest(
-                [(one, 1 + rank / len(low) ** 2) for rank, one in enumerate(low)], a, b
-            )
-    return None
+    return minimax_route([_way(link, link.height) for link in links], a.id, b.id)
 
 
 def likeliest_route(links: list[Link], gaps: list[Gap], a: Node, b: Node) -> list[Step]:
@@ -56,17 +48,10 @@ def likeliest_route(links: list[Link], gaps: list[Gap], a: Node, b: Node) -> lis
 
     This is the rule of Carr, Trygubenko and Wales (2005).
     """
-    weighted: list[tuple[Link | Gap, float]] = [(gap, gap.weight) for gap in gaps]
     free = min((gap.weight for gap in gaps), default=1.0) / (1 + len(links)) ** 2
-    return _shortest(weighted + [(link, free) for link in links], a, b)
+    ways = [_way(gap, gap.weight) for gap in gaps] + [_way(link, free) for link in links]
+    return shortest_route(ways, a.id, b.id)
 
 
-def _shortest(weighted: list[tuple], a: Node, b: Node) -> list[Step]:
-    import networkx
-
-    graph = networkx.Graph()
-    for way, weight in sorted(weighted, key=lambda pair: -pair[1]):  # the lightest overwrites
-        graph.add_edge(*(node.id for node in way.ends), way=way, weight=weight)
-    ids = networkx.shortest_path(graph, a.id, b.id, weight="weight")
-    ways = [graph.edges[pair]["way"] for pair in itertools.pairwise(ids)]
-    return [(way, way.ends[0].id != start) for way, start in zip(ways, ids, strict=False)]
+def _way(step: Link | Gap, weight: float) -> Way:
+    return Way(tuple(node.id for node in step.ends), weight, step)

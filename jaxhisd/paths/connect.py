@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.landscape.identity.fingerprint import differ_in_totals
+from jaxhisd.landscape.identity.fingerprint import differ_in_invariants
 from jaxhisd.landscape.run import Timer, commit, drive, in_stored_precision, opened
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.limits import Limits
@@ -81,7 +81,7 @@ def connect(
     timer, seed = Timer.started(max_seconds), whole_number(seed, "seed", 0)
     problem, ends = in_stored_precision(*bind_states(system, args, a=a, b=b), store)
     problem, first = measured_at(problem, ends[0], "a", timer)
-    last = _with_totals_of(problem, first, problem.from_user(ends[1]))
+    last = _with_invariants_of(problem, first, problem.from_user(ends[1]))
     with opened(problem, first, name, store) as (writer, contents):
         contents.progress.settings.setdefault("limited", True)
         ledger = Ledger(
@@ -95,12 +95,12 @@ def connect(
         return quest.result(_CUT_SHORT.get(stopped, ""))
 
 
-def _with_totals_of(problem: Problem, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    if not problem.totals:
+def _with_invariants_of(problem: Problem, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    if not problem.conserved:
         return last
     moved = first + problem.held(last - first)
     rounded = np.linalg.norm(moved - last) <= _ROUNDING * np.linalg.norm(last - first)
-    if differ_in_totals(problem, first, last) and not rounded:
+    if differ_in_invariants(problem, first, last) and not rounded:
         raise ValueError(
             "b has other conserved totals than a, so no path leads there. Give it those of a."
         )

@@ -110,8 +110,7 @@ class Linker:
 
     def _choose_route(self) -> bool:
         """Whether there is a lower route. Its paths are fetched at once, while there is time."""
-        network = self.network
-        while steps := lowest_route(network.nodes, self._links, self.a, self.b):
+        while steps := lowest_route(self._links, self.a, self.b):
             links = [way for way, _ in steps if isinstance(way, Link)]
             if legs := self._confirmed(links):
                 self.route = [(step, legs[step[0]]) for step in steps]

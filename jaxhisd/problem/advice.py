@@ -80,7 +80,7 @@ class Traits(NamedTuple):
         )
 
 
-def remedies(status: str, has: Traits, nullity: int = 0, totals: int = 0) -> list[str]:
+def remedies(status: str, has: Traits, nullity: int = 0, conserved: int = 0) -> list[str]:
     """The sentences that follow the reason."""
     zero_modes = (
         "If the zero modes come from a conserved quantity c(x), hold it with "
@@ -116,8 +116,13 @@ def remedies(status: str, has: Traits, nullity: int = 0, totals: int = 0) -> lis
             (has.gridded, "The pattern travels, or the grid pins it: refine the grid."),
             (has.gridded, "Translations(lattice=True), Mirror and Turn hold on any grid."),
             (has.symmetric, "If the declared symmetry does not hold here, drop it."),
-            (totals > 0, "If the totals are conserved only near the start, pass conserved=False."),
+            (
+                conserved > 0,
+                "If the totals are conserved only near the start, pass conserved=False.",
+            ),
         ],
     }
-    held = f"{totals} conserved total{' was' if totals == 1 else 's were'} held as at the start."
-    return [text for suits, text in [(totals > 0, held), *offers.get(status, [])] if suits]
+    held = (
+        f"{conserved} conserved total{' was' if conserved == 1 else 's were'} held as at the start."
+    )
+    return [text for suits, text in [(conserved > 0, held), *offers.get(status, [])] if suits]

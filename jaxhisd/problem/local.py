@@ -18,7 +18,7 @@ _FEW_PRODUCTS = 16  # are taken one by one in an eager run, which saves compilin
 
 
 class Local:
-    """The force and curvature at one point, without constraints, zero modes and totals."""
+    """The force and curvature at one point, without constraints, zero modes and invariants."""
 
     def __init__(self, problem: Problem, x: Array):
         self.problem, self.x = problem, x
@@ -29,7 +29,7 @@ class Local:
         self.restricted = problem.system.space.curved or frozen is not None
         self.force = self.whole_force if frozen is None else self.project(self.whole_force)
         self.freedom = problem.dimension - _count(frozen)
-        self.totals = _count(frozen) - _count(self.zero_modes)
+        self.conserved = _count(frozen) - _count(self.zero_modes)
 
     def zero_modes_in(self, other: Problem) -> Array | None:
         """The same zero modes, orthonormal in the units of `other`."""

@@ -22,7 +22,7 @@ from jaxhisd.problem.scales import Scales
 from jaxhisd.problem.system import System
 
 _STRAIGHT = 10  # shortest steps: a turn that moves the state by less is no motion
-_MOST_TURNS = 200  # between a space and a level of the totals that barely cross
+_MOST_TURNS = 200  # between a space and a level of the invariants that barely cross
 # The unknowns up to which the Jacobian is formed. A field's spectrum is harder to iterate for.
 _SMALL_ENERGY, _SMALL_DEAR_ENERGY, _SMALL_FIELD = 300, 16, 500
 
@@ -66,17 +66,17 @@ class Problem(Module):
         scales = self.scales
         if scales.units is None:
             return self
-        least, totals = scales.units.min(), scales.totals
+        least, invariants = scales.units.min(), scales.invariants
         levels = None
-        if totals is not None:
-            totals = orthonormalise(unit(totals / scales.units), 0)
-            levels = dot(totals, self.to_user(dot(scales.levels, scales.totals)))
+        if invariants is not None:
+            invariants = orthonormalise(unit(invariants / scales.units), 0)
+            levels = dot(invariants, self.to_user(dot(scales.levels, scales.invariants)))
         return self.with_scales(
             units=None,
             length=least * scales.length,
             stiffness=scales.stiffness / least**2 if self.system.is_gradient else scales.stiffness,
             motions=None if scales.motions is None else least * scales.motions,
-            totals=totals,
+            invariants=invariants,
             levels=levels,
         )
 
@@ -206,49 +206,53 @@ class Problem(Module):
 
     def held(self, step: Any) -> Any:
         """The part of a step that changes no conserved total."""
-        totals = self.scales.totals
-        if totals is None:
+        invariants = self.scales.invariants
+        if invariants is None:
             return step
         if isinstance(step, np.ndarray):
-            return step - step @ totals.T @ totals
-        return without(totals, step)
+            return step - step @ invariants.T @ invariants
+        return without(invariants, step)
 
     def levelled(self, x: Array, start: Array) -> Array:
-        """x at the held totals again. Each step rounds them, and a long one by much."""
-        if self.scales.totals is None:
+        """x at the held invariants again. Each step rounds them, and a long one by much."""
+        if self.scales.invariants is None:
             return x
-        totals, levels = self._totals_from(start)
-        drift = dot(totals, x) - levels
+        invariants, levels = self._invariants_from(start)
+        drift = dot(invariants, x) - levels
         # Within rounding x is left alone, so that a concentration of zero stays so.
-        return x - dot(xp.where(xp.abs(drift) > _rounding(totals, x), drift, 0), totals)
+        return x - dot(xp.where(xp.abs(drift) > _rounding(invariants, x), drift, 0), invariants)
 
     def unheld(self, x: Array) -> Array | float:
-        """How far each coordinate of a levelled x may still lie across the totals."""
-        if self.scales.totals is None:
+        """How far each coordinate of a levelled x may still lie across the invariants."""
+        if self.scales.invariants is None:
             return 0.0
-        totals, periods = self._totals_from(x)[0], self.system.space.periods(self.layout)
+        invariants, periods = self._invariants_from(x)[0], self.system.space.periods(self.layout)
         # A total of periodic coordinates keeps the rounding of every start that led to x.
-        wound = self.from_user(periods.astype(x.dtype)) * norm(self.scales.totals.T)
-        return dot(_rounding(totals, x), xp.abs(totals)) + eps(x) ** 0.5 * wound
+        wound = self.from_user(periods.astype(x.dtype)) * norm(self.scales.invariants.T)
+        return dot(_rounding(invariants, x), xp.abs(invariants)) + eps(x) ** 0.5 * wound
 
-    def _totals_from(self, start: Array) -> tuple[Array, Array]:
-        """The totals, and their levels along an unwrapped path from `start`.
+    def _invariants_from(self, start: Array) -> tuple[Array, Array]:
+        """The invariants, and their levels along an unwrapped path from `start`.
 
         Wrapping changes a total of periodic coordinates, so its level is that of the start.
         """
-        totals, levels = self.scales.totals, self.scales.levels
+        invariants, levels = self.scales.invariants, self.scales.levels
         periodic = self.system.space.periods(self.layout) > 0
         if not periodic.any():
-            return totals, levels
-        mixtures, shares, _ = xp.linalg.svd(totals * periodic, full_matrices=False)
-        wound = shares >= eps(totals) ** 0.5
-        rows = dot(mixtures.T, totals) * (wound[:, None] | ~periodic)
+            return invariants, levels
+        mixtures, shares, _ = xp.linalg.svd(invariants * periodic, full_matrices=False)
+        wound = shares >= eps(invariants) ** 0.5
+        rows = dot(mixtures.T, invariants) * (wound[:, None] | ~periodic)
         return rows, xp.where(wound, dot(rows, start), dot(mixtures.T, levels))
 
     @property
-    def totals(self) -> int:
-        """How many are held, for host code."""
-        return 0 if self.scales.totals is None else int(np.any(self.scales.totals, axis=1).sum())
+    def conserved(self) -> int:
+        """How many linear invariants are held, for host code."""
+        return (
+            0
+            if self.scales.invariants is None
+            else int(np.any(self.scales.invariants, axis=1).sum())
+        )
 
     def retract(self, x: Array) -> Array:
         """The nearby point of the space."""
@@ -257,13 +261,13 @@ class Problem(Module):
         def onto(x: Array) -> Array:
             return self.from_user(space.retract(self.layout, self.to_user(x), scales.units))
 
-        if scales.totals is None or not space.curved:
+        if scales.invariants is None or not space.curved:
             return onto(x)
 
-        # Bending back onto the space changes the totals, so the two take turns.
+        # Bending back onto the space changes the invariants, so the two take turns.
         def restore(carry: tuple) -> tuple:
-            x = onto(carry[0] - dot(carry[1], scales.totals))
-            return x, dot(scales.totals, x) - scales.levels, carry[2] + 1
+            x = onto(carry[0] - dot(carry[1], scales.invariants))
+            return x, dot(scales.invariants, x) - scales.levels, carry[2] + 1
 
         def drifting(carry: tuple) -> Array:
             off = norm(carry[1]) > len(x) * eps(x) * norm(x)
@@ -305,15 +309,15 @@ class Problem(Module):
 
     def frozen(self, x: Array, zero_modes: Array | None) -> Array | None:
         """Orthonormal or zero rows for the zero modes and for the changes of a total."""
-        totals = self.scales.totals
-        if totals is None:
+        invariants = self.scales.invariants
+        if invariants is None:
             return zero_modes
         if zero_modes is None and not self.system.space.curved:
-            return totals
-        rest = orthonormalise(xp.vmap(self.projector(x, zero_modes))(totals), eps(x) ** 0.3)
+            return invariants
+        rest = orthonormalise(xp.vmap(self.projector(x, zero_modes))(invariants), eps(x) ** 0.3)
         return rest if zero_modes is None else xp.vstack([zero_modes, rest])
 
 
-def _rounding(totals: Array, x: Array) -> Array:
+def _rounding(invariants: Array, x: Array) -> Array:
     """The rounding of each total at x."""
-    return 2 * eps(x) * dot(xp.abs(totals), xp.abs(x))
+    return 2 * eps(x) * dot(xp.abs(invariants), xp.abs(x))

@@ -28,7 +28,7 @@ class Scales(Module):
     resolution: Any = None  # the relative error of a product with the Jacobian
     spacing: Any = None  # the step of a difference quotient, in the user's units
     motions: Any = None  # for each motion of the symmetry, the size beside which it can vanish
-    totals: Any = None  # (m, N) orthonormal or zero rows: the weights of the conserved totals
+    invariants: Any = None  # (m, N) orthonormal or zero rows: the weights w of each conserved w·x
     levels: Any = None  # (m,): the values at which they are held
 
     @property

@@ -82,5 +82,5 @@ def reported(problem: Problem, verdict: Verdict) -> dict[str, Any]:
         **{name: getattr(verdict, name) for name in ("index", "nullity", "energy", "residual")},
         "eigenvalues": values[..., :count] if problem.system.is_gradient else -values[..., :count],
         "directions": problem.layout.unflatten(verdict.directions[..., :count, :]),
-        "conserved": verdict.totals,
+        "conserved": verdict.conserved,
     }

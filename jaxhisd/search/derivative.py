@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxhisd.autodiff.rates import eigenvalue_rates, energy_rate, onto_space, shift
 from jaxhisd.linalg.tangents import gated, perturbed, undefined
-from jaxhisd.measure.totals import held_change
+from jaxhisd.measure.invariants import held_change
 from jaxhisd.parallel.launch import launch
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.problem import Problem
@@ -37,7 +37,7 @@ def _results_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     stationary = (verdict.status == Status.SUCCESS) | (verdict.status == Status.SPECTRUM)
     known = stationary if follows else verdict.index >= 0
     (changes, dx), modes = gated(known, given), problem.from_user(verdict.directions)
-    if follows:  # the start then matters only through the totals that it sets
+    if follows:  # the start then matters only through the invariants that it sets
         dx = held_change(bound, numbers, changes, x, start, dx)
         dx = shift(bound, (numbers, x), (changes, dx), modes, verdict.index, verdict.nullity)
     else:

@@ -82,9 +82,9 @@ class Saddle(eqx.Module, Located):
         """The status in words, with the remedies that suit the system; a list for a batch."""
 
         @functools.cache
-        def words(code: int, nullity: int, totals: int) -> str:
+        def words(code: int, nullity: int, conserved: int) -> str:
             status = Status(code)
-            return " ".join([str(status), *remedies(status.name, self._traits, nullity, totals)])
+            return " ".join([str(status), *remedies(status.name, self._traits, nullity, conserved)])
 
         return np.vectorize(words, [object])(self.status, self.nullity, self.conserved).tolist()
 

@@ -51,7 +51,7 @@ class Verdict(NamedTuple):
     status: Array
     index: Array  # type: ignore[assignment]
     nullity: Array
-    totals: Array  # how many conserved ones are held
+    conserved: Array  # how many linear invariants are held
     energy: Array
     distance: Array  # the length of the Newton step
     spread: Array  # for each coordinate, how far another search for the same zero may end
@@ -146,7 +146,7 @@ def judge(
         status=first_of(failures, Status.SUCCESS),
         index=xp.where(force.broken, -1, signs.unstable),
         nullity=signs.nullity,
-        totals=xp.int32(here.totals),
+        conserved=xp.int32(here.conserved),
         energy=energy,
         distance=force.distance,
         spread=2 * spread,

@@ -59,7 +59,7 @@ class Catalogue:
         self.all_families = bool(untested)
         self._rough = [group for group in untested if group.approximate]
         self._rough_families, self._layout = bool(self._rough), problem.layout
-        self._blur = float(problem.scales.relative_noise)
+        self._relative_noise = float(problem.scales.relative_noise)
         self._length = float(problem.scales.length)
         self._resolution = max(float(problem.scales.resolution), eps(units) ** 0.75)
         self._none = np.zeros_like(units)
@@ -174,7 +174,7 @@ class Catalogue:
         depth = np.abs(record.eigenvalues).max(initial=0) * shortest**2
         rounding = _AGREEMENT * eps(record.x) * abs(record.energy)
         pinning = self._rough_families * SLIGHT**2 * _softness(record) * shortest**2
-        return record.energy, rounding + pinning + self._blur**0.6 * depth
+        return record.energy, rounding + pinning + self._relative_noise**0.6 * depth
 
     def same_level(self, a: Record, b: Record) -> bool:
         (first, width), (second, other) = self._level(a), self._level(b)

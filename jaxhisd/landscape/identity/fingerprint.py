@@ -122,14 +122,14 @@ def require_same_states(problem: Problem, contents: Contents, x0: np.ndarray, ow
             "precision, or another file."
         )
     held = contents.progress.noted("conserved") and header.layout.size == len(x0)
-    if held and records and differ_in_totals(problem, x0, problem.from_user(records[0].x)):
+    if held and records and differ_in_invariants(problem, x0, problem.from_user(records[0].x)):
         raise ValueError(
             f"{owner} holds the points for other conserved totals than those of x0. Start with "
             "the same totals, or use another file."
         )
 
 
-def differ_in_totals(problem: Problem, x: np.ndarray, other: np.ndarray) -> bool:
+def differ_in_invariants(problem: Problem, x: np.ndarray, other: np.ndarray) -> bool:
     change = np.linalg.norm(other - x - problem.held(other - x))
     allowed = eps(x) ** 0.5 * (np.linalg.norm(x) + problem.scales.length)
     return bool(change > allowed and not str(problem.system.space))

@@ -45,7 +45,7 @@ class Planner:
     def __init__(self, ledger: Ledger, upward: bool, seed: int, brief: bool = False):
         self.ledger, self.upward, self.seed, self._brief = ledger, upward, seed, brief
         problem = ledger.problem
-        self.top = int(min(ledger.limits.max_index, problem.dimension - problem.totals))
+        self.top = int(min(ledger.limits.max_index, problem.dimension - problem.conserved))
         self._cheap = not (ledger.kernels.jacobian.tracked or problem.scales.cost)
         cheap = np.clip(_CHEAP_WORK / problem.layout.size**2, *_CHEAP_PATIENCE)
         cheap = max(cheap / _BRIEF, _CHEAP_PATIENCE[0]) if brief else cheap

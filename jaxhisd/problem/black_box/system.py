@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.arrays import as_the_caller, xp
+from jaxhisd.linalg.vectors import central_difference
 from jaxhisd.problem.black_box.calls import Calls
 from jaxhisd.problem.black_box.precision import (
     callers_precision,
@@ -76,9 +77,8 @@ class _Host:
     ) -> np.ndarray:
         if not v.any():
             return v
-        half = 1 / np.linalg.norm(v / spacing)
-        ahead, behind = (self.force(layout, args, x + s * half * v) for s in (1, -1))
-        return (ahead - behind) / (2 * half)
+        force = functools.partial(self.force, layout, args)
+        return central_difference(force, x, v, 1 / np.linalg.norm(v / spacing))
 
     def run(
         self, job: Callable, shape: tuple[int, ...], forgive: bool, args: PyTree, *vectors: Array

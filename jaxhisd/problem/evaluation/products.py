@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.linalg.tangents import contracted, perturbed
-from jaxhisd.linalg.vectors import norm
+from jaxhisd.linalg.vectors import central_difference, norm
 from jaxhisd.problem.evaluation.settings import own_settings
 
 MOST_ROWS = 1000  # of a Jacobian that is formed so that a derivative can be taken
@@ -104,7 +104,6 @@ def _mixed_hessian(energy: Callable, inputs: tuple, changes: tuple, spacing: Arr
         return jax.grad(lambda moving: energy(*restored(moving)))(moving)
 
     def row(step: Array) -> PyTree:
-        ahead, behind = gradient(x + step), gradient(x - step)
-        return jax.tree.map(lambda a, b: (a - b) / (2 * step.sum()), ahead, behind)
+        return central_difference(gradient, x, step / step.sum(), step.sum())
 
     return jax.lax.map(row, jnp.eye(len(x), dtype=x.dtype) * spacing)

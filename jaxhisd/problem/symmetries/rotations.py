@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.linalg.vectors import dot
+from jaxhisd.linalg.vectors import central_difference, dot
 from jaxhisd.problem.layout import Layout
 from jaxhisd.problem.symmetries import grid_axes
 from jaxhisd.problem.symmetries.grid_motion import (
@@ -200,8 +200,8 @@ class Rotations(GridMotion):
         peaks = np.flatnonzero((overlap >= np.roll(overlap, 1)) & (overlap >= np.roll(overlap, -1)))
 
         def slopes(moved: np.ndarray) -> np.ndarray:
-            ahead, behind = (self.turned(moved.reshape(a.shape), by) for by in (step, -step))
-            return (ahead - behind).reshape(1, -1) / (2 * step)
+            turned = functools.partial(self.turned, moved.reshape(a.shape))
+            return central_difference(turned, 0, 1, step).reshape(1, -1)
 
         return reaches(
             b.ravel(),

@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxhisd as hs
-from jaxhisd.measure.totals import steady_mixtures
+from jaxhisd.measure.invariants import steady_mixtures
 from tests.truth import assert_same_points
 
 pytestmark = pytest.mark.thorough

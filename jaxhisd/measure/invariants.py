@@ -1,4 +1,4 @@
-"""The linear totals w·x that a field conserves: those with w·F = 0 wherever F is sampled."""
+"""The linear invariants w·x that a field conserves: those with w·F = 0 wherever F is sampled."""
 
 from collections.abc import Callable
 
@@ -54,7 +54,7 @@ def sampled_forces(problem: Problem, x: Array) -> Array:
     return mapped(force, xp.arange(sample_count(problem.layout)))
 
 
-def find_totals(problem: Problem, x: Array, noise: Array) -> Array:
+def find_invariants(problem: Problem, x: Array, noise: Array) -> Array:
     """Orthonormal rows of weights, padded with zero rows."""
     weights = problem.to_user(xp.asarray(candidates(problem.layout), x.dtype))
     forces = sampled_forces(problem, x)
@@ -94,18 +94,18 @@ def held_change(
     start: Array,
     moved: Array,
 ) -> Array:
-    """How far x must move across its totals when the numbers change and the start is `moved`.
+    """How far x must move across its invariants when the numbers change and the start is `moved`.
 
     x - start is a sum of sampled forces, and stays one when the weights depend on the numbers.
     """
-    totals = bound(numbers).scales.totals
-    if totals is None:
+    invariants = bound(numbers).scales.invariants
+    if invariants is None:
         return xp.zeros_like(x)
     if len(x) <= _ANY_WEIGHTS:  # beyond, the weights are those of plain sums
         forces, rates = jax.jvp(lambda n: sampled_forces(bound(n), start), (numbers,), (changes,))
         sizes = xp.maximum(norm(forces), tiny(x))[len(_INWARD) :, None]
         forces, rates = forces[len(_INWARD) :] / sizes, rates[len(_INWARD) :] / sizes
         with full_precision():
-            shares = dot(xp.linalg.pinv(xp.vstack([forces, totals]).T), x - start)
+            shares = dot(xp.linalg.pinv(xp.vstack([forces, invariants]).T), x - start)
         moved = moved + dot(shares[: len(rates)], rates)
-    return dot(dot(totals, moved), totals)
+    return dot(dot(invariants, moved), invariants)
