@@ -31,7 +31,6 @@ _SHORT = 32  # unknowns, up to which a kernel is many operations on short vector
 # in all. A search takes some hundreds of products if it is preconditioned, and else thousands.
 _BRIEF, _FEW_PRODUCTS, _MANY_PRODUCTS = 2e9, 400, 10_000
 _LONGEST = 2**14  # unknowns of an eager run; compiled code makes fewer passes over longer vectors
-_MOST_FORCES = 500  # calls of a compiled force take as long as compiling a loop over them
 _PASSES = 40  # of the solver itself over a vector, for each product
 
 
@@ -167,13 +166,17 @@ def run_eagerly(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
 
 
 def execute(
-    kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | None = None, forces: int = 0
+    kernel: Callable,
+    problem: Problem,
+    *inputs: Any,
+    effort: Effort | None = None,
+    often: bool = False,
 ) -> Any:
     """Run a kernel that is written with `xp`: eagerly where that suits, and else compiled.
 
-    A kernel that only samples the system says how many `forces` it takes.
+    `often` says that it samples the system at so many points that compiling it pays.
     """
-    if suits_numpy(problem) and (problem.system.on_host or forces <= _MOST_FORCES):
+    if suits_numpy(problem) and (problem.system.on_host or not often):
         return run_eagerly(kernel, problem, *inputs)
     return launch(kernel, problem, *inputs, effort=effort)
 

@@ -37,7 +37,8 @@ def _pull(problem: Problem, rows: Array) -> tuple[Array, Array]:
 
 def forces_of(problem: Problem) -> Forces:
     def forces(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, force = map(np.asarray, execute(_pull, problem, rows, effort=Effort.of(problem)))
+        pulled = execute(_pull, problem, rows, effort=Effort.of(problem), often=True)
+        x, force = map(np.asarray, pulled)
         return np.where(np.isfinite(x), x, rows), problem.held(force)
 
     return forces

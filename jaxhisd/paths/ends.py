@@ -14,7 +14,6 @@ from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, first_radius, measure_before
-from jaxhisd.parallel.launch import suits_numpy
 from jaxhisd.paths import band
 from jaxhisd.paths.allowance import Allowance
 from jaxhisd.problem.binding import Located, as_system, bind
@@ -66,8 +65,8 @@ def measured_at(
         kernels = Kernels(
             problem.using(measured.scales), x.dtype, timer.deadline(), saves_for(problem)
         )
-        if suits_numpy(problem):
-            return kernels.preparations(trials=False)
+        if problem.system.on_host:
+            return []
         string = band.preparation(kernels.problem, Allowance.of(kernels).images, x.dtype)
         return [*kernels.preparations(trials=False), string]
 

@@ -122,7 +122,6 @@ def remedies(status: str, has: Traits, nullity: int = 0, conserved: int = 0) -> 
             ),
         ],
     }
-    held = (
-        f"{conserved} conserved total{' was' if conserved == 1 else 's were'} held as at the start."
-    )
+    plural = "total was" if conserved == 1 else "totals were"
+    held = f"{conserved} conserved {plural} held as at the start."
     return [text for suits, text in [(conserved > 0, held), *offers.get(status, [])] if suits]

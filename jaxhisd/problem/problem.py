@@ -82,7 +82,8 @@ class Problem(Module):
 
     def probing(self) -> "Problem":
         """The same for points that no search asked for, where a failure only means "undefined"."""
-        return dataclasses.replace(self, system=self.system.forgiving())
+        system = self.system.forgiving()
+        return self if system is self.system else dataclasses.replace(self, system=system)
 
     def for_derivatives(self) -> "Problem":
         """The same, in a form that both of JAX's modes can differentiate if there is one."""
@@ -248,11 +249,8 @@ class Problem(Module):
     @property
     def conserved(self) -> int:
         """How many linear invariants are held, for host code."""
-        return (
-            0
-            if self.scales.invariants is None
-            else int(np.any(self.scales.invariants, axis=1).sum())
-        )
+        weights = self.scales.invariants
+        return 0 if weights is None else int(np.any(weights, axis=1).sum())
 
     def retract(self, x: Array) -> Array:
         """The nearby point of the space."""

@@ -73,19 +73,36 @@ def travel(ledger: Ledger, trips: list[Trip], saves: int) -> list[Flow]:
         if not ledger.problem.system.is_gradient or len(trips[0].frame):
             break
         # A symmetric descent can stop on another saddle. Any disturbance carries it on.
-        verdicts, paused = kernels.examine(kernels.at(rests.x))[0], []
-        for n, i in enumerate(going):
-            close = verdicts.distance[n] < _NUDGE * trips[i].source.radius
-            if not (rests.settled[n] and verdicts.index[n] > 0 and close):
+        unsure = [
+            n
+            for n, i in enumerate(going)
+            if rests.settled[n] and not _is_known_minimum(ledger, rests.x[n], trips[i].source)
+        ]
+        if not unsure:
+            break
+        verdicts, paused = kernels.examine(kernels.at(rests.x[unsure]))[0], []
+        for row, n in enumerate(unsure):
+            i = going[n]
+            close = verdicts.distance[row] < _NUDGE * trips[i].source.radius
+            if not (verdicts.index[row] > 0 and close):
                 continue
-            if verdicts.values[n, 0] < _CREEPING * trips[i].source.values[0]:
-                trips[i].base, trips[i].heading = np.asarray(rests.x[n]), verdicts.basis[n, 0]
+            if verdicts.values[row, 0] < _CREEPING * trips[i].source.values[0]:
+                trips[i].base, trips[i].heading = np.asarray(rests.x[n]), verdicts.basis[row, 0]
                 paused.append(i)
             else:
                 flows[i] = flows[i]._replace(settled=False, stuck=True)
         if not (going := paused):
             break
     return flows
+
+
+def _is_known_minimum(ledger: Ledger, x: np.ndarray, source: Site) -> bool:
+    """Whether x is so near one that the force is linear between them."""
+    position, nudge = x * ledger.units, _NUDGE / len(x) ** 0.5 * ledger.units
+    point = ledger.catalogue.find(position, source.radius * nudge)
+    if point is None or point.index or point.nullity:
+        return False
+    return ledger.catalogue.find(position, ledger.place(point)[1] * nudge) is point
 
 
 def arrive(ledger: Ledger, trips: list[Trip], flows: list[Flow]) -> list[Leg]:

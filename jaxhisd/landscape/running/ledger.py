@@ -30,6 +30,7 @@ from jaxhisd.search.verdict import End, Verdict
 
 _CACHE_BYTES = 2**28  # of eigenvectors; the rest are computed again when needed
 _VERDICTS = 4  # at a time, after which the other ends are looked up again
+_CELL = 1e-3  # of the length: ends within one such cell are likely to be one point
 _DENSE_VERDICTS = 256  # of stored points at a time
 _CHECK_CALLS, _CHECK_SHARE = 500, 4  # of a black box for stored points, and at most 1/4 of a budget
 _PROBE_CALLS = 40  # of a verdict, beyond two for each unknown
@@ -225,10 +226,8 @@ class Ledger:
             for i in candidates:
                 points[i] = points[i] or self.catalogue.find(xs[i])
             unknown = [i for i in candidates if points[i] is None]
-            # Many ends are often one new point, and a large system's verdict is dear.
-            count = _VERDICTS if self.kernels.jacobian.tracked and on_cpu() else len(unknown)
-            count = 1 if self.kernels.is_quasi_newton else count
-            judged, candidates = unknown[:count], unknown[count:]
+            judged = self._next_to_judge(unknown, ends.x, first=not verdicts)
+            candidates = sorted(set(unknown).difference(judged))
             if not judged:
                 break
             statuses, sites = self._examined(rows(ends, judged))
@@ -246,6 +245,18 @@ class Ledger:
                 point.hits += 1
                 self.changed.add(point.id)
         return points, verdicts
+
+    def _next_to_judge(self, unknown: list[int], xs: np.ndarray, first: bool) -> list[int]:
+        """Many ends are often one new point. Once that is entered, the others need no verdict."""
+        if self.kernels.is_quasi_newton:
+            return unknown[:1]
+        if self.kernels.jacobian.tracked and on_cpu():
+            return unknown[:_VERDICTS]
+        if not (first and unknown):
+            return unknown
+        cells = np.round(xs[unknown] / (_CELL * self.problem.scales.length))
+        one_in_each = np.unique(cells, axis=0, return_index=True)[1]
+        return [unknown[i] for i in sorted(one_in_each)]
 
     def _examined(self, ends: End) -> tuple[np.ndarray, list[Site | None]]:
         """Each end's status, and the new point for each that is stationary."""

@@ -52,7 +52,7 @@ def _in_chunks(problem: Problem, xs: np.ndarray) -> Profile:
     padding = -len(xs) % size if len(xs) else size
     padded = np.pad(xs, ((0, padding), (0, 0)), constant_values=np.nan)
     parts = padded.reshape(-1, size, xs.shape[1])
-    chunks = [execute(_profile, problem, rows, effort=effort, forces=len(padded)) for rows in parts]
+    chunks = [execute(_profile, problem, rows, effort=effort, often=True) for rows in parts]
     return Profile(*(np.concatenate(part)[: len(xs)] for part in zip(*chunks, strict=True)))
 
 
