@@ -12,11 +12,11 @@ from jaxhisd.continuation.margins import Margins
 from jaxhisd.continuation.parameter import Parameter
 from jaxhisd.landscape.identity.catalogue import Catalogue
 from jaxhisd.landscape.identity.families import Families
-from jaxhisd.landscape.running.kernels import rows
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.sliding import by_motions
 from jaxhisd.landscape.storage.records import Contents, Header, Record
 from jaxhisd.linalg.vectors import eps
+from jaxhisd.parallel.batch import rows
 from jaxhisd.parallel.launch import Effort, launch
 from jaxhisd.problem.problem import Problem
 from jaxhisd.search.status import Status

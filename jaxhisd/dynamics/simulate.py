@@ -23,6 +23,7 @@ from jaxhisd.measure.survey import with_spacing
 from jaxhisd.parallel.chunking import path_batch, path_rows
 from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, launch
+from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.problem.arguments import checked_frame, checked_index, positive
 from jaxhisd.problem.binding import bind
 from jaxhisd.problem.black_box.budget import own_exceptions, raise_if_failed
@@ -202,7 +203,8 @@ def _many(plan: Plan, rewrite: bool, rows: tuple, progress: bool | None) -> tupl
     shared = legs.plan, vs is not None, rewrite
     batch = path_batch(many_paths, shared, state_bytes, row_bytes, len(xs), system)
     inputs = _start(plan, xs, vs), sweep, _for_each(Leg(0, 0, 0, 0), len(xs))
-    return batch(inputs, progress, in_legs)
+    with progress_bar(progress, total=len(xs), unit="start") as bar:
+        return batch(inputs, bar, in_legs)
 
 
 def _for_each(leg: Leg, count: int) -> Leg:

@@ -15,10 +15,9 @@ from jaxtyping import PyTree
 
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel import hosts
-from jaxhisd.parallel.devices import chunk_bytes, cores, mesh_of, placed, used_devices
+from jaxhisd.parallel.devices import capacity, chunk_bytes, cores, mesh_of, placed, used_devices
 from jaxhisd.parallel.lapack import one_blas_thread
 from jaxhisd.parallel.launch import Effort, Job, run_eagerly
-from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.problem.black_box.budget import called_here
 from jaxhisd.problem.evaluation.callbacks import own_interrupts
 from jaxhisd.problem.evaluation.settings import carrying_settings
@@ -109,6 +108,11 @@ class Batch:
         self._fitted(inputs)
         return self._threads if jax.process_count() == 1 else 1
 
+    def room(self, chunks: int, row_bytes: int) -> int:
+        """The rows that give every core or device so many chunks, if the memory holds them."""
+        workers = self._threads * len(self._devices) * jax.process_count()
+        return workers * capacity(row_bytes, chunks * self._rows)
+
     def _spans(self, count: int) -> Iterator[Span]:
         """Shrinking chunks, where they are free, keep all cores busy to the end."""
         start, workers = 0, self._threads * jax.process_count()
@@ -173,24 +177,19 @@ class Batch:
                 running = following and self._start(job, inputs, following, drive, over)
                 yield self._fetch(finished, span)
 
-    def __call__(
-        self, inputs: PyTree, progress: bool | None = False, drive: Callable = operator.call
-    ) -> PyTree:
+    def __call__(self, inputs: PyTree, bar: Any = None, drive: Callable = operator.call) -> PyTree:
         """`drive(run, chunk)` gives a chunk's results, and may call `run` more than once."""
         count, job = len(jax.tree.leaves(inputs)[0]), self._fitted(inputs)
         hosts.require_same(count, self._threads, self._size)
         spans, results = list(self._spans(count)), None
         mine = hosts.own_turns(spans, idle=(0, 0))
-        with (
-            progress_bar(progress, total=count, unit="start") as bar,
-            contextlib.closing(self._parts(job, inputs, mine, drive)) as parts,
-        ):
+        with contextlib.closing(self._parts(job, inputs, mine, drive)) as parts:
             for (start, stop), part in zip(mine, parts, strict=True):
                 if results is None:
                     results = jax.tree.map(lambda a: np.zeros((count, *a.shape[1:]), a.dtype), part)
-                for whole, piece in zip(*map(jax.tree.leaves, (results, part)), strict=True):
-                    whole[start:stop] = piece
-                bar.update((stop - start) * jax.process_count())
+                put_rows(results, slice(start, stop), part)
+                if bar is not None:
+                    bar.update((stop - start) * jax.process_count())
                 hosts.check()
         return hosts.merge(results, spans)
 
@@ -215,6 +214,15 @@ class EagerBatch(Batch):
             rows = jax.tree.map(operator.itemgetter(slice(start, start + 1)), inputs)
             results = run_eagerly(kernel, *self._shared, rows)
             yield jax.tree.map(operator.itemgetter(slice(stop - start)), results)
+
+
+def rows(batch: PyTree, chosen: Any) -> PyTree:
+    return jax.tree.map(lambda a: a[chosen], batch)
+
+
+def put_rows(batch: PyTree, chosen: Any, values: PyTree) -> None:
+    for whole, part in zip(jax.tree.leaves(batch), jax.tree.leaves(values), strict=True):
+        whole[chosen] = part
 
 
 def with_longer_row(whole: np.ndarray, i: int, row: Any) -> np.ndarray:

@@ -15,7 +15,7 @@ _FEW_LANES = 256  # a GPU takes about as long for one as for this many
 
 
 def search_batch(
-    kernel: Callable, problem: Problem, setting: Any, row_bytes: int, count: int, often: bool
+    kernel: Callable, problem: Problem, setting: Any, row_bytes: int, count: int, effort: Effort
 ) -> Batch:
     """A batch of `kernel((problem, setting, width), ...)` for about `count` searches."""
     serial = problem.system.on_host
@@ -27,7 +27,7 @@ def search_batch(
     else:
         rows = capacity(row_bytes, min(share(count), 2**16))
         width = min(rows, max(rows // _REFILLS, _FEW_LANES))
-    effort = Effort.of(problem, often) if width == 1 else Effort.FULL
+    effort = effort if width == 1 else Effort.FULL
     return Batch(
         kernel, (problem, setting), rows, width, skips=True, system=problem.system, effort=effort
     )

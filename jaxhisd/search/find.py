@@ -15,10 +15,11 @@ from jaxhisd.measure.audit import audit
 from jaxhisd.measure.families import cause_of, describe, null_directions
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, measure, measure_before, measure_on_host
-from jaxhisd.parallel.batch import Batch, EagerBatch, with_longer_row
+from jaxhisd.parallel.batch import EagerBatch, with_longer_row
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, execute, launch, prepare, run_eagerly, suits_numpy
+from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.problem.advice import Traits
 from jaxhisd.problem.arguments import checked_frame, checked_index, positive, whole_number
 from jaxhisd.problem.binding import bind
@@ -37,13 +38,14 @@ from jaxhisd.search.fixed import FixedStep
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal, Method
 from jaxhisd.search.optimiser import Optimiser
+from jaxhisd.search.pool import MANY, Pool
 from jaxhisd.search.results import Saddle
 from jaxhisd.search.solve import (
     MORE_MODES,
     Outcome,
     Request,
     final_status,
-    solve_many,
+    solve_in_turn,
     solve_one,
     trimmed,
 )
@@ -55,7 +57,6 @@ METHODS = {"trust-region": TrustRegion, "euler": FixedStep, "barzilai-borwein": 
 _MORE_DIRECTIONS = 8  # beyond the index, that a batch reports
 _ASIDE = 0.1  # of the length: a step along a zero mode, from which a multiple root pulls back
 _FEW = 4  # searches, which are over before a kernel for them would have been compiled
-_MANY = 1000  # searches, which repay an optimised kernel of their own
 _RECORD_BYTES = 2**28  # for all iterates, unless max_steps is given
 
 
@@ -168,14 +169,11 @@ def find_saddles(
     request = _request(problem, xs[0], index, method, tol, max_steps, record, False, len(xs))
     vs = None if v0 is None else checked_frame(problem, v0, int(request.index), xs.dtype, len(xs))
     audit(problem, xs[0], "x0s[0]")
-    often = len(xs) >= _MANY or not isinstance(request.loop.method, TrustRegion)
-    row_bytes = request.loop.row_bytes(xs[0])
-    if _runs_eagerly(problem, request) and (problem.system.on_host or len(xs) <= _FEW):
-        batch: Batch = EagerBatch(solve_many, problem, request)
-    else:
-        batch = search_batch(solve_many, problem, request, row_bytes, len(xs), often)
-    with own_exceptions(problem.system):
-        outcome, units = batch((xs, vs, sweep), progress)
+    with (
+        own_exceptions(problem.system),
+        progress_bar(progress, total=len(xs), unit="search") as bar,
+    ):
+        outcome, units = _solved(problem, request, (xs, vs, sweep), bar)
 
     def single(i: int) -> tuple[Problem, Outcome]:
         row, own = jax.tree.map(lambda a: a[i], (outcome, sweep))
@@ -195,6 +193,17 @@ def find_saddles(
     outcome = outcome._replace(verdict=outcome.verdict._replace(directions=directions))
     traits = Traits.of(problem.system, xs.dtype, tol is not None)
     return as_saddle(problem, outcome, outcome.end.x * (1 if units is None else units), traits)
+
+
+def _solved(problem: Problem, request: Request, starts: tuple, bar: Any) -> tuple:
+    """A black box ends each search before the next begins, so that a budget buys whole ones."""
+    xs, on_host = starts[0], problem.system.on_host
+    if _runs_eagerly(problem, request) and (on_host or len(xs) <= _FEW):
+        return EagerBatch(solve_in_turn, problem, request)(starts, bar)
+    if not on_host:
+        return Pool(problem, request, starts).solve(bar)
+    row_bytes, effort = request.loop.row_bytes(xs[0]), Effort.of(problem, often=True)
+    return search_batch(solve_in_turn, problem, request, row_bytes, len(xs), effort)(starts, bar)
 
 
 def _runs_eagerly(problem: Problem, request: Request) -> bool:
@@ -242,7 +251,7 @@ def _request(
     kept = (limit if max_steps is not None else min(limit, affordable)) + 1 if record else 0
     dense, solves = getattr(method, "dense", None), isinstance(method, TrustRegion)
     stepping, judging = for_search(problem, index, dense, traced, solves)
-    few = (starts or 1) < _MANY
+    few = (starts or 1) < MANY
     room = room_to_climb(problem, stepping, index) if solves and few else index
     restarts = room and method.max_restarts and method.uses_modes
     held = stepping.tracked or size

@@ -1,6 +1,5 @@
 """A whole search: the loop, the verdict, and fresh attempts if the first one fails."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,7 +60,7 @@ class Outcome(NamedTuple):
     path: Array | None
 
 
-class _Job(NamedTuple):
+class Search(NamedTuple):
     """One start's own numbers: for the verdict, for the steps, and where those begin."""
 
     own: Own
@@ -70,9 +69,9 @@ class _Job(NamedTuple):
     warm_start: WarmStart | None = None
 
 
-def _job(
+def search_from(
     problem: Problem, request: Request, measured: Measured, v0: Array | None, args: PyTree
-) -> _Job:
+) -> Search:
     own, x = Own(args, measured.scales), measured.x
     problem = with_own(problem, own)
     if not request.loop.method.uses_measured_units:
@@ -87,22 +86,25 @@ def _job(
     frame = xp.pad(frame, ((0, request.room - len(frame)), (0, 0)))
     limits = request.tol, request.max_steps, xp.int32(_PATIENCE)
     goal = Goal(x, request.index, frame, first_radius(problem, x), xp.array(True), *limits)
-    return _Job(own, Own(args, problem.scales), goal)
+    return Search(own, Own(args, problem.scales), goal)
 
 
-def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
+def restarted(
+    problem: Problem, search: Search, attempt: Array, reach: Array, opening: tuple, steps: Array
+) -> Search:
     """Climb each of the next few modes, to either side; after that, random directions.
 
-    Attempt 0 is from the start itself, and attempt -1 from the warm start.
+    Attempt 0 is from the start itself, and attempt -1 from the warm start. `reach` and `opening`
+    are those of the first arrival, and `steps` those of all attempts so far.
     """
-    goal, pair, flipped = job.goal, attempt // 2, attempt % 2 == 1
+    goal, pair, flipped = search.goal, attempt // 2, attempt % 2 == 1
     x, k, farthest = goal.x0, goal.index, _FARTHEST * goal.radius
     rank = np.arange(max(len(goal.frame), 1))
     frame = orthonormalise(scatter((len(rank), len(x)), x.dtype, 2 + pair), 0.0)
     heading = unit(xp.sum(frame, axis=0, where=(rank < xp.maximum(k, 1))[:, None]))
-    reach = xp.minimum(first.reach, farthest)
+    reach = xp.minimum(reach, farthest)
     step = xp.where(flipped, -reach, reach) * (1 + pair).astype(x.dtype) / 2 * heading
-    modes, newton = first.opening
+    modes, newton = opening
     if len(modes):
         mode = k - 1 + pair
         listed = (k > 0) & (pair <= MORE_MODES) & (mode < len(modes))
@@ -113,26 +115,26 @@ def _retry(problem: Problem, job: _Job, attempt: Array, first: Outcome) -> _Job:
         step = xp.where(listed, xp.where(flipped, 2 * shift + nudge, -nudge) * modes[mode], step)
         frame = xp.where(listed, xp.with_row(modes[: len(rank)], k - 1, modes[mode]), frame)
     frame = xp.where((rank < k)[:, None], frame, 0)[: len(goal.frame)]
-    x0 = x + with_own(problem, job.stepping).held(step)
-    goal = goal._replace(max_steps=goal.max_steps - first.counts.steps)
+    x0 = x + with_own(problem, search.stepping).held(step)
+    goal = goal._replace(max_steps=goal.max_steps - steps)
     goal = xp.choose(attempt > 0, goal._replace(x0=x0, frame=frame), goal)
-    if job.warm_start is None:
-        return job._replace(goal=goal)
-    warm_start = job.warm_start._replace(taken=attempt < 0)
+    if search.warm_start is None:
+        return search._replace(goal=goal)
+    warm_start = search.warm_start._replace(taken=attempt < 0)
     goal = xp.choose(warm_start.taken, warm_start.goal(goal), goal)
-    return job._replace(goal=goal, warm_start=warm_start)
+    return search._replace(goal=goal, warm_start=warm_start)
 
 
-def _conclude(problem: Problem, request: Request, job: _Job, arrival: Arrival) -> Outcome:
-    stepping, problem = with_own(problem, job.stepping), with_own(problem, job.own)
-    if job.warm_start is not None:
-        arrival = job.warm_start.before(arrival)
+def conclude(problem: Problem, request: Request, search: Search, arrival: Arrival) -> Outcome:
+    stepping, problem = with_own(problem, search.stepping), with_own(problem, search.own)
+    if search.warm_start is not None:
+        arrival = search.warm_start.before(arrival)
     end, path = arrival.end, arrival.path
     if not request.loop.method.uses_measured_units:
         end = End(*map(problem.from_user, end[:3]))
-    verdict = judge(problem, request.jacobian, end, job.goal.index, job.goal.tol)
+    verdict = judge(problem, request.jacobian, end, search.goal.index, search.goal.tol)
     arrival = arrival._replace(end=end, path=None if path is None else stepping.to_user(path))
-    return concluded(arrival, verdict, job.goal.index, request.directions)
+    return concluded(arrival, verdict, search.goal.index, request.directions)
 
 
 def concluded(arrival: Arrival, verdict: Verdict, index: Array, directions: int) -> Outcome:
@@ -160,63 +162,66 @@ def final_status(verdict: Verdict, ending: Any, index: Any) -> Array:
     return xp.where(wrong, Status.WRONG_INDEX, status).astype(xp.int32)
 
 
-def _attempts(
-    problem: Problem, request: Request, attempt: Callable, jobs: _Job, active: Array, lift: Callable
-) -> Outcome:
-    """`attempt(jobs, active)` until it succeeds. A failure is reported as it first happened."""
-    restarts = request.loop.method.max_restarts
-    if restarts == 0:
-        return attempt(jobs, active)
+def after_attempt(
+    request: Request, n: Array, first: Any, old: Outcome, new: Outcome
+) -> tuple[Outcome, Array]:
+    """The outcome to report after attempt n, and whether to try again; for one search or for rows.
+
+    A failure is reported as it first happened.
+    """
+    counts = jax.tree.map(xp.add, old.counts, new.counts)
+    # A failure from the start replaces one from a warm start, if it had calls for a step.
+    reported = (new.status == Status.SUCCESS) | (n == first) | (n == 0) & (new.counts.steps > 0)
+    kept = xp.choose(reported, new, old)._replace(counts=counts)
+    misled = (n < 0) & (kept.status == Status.NAN_GRADIENT)  # the start may still be sound
+    final = xp.isin(kept.status, xp.array(_FINAL)) & ~misled
+    final = final | (counts.steps >= request.max_steps)
+    final = final | (kept.status == Status.UNDEFINED) & (counts.steps == 0)
+    return kept, ~final & (n < request.loop.method.max_restarts)
+
+
+def _attempts(problem: Problem, request: Request, search: Search) -> Outcome:
+    def attempt(search: Search) -> Outcome:
+        arrival = _run(with_own(problem, search.stepping), request.loop, search.goal)
+        return conclude(problem, request, search, arrival)
+
+    if request.loop.method.max_restarts == 0:
+        return attempt(search)
     attempt = xp.jit(attempt)  # one trace serves the shapes and the loop
 
-    def again(carry: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
-        n, waiting, old = carry
-        new = attempt(lift(functools.partial(_retry, problem))(jobs, n, old), waiting)
-        counts = xp.choose(waiting, jax.tree.map(xp.add, old.counts, new.counts), old.counts)
-        won = new.status == Status.SUCCESS
-        # A failure from the start replaces one from a warm start, if it had calls for a step.
-        reported = won | (n == first) | (n == 0) & (new.counts.steps > 0)
-        kept = xp.choose(waiting & reported, new, old)._replace(counts=counts)
-        misled = (n < 0) & (kept.status == Status.NAN_GRADIENT)  # the start may still be sound
-        final = xp.isin(kept.status, xp.array(_FINAL)) & ~misled
-        final = final | (counts.steps >= request.max_steps)
-        final = final | (kept.status == Status.UNDEFINED) & (counts.steps == 0)
-        return n + 1, waiting & ~final & (n < restarts), kept
+    def again(carry: tuple[Array, Outcome, Array]) -> tuple[Array, Outcome, Array]:
+        n, old, _ = carry
+        new = attempt(restarted(problem, search, n, old.reach, old.opening, old.counts.steps))
+        return n + 1, *after_attempt(request, n, first, old, new)
 
-    blank = _blank(request, attempt, jobs, active)
-    first = xp.zeros(active.shape, xp.int32)
-    if jobs.warm_start is not None:
-        first = first - jobs.warm_start.taken
-        blank = blank._replace(counts=jax.tree.map(xp.add, blank.counts, jobs.warm_start.counts))
-    return xp.while_loop(lambda c: c[1].any(), again, (first, active, blank))[2]
+    blank, first = _blank(attempt, search), xp.int32(0)
+    if search.warm_start is not None:
+        first = first - search.warm_start.taken
+        blank = blank._replace(counts=jax.tree.map(xp.add, blank.counts, search.warm_start.counts))
+    return xp.while_loop(lambda carry: carry[2], again, (first, blank, xp.array(True)))[1]
 
 
-def _blank(request: Request, attempt: Callable, jobs: _Job, active: Array) -> Outcome:
-    """The outcome before the first attempt. An eager loop needs only what `_retry` reads."""
+def _blank(attempt: Callable, search: Search) -> Outcome:
+    """The outcome before the first attempt. An eager loop needs only what a restart reads."""
     if not xp.eager:
-        shapes = jax.eval_shape(attempt, jobs, active)
-        return jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), shapes)
-    x, count = jobs.goal.x0, xp.int32(0)
+        return jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), jax.eval_shape(attempt, search))
+    x, count = search.goal.x0, xp.int32(0)
     unknown: Any = None
     counts, opening = Counts(count, count, count), (x[None][:0], x[:0])
     return Outcome(unknown, unknown, unknown, counts, 0 * x[0], opening, None)
 
 
-def _with_warm_start(problem: Problem, loop: Loop, job: _Job) -> _Job:
-    problem = with_own(problem, job.stepping)
-    arrival = _run(problem, loop, with_spare_steps(job.goal))
-    return job._replace(warm_start=warm_start_of(problem, loop, job.goal, arrival))
+def _with_warm_start(problem: Problem, loop: Loop, search: Search) -> Search:
+    problem = with_own(problem, search.stepping)
+    arrival = _run(problem, loop, with_spare_steps(search.goal))
+    return search._replace(warm_start=warm_start_of(problem, loop, search.goal, arrival))
 
 
 def solve_one(problem: Problem, request: Request, measured: Measured, v0: Array | None) -> Outcome:
-    def attempt(job: _Job, _: Array) -> Outcome:
-        arrival = _run(with_own(problem, job.stepping), request.loop, job.goal)
-        return _conclude(problem, request, job, arrival)
-
-    job = _job(problem, request, measured, v0, None)
+    search = search_from(problem, request, measured, v0, None)
     if request.approach is not None:
-        job = _with_warm_start(problem, request.approach, job)
-    outcome = _attempts(problem, request, attempt, job, xp.array(True), lambda fn: fn)
+        search = _with_warm_start(problem, request.approach, search)
+    outcome = _attempts(problem, request, search)
     return outcome._replace(counts=outcome.counts.plus(measured.gradients, measured.products))
 
 
@@ -240,28 +245,15 @@ def run_many(shared: tuple[Problem, Loop, int], rows: tuple[Goal, Own], active: 
     return iterate_each(*_stages(problem, loop), rows, active, width)
 
 
-def solve_many(shared: tuple[Problem, Request, int], inputs: tuple, active: Array) -> tuple:
+def solve_in_turn(shared: tuple[Problem, Request, int], starts: tuple, active: Array) -> tuple:
     """The outcomes for a chunk of starts, and the units that each was found in."""
-    problem, request, width = shared
+    problem, request, _ = shared
 
-    def alone(row: tuple) -> tuple:
-        own = with_own(problem, Own(row[2], None))
-        measured = measure(own, row[0])
-        outcome = solve_one(own, request, measured, row[1])
+    def alone(start: tuple) -> tuple:
+        x0, v0, args = start
+        own = with_own(problem, Own(args))
+        measured = measure(own, x0)
+        outcome = solve_one(own, request, measured, v0)
         return outcome._replace(opening=None), measured.scales.units  # type: ignore[arg-type]
 
-    if width == 1:
-        return each(alone, inputs, active, 1)
-
-    def prepare(row: tuple) -> tuple:
-        measured = measure(with_own(problem, Own(row[2], None)), row[0])
-        return _job(problem, request, measured, *row[1:]), measured.gradients, measured.products
-
-    def attempt(jobs: _Job, active: Array) -> Outcome:
-        arrivals = run_many((problem, request.loop, width), (jobs.goal, jobs.stepping), active)
-        return each(lambda row: _conclude(problem, request, *row), (jobs, arrivals), active, width)
-
-    jobs, *spent = each(prepare, inputs, active, width)
-    outcomes = _attempts(problem, request, attempt, jobs, active, xp.vmap)
-    outcomes = outcomes._replace(counts=outcomes.counts.plus(*spent), opening=None)  # type: ignore
-    return outcomes, jobs.own.scales.units
+    return each(alone, starts, active, 1)

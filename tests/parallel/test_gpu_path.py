@@ -15,6 +15,7 @@ import pytest
 import jaxhisd as hs
 from jaxhisd.measure import survey
 from jaxhisd.parallel import batch, launch
+from jaxhisd.search import pool
 from tests.truth import cluster, output, python
 
 pytestmark = pytest.mark.thorough
@@ -115,7 +116,7 @@ def kernels_of(as_on_gpu, compiled, monkeypatch):
         pass
 
     def stop(jobs):
-        raise Stopped(jobs)
+        raise Stopped(list(jobs))
 
     def kernels(function, system, x, *args, **options):
         with pytest.raises(Stopped) as caught:
@@ -124,6 +125,7 @@ def kernels_of(as_on_gpu, compiled, monkeypatch):
 
     monkeypatch.setattr(batch.Batch, "_fitted", lambda self, rows: stop([self.prepare(rows)]))
     monkeypatch.setattr(survey, "compile_all", stop)
+    monkeypatch.setattr(pool, "compile_all", stop)
     return kernels
 
 
@@ -141,7 +143,7 @@ def assert_fit_for_cuda(job):
 def test_searches_and_landscapes_lower_for_cuda(name, kernels_of):
     system, x = SYSTEMS[name]
     jobs = kernels_of(hs.find_saddles, system, [x] * 4, 2) + kernels_of(hs.explore, system, x)
-    assert len(jobs) == 5
+    assert len(jobs) == 7
     for job in jobs:
         assert_fit_for_cuda(job)
 
@@ -157,10 +159,12 @@ def test_every_scheme_and_method_lowers_for_cuda(task, kernels_of):
     system, x = SYSTEMS[name]
     if way in SCHEMES:
         options = {"dt": 0.1, "t_end": 1, "scheme": SCHEMES[way]}
-        [job] = kernels_of(hs.simulate_batch, system, [x] * 64, 2, **options)
+        jobs = kernels_of(hs.simulate_batch, system, [x] * 64, 2, **options)
     else:
-        [job] = kernels_of(hs.find_saddles, system, [x] * 4, 1, method=METHODS[way])
-    assert_fit_for_cuda(job)
+        jobs = kernels_of(hs.find_saddles, system, [x] * 4, 1, method=METHODS[way])
+    assert len(jobs) == (1 if way in SCHEMES else 3)
+    for job in jobs:
+        assert_fit_for_cuda(job)
 
 
 @pytest.mark.parametrize(("count", "rows"), [(1, 1), (5, 8), (3000, 4096)])

@@ -9,7 +9,6 @@ import functools
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
@@ -29,12 +28,12 @@ from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.measure.lengths import reach_along
 from jaxhisd.parallel import hosts
-from jaxhisd.parallel.batch import Batch, EagerBatch
+from jaxhisd.parallel.batch import Batch, EagerBatch, put_rows, rows
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.devices import placed, used_devices
 from jaxhisd.parallel.lanes import each
-from jaxhisd.parallel.launch import Job
+from jaxhisd.parallel.launch import Effort, Job
 from jaxhisd.problem.black_box.budget import over_budget
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own
@@ -170,10 +169,10 @@ class Kernels:
         row_bytes = self._loop().row_bytes(np.empty(self.size, self.dtype))
         if kernel is _settle_many:
             row_bytes = row_bytes + _TRAILS * setting[0] * self.size * self.dtype.itemsize
-        often = kernel is not _examine_many
+        effort = Effort.of(self.problem, often=kernel is not _examine_many)
         # Rounds differ in size, and each size of a chunk takes a compilation.
         count = 1 if on_cpu() else 4 ** math.ceil(math.log2(count) / 2)
-        return search_batch(kernel, self._placed, setting, row_bytes, count, often)
+        return search_batch(kernel, self._placed, setting, row_bytes, count, effort)
 
     def _numbers(self, values: Any) -> Any:
         return np.asarray(values, self.dtype)
@@ -256,9 +255,7 @@ class Kernels:
         if unresolved.any() and (fallback := self.jacobian.fallback()):
             again = np.flatnonzero(unresolved)
             batch = self._batch(_examine_many, fallback, len(again))
-            anew = batch(rows(self._padded(ends), again))
-            for whole, part in zip(*map(jax.tree.leaves, ((verdicts, radii), anew)), strict=True):
-                whole[again] = part
+            put_rows((verdicts, radii), again, batch(rows(self._padded(ends), again)))
         return verdicts, radii
 
     def _flows(self, starts: list[tuple]) -> tuple:
@@ -269,7 +266,3 @@ class Kernels:
         """Follow the dynamics from each (x, frame, source, length) until it rests."""
         batch = self._batch(_settle_many, (saves, self._deadline), len(starts))
         return batch(self._flows(starts))
-
-
-def rows(batch: Any, chosen: Any) -> Any:
-    return jax.tree.map(lambda a: a[chosen], batch)

@@ -12,7 +12,7 @@ from jaxhisd.landscape.identity.families import Families
 from jaxhisd.landscape.identity.fingerprint import another_system
 from jaxhisd.landscape.identity.near_copies import NearCopies
 from jaxhisd.landscape.running.departures import Departure, Site
-from jaxhisd.landscape.running.kernels import Kernels, rows
+from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.running.omissions import note_pinned, note_unjudged
 from jaxhisd.landscape.running.recheck import change_in_force, change_in_verdict
@@ -21,6 +21,7 @@ from jaxhisd.landscape.running.thrift import searched
 from jaxhisd.landscape.running.zero_modes import ZeroModes
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.parallel.batch import rows
 from jaxhisd.problem.black_box.budget import calls_left, calls_made, over_budget
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.warning import warn
@@ -221,7 +222,8 @@ class Ledger:
     ) -> tuple[list[Record | None], dict[int, int]]:
         """The point at each end that has stopped, and by row the verdicts on the unknown ends."""
         points: list[Record | None] = [(known or {}).get(i) for i in range(len(parents))]
-        xs, candidates, verdicts = ends.x * self.units, np.flatnonzero(stopped).tolist(), {}
+        verdicts: dict[int, int] = {}
+        xs, candidates = ends.x * self.units, np.flatnonzero(stopped).tolist()
         while candidates:
             for i in candidates:
                 points[i] = points[i] or self.catalogue.find(xs[i])

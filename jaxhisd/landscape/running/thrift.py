@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxhisd.arrays import eagerly
 from jaxhisd.landscape.identity.catalogue import Catalogue
 from jaxhisd.landscape.running.departures import Departure, Site
-from jaxhisd.landscape.running.kernels import Kernels, rows
+from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.storage.records import Record
+from jaxhisd.parallel.batch import put_rows, rows
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
 
@@ -58,7 +58,6 @@ def searched(
         near = {"x0": ends.x[i], "frame": goals[i].frame[:0], "known": quasi_newton.model.matrix[i]}
         last = rows(kernels.search([goals[i]._replace(**near)]), 0)
         end = last.end._replace(displacement=ends.displacement[i] + last.end.displacement)
-        for whole, part in zip(*map(jax.tree.leaves, (ends, end)), strict=True):
-            whole[i] = part
+        put_rows(ends, i, end)
         arrivals.status[i] = last.status
     return arrivals, approached

@@ -1,0 +1,55 @@
+"""The pool gives each start what a search of its own gives, however often it is refilled."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxhisd as hs
+from jaxhisd.parallel.batch import Batch
+
+
+def wells(x, width):
+    return jnp.sum((x**2 - width**2) ** 2 * jnp.array([1.0, 3.0]))
+
+
+RNG = np.random.default_rng(0)
+WIDTHS = RNG.uniform(0.8, 1.2, 24)
+STARTS = RNG.uniform(-2, 2, (24, 2))
+WIDTHS[5] = np.nan
+
+
+def searched(**options):
+    return hs.find_saddles(wells, STARTS, 1, args=WIDTHS, args_per_start=True, **options)
+
+
+@pytest.mark.parametrize("room", [1, 5])
+def test_a_small_pool_gives_what_a_large_one_does(room, monkeypatch):
+    whole, rounds, call = searched(), [], Batch.__call__
+
+    def counted(batch, inputs, *rest):
+        if batch._kernel.__name__ == "_attempt_many":
+            rounds.append(inputs[1])
+        return call(batch, inputs, *rest)
+
+    monkeypatch.setattr(Batch, "room", lambda *_: room)
+    monkeypatch.setattr(Batch, "__call__", counted)
+    refilled = searched()
+    for name in "x", "status", "steps", "gradients", "eigenvalues":
+        np.testing.assert_array_equal(getattr(refilled, name), getattr(whole, name))
+    assert max(map(len, rounds)) == room
+    # A restart shares its round with new starts.
+    assert any(attempts.min() == 0 < attempts.max() for attempts in rounds) == (room > 1)
+
+
+def test_each_start_ends_at_a_saddle_of_its_own_wells():
+    found, sound = searched(), np.arange(len(STARTS)) != 5
+    assert found.success.tolist() == sound.tolist()
+    sizes = np.sort(np.abs(found.x[sound]), axis=1)
+    np.testing.assert_allclose(sizes, WIDTHS[sound, None] * [0, 1], atol=1e-9)
+
+
+def test_the_steps_of_all_attempts_count_against_the_limit():
+    needed, found = searched().steps, searched(max_steps=85)
+    assert (needed > 87).any()  # these have had a restart
+    assert found.steps.max() == 85
+    assert (found.status[needed > 87] == hs.Status.MAX_STEPS).all()
