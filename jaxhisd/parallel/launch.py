@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.arrays import rounded
+from jaxhisd.arrays import as_the_caller, rounded
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel.lapack import one_blas_thread, splits_a_stack
 from jaxhisd.problem.black_box.budget import called_here, own_exceptions
@@ -163,6 +163,13 @@ def run_eagerly(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
     with threads, float64_if(problem.dtype == np.float64), eager_run(problem.dtype, options):
         results = kernel(problem.using(rounded(problem.scales)), *rounded(inputs))
         return rounded(results, np.int32)
+
+
+def launch_within(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
+    """From an eager run, launch a loop that is written in JAX and takes many steps."""
+    problem, inputs = problem.using(rounded(problem.scales)), rounded(inputs, np.int32)
+    with as_the_caller():
+        return jax.device_get(launch(kernel, problem, *inputs, effort=Effort.SOME))
 
 
 def execute(

@@ -207,9 +207,9 @@ def _solved(problem: Problem, request: Request, starts: tuple, bar: Any) -> tupl
 
 
 def _runs_eagerly(problem: Problem, request: Request) -> bool:
-    """Other methods are written in JAX, and take so many steps that compiling them pays."""
-    own = type(request.loop.method) is TrustRegion
-    return own and suits_numpy(problem) and is_light(problem, request.loop.jacobian)
+    """The steps of any method but the trust region are compiled even then."""
+    jacobians = request.loop.jacobian, request.jacobian
+    return suits_numpy(problem) and all(is_light(problem, one) for one in jacobians)
 
 
 def _knowing_pattern(problem: Problem, x: Any, method: Any) -> Problem:

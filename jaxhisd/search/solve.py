@@ -15,11 +15,13 @@ from jaxhisd.dynamics.frame import first_state
 from jaxhisd.linalg.vectors import orthonormalise, scatter, unit
 from jaxhisd.measure.survey import Measured, first_radius, measure
 from jaxhisd.parallel.lanes import each, iterate, iterate_each
+from jaxhisd.parallel.launch import launch_within
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own, with_own
 from jaxhisd.search.loop import Arrival, Counts, Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
+from jaxhisd.search.trust import TrustRegion
 from jaxhisd.search.verdict import End, Verdict, judge
 from jaxhisd.search.warm_start import WarmStart, warm_start_of, with_spare_steps
 
@@ -226,6 +228,8 @@ def solve_one(problem: Problem, request: Request, measured: Measured, v0: Array 
 
 
 def _run(problem: Problem, loop: Loop, goal: Goal) -> Arrival:
+    if xp.eager and type(loop.method) is not TrustRegion:
+        return launch_within(_run, problem, loop, goal)
     return iterate(*_stages(problem, loop), (goal, Own()))
 
 
