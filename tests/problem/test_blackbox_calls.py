@@ -5,6 +5,7 @@ import threading
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import jaxhisd as hs
@@ -103,3 +104,11 @@ def test_a_large_integer_for_each_start_arrives_whole():
     box = hs.BlackBox(lambda x, seed: seen.add(int(seed)) or gradient(x))
     found = hs.find_saddles(box, [[0.3, 0.2]] * 2, 1, args=seeds, args_per_start=True)
     assert found.success.all() and seen == set(seeds)
+
+
+def test_an_optimiser_compiles_its_steps_once(compilations):
+    box, method = hs.BlackBox(lambda x, args: args["a"] * gradient(x)), optax.sgd(0.1)
+    for a in 1.0, 1.5:
+        compilations.clear()
+        assert hs.find_saddle(box, [0.3, 0.2], 1, method=method, args={"a": a}).success
+    assert not compilations

@@ -18,6 +18,7 @@ from jaxhisd.problem.black_box.calls import Calls
 from jaxhisd.problem.black_box.precision import (
     callers_precision,
 )
+from jaxhisd.problem.evaluation.cache_key import split_off_arrays
 from jaxhisd.problem.evaluation.callbacks import call_back
 from jaxhisd.problem.evaluation.settings import call
 from jaxhisd.problem.evaluation.transfer import is_key, on_host
@@ -98,12 +99,12 @@ class _Host:
         if xp.eager:
             with as_the_caller():
                 return compute(on_host(args), *vectors)
-        numbers, rest = eqx.partition(args, eqx.is_array)
+        key, numbers = split_off_arrays(args)
 
         def callback(numbers: PyTree, *values: Any) -> np.ndarray:
             if self.calls.error is None:
                 try:
-                    return compute(eqx.combine(numbers, rest), *values)
+                    return compute(key.filled(numbers), *values)
                 except BaseException as error:
                     if not self.calls.catching:
                         raise

@@ -77,11 +77,12 @@ def shaping_settings() -> tuple:
 
 def carrying_settings(fn: Callable) -> Callable:
     """fn, to be run in any thread under the settings that hold here and now."""
-    settings, aside = _read(_MANAGERS), _set_aside.get()
+    # As tuples, so that the keys of two equal callbacks are equal.
+    settings, aside = tuple(_read(_MANAGERS).items()), tuple((_set_aside.get() or {}).items())
 
     @functools.wraps(fn)
     def carried(*args: Any) -> Any:
-        with _using(settings, aside):
+        with _using(dict(settings), dict(aside) or None):
             return fn(*args)
 
     return carried
