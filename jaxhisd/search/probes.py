@@ -65,7 +65,7 @@ def _to_both_sides(here: Local, step: Array) -> Array:
 def look_along(split: Split, axes: Axes, wanted: Array, unseen: Array | None) -> Sides:
     """Try a generous radius. If the force is not linear there, work outward from a tiny one."""
     here, scales, sign = split.here, split.here.problem.scales, xp.array([-1, 1], axes.size.dtype)
-    # An axis that is off by rounding feels this much of the stiffest slope.
+    # An axis that is off by rounding picks up this much of the stiffest slope.
     tilt = SPARE * eps(sign) * xp.minimum(split.modes.scale, split.ordinary)
     no = xp.array(False)
     generous, distant = xp.sqrt(scales.relative_noise) * scales.length, _FARTHEST * scales.length
@@ -88,8 +88,9 @@ def look_along(split: Split, axes: Axes, wanted: Array, unseen: Array | None) ->
             change, expected = sign * dot(forces - here.force, axis.left), axis.size * radius
             as_expected = xp.all(xp.abs(change - expected) < _LINEAR * expected)
             linear = as_expected & (expected > 2 * force)
+            stray = tilt * radius * (1 + radius / scales.length)  # that slope changes on the way
             # A force that is accepted only for being below tol may bend long before it grows.
-            enough = xp.maximum(doubt + tilt * radius, small * (1 - _LINEAR) * expected)
+            enough = xp.maximum(doubt + stray, small * (1 - _LINEAR) * expected)
             grown = xp.where(opening, linear, last.grown | (xp.abs(change) > enough))
             defined = last.defined | opening & xp.isfinite(change).all()
             return _Look(radius, linear, grown, defined, last.tries + 1)

@@ -248,6 +248,14 @@ def test_a_line_of_equilibria_is_named_and_not_listed_point_by_point(kind, x0):
     assert len(land.points) < 7 and all(point.nullity for point in land.points)
 
 
+def test_every_point_of_a_line_passes_although_the_slope_across_it_grows():
+    susceptible = np.linspace(0.02, 0.28, 200)
+    line = np.stack([susceptible, 0 * susceptible, 1.3 - susceptible], axis=1)
+    with pytest.warns(UserWarning, match="continuous families"):
+        found = hs.find_saddles(LINES, line, 0, args=np.array(2), max_steps=0)
+    assert found.success.all() and (found.nullity == 1).all()
+
+
 def test_the_rounding_of_a_neighbour_is_no_eigenvalue():
     ys = -np.geomspace(1e-7, 1e-4, 40)
     spectra = jax.vmap(lambda y: hs.classify(LINES, jnp.array([1e-28, y, 0]), args=np.array(3)))(ys)

@@ -40,8 +40,8 @@ class LevelSet(Space):
         return call_jax(_normals, (self, layout), x)
 
     def global_normals(self, layout: Layout, x: Array) -> Array | None:
-        few = self.codimension(layout, jax.ShapeDtypeStruct(x.shape, x.dtype)) <= _FEW_CONSTRAINTS
-        return self.normals(layout, x) if few else None
+        normals = self.normals(layout, x)
+        return normals if len(normals) <= _FEW_CONSTRAINTS else None
 
     def _normal_part(self, layout: Layout, x: Array, units: Any, change: Callable) -> Array:
         """The shortest vector that changes c by `change(gradients of c)`."""
