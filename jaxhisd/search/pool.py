@@ -35,7 +35,8 @@ from jaxhisd.search.trust import TrustRegion
 
 MANY = 1000  # searches, which repay optimised kernels of their own
 _CHUNKS = 16  # to a core or device in one round, so that waiting for the last one costs little
-_RESTING = 4  # times less memory than its steps take, a search needs between the kernels
+_COPIES = 4  # of a search's arrays that the host may hold at once
+_BRIEF = 1e9  # work, up to which the starts and verdicts are over before they could be optimised
 
 
 class _Flight(NamedTuple):
@@ -84,13 +85,15 @@ class Pool:
         count, row_bytes = len(starts[0]), request.loop.row_bytes(starts[0][0])
         many_steps = count >= MANY or not isinstance(request.loop.method, TrustRegion)
         stepping = Effort.of(problem, many_steps)
-        # With a dense Jacobian, a start and a verdict take about as long as two steps.
-        once = Effort.LEAST if problem.is_small and count < MANY else Effort.of(problem, True)
+        work = count * problem.layout.size * problem.scales.work  # of a Jacobian at every start
+        brief = problem.is_small and count < MANY and work <= _BRIEF
+        once = Effort.LEAST if brief else Effort.of(problem, count >= MANY)
         self._begin = search_batch(_begin_many, problem, request, row_bytes, count, once)
         self._attempt = search_batch(_attempt_many, problem, request, row_bytes, count, stepping)
         self._judge = search_batch(_judge_many, problem, request, row_bytes, count, once)
-        self._room = self._attempt.room(_CHUNKS, row_bytes // _RESTING)
         compile_all(self._jobs())
+        kept_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(_zeros(self._shapes, 1)))
+        self._room = self._attempt.room(_CHUNKS, _COPIES * kept_bytes)
 
     def _jobs(self) -> Iterator[Job]:
         """Each kernel's results give the shapes for the next, which is traced as that compiles."""

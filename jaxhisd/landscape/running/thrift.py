@@ -43,9 +43,9 @@ def searched(
     """
     problem = kernels.problem
     rough = _ROUGH * problem.system.suspected_noise * kernels.is_quasi_newton
-    arrivals = kernels.search([goal._replace(tol=rough) for goal in goals], descending)
     if not rough:
-        return arrivals, {}
+        return kernels.search(goals, descending), {}
+    arrivals = kernels.search([goal._replace(tol=rough) for goal in goals], descending)
     ends, quasi_newton, approached = arrivals.end, arrivals.end.known.quasi_newton, {}
     spread = problem.to_user(
         np.full(kernels.size, _APPROACHED * problem.scales.length / kernels.size**0.5)
