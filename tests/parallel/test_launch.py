@@ -57,7 +57,10 @@ def test_a_loop_over_closures_stops_adding_memory_maps():
     script = """
         import functools, gc, jaxhisd as hs
         from jaxhisd.parallel import launch
-        launch._kept_code = functools.lru_cache(12)(launch._Code)  # so that it is full sooner
+        from jaxhisd.problem.evaluation import evaluator
+        # Both caches are made smaller, so that they are full sooner.
+        launch._kept_code = functools.lru_cache(6)(launch._Code)
+        evaluator._compiled = functools.lru_cache(6)(evaluator._compiled.__wrapped__)
         for a in range(1, 11):
             hs.explore(lambda x, a=a: (x[0] ** 2 - 1) ** 2 + x[1] ** 2 + x[1] ** (2*a), [0.3, 0.2])
             gc.collect()
