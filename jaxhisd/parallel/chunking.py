@@ -14,20 +14,22 @@ _REFILLS = 4  # rows to a lane on a GPU, so that lanes stay busy while the slowe
 _FEW_LANES = 256  # a GPU takes about as long for one as for this many
 
 
+def cpu_lanes_pay(problem: Problem, count: int) -> bool:
+    """They do only for tiny systems, and only if the longer compilation is repaid."""
+    return problem.layout.size <= 6 and count >= 8192 and not problem.system.on_host
+
+
 def search_batch(
     kernel: Callable, problem: Problem, setting: Any, row_bytes: int, count: int, effort: Effort
 ) -> Batch:
     """A batch of `kernel((problem, setting, width), ...)` for about `count` searches."""
-    serial = problem.system.on_host
-    if on_cpu() or serial:
-        # Lanes pay only for tiny systems here, and only if the longer compilation is repaid.
-        wide = problem.layout.size <= 6 and count >= 8192 and not serial
+    if on_cpu() or problem.system.on_host:
+        wide = cpu_lanes_pay(problem, count)
         rows = capacity(row_bytes, 4096 if wide else 64)
         width = min(rows, 16) if wide else 1
     else:
         rows = capacity(row_bytes, min(share(count), 2**16))
         width = min(rows, max(rows // _REFILLS, _FEW_LANES))
-    effort = effort if width == 1 else Effort.FULL
     return Batch(
         kernel, (problem, setting), rows, width, skips=True, system=problem.system, effort=effort
     )

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from jaxhisd.arrays import eagerly
 from jaxhisd.measure.survey import measure
 from jaxhisd.parallel.batch import put_rows, rows
-from jaxhisd.parallel.chunking import search_batch
+from jaxhisd.parallel.chunking import cpu_lanes_pay, search_batch
 from jaxhisd.parallel.lanes import each
 from jaxhisd.parallel.launch import Effort, Job, compile_all
 from jaxhisd.problem.problem import Problem
@@ -84,7 +84,7 @@ class Pool:
         self._request, self._starts, self._dtype = request, starts, problem.dtype
         count, row_bytes = len(starts[0]), request.loop.row_bytes(starts[0][0])
         many_steps = count >= MANY or not isinstance(request.loop.method, TrustRegion)
-        stepping = Effort.of(problem, many_steps)
+        stepping = Effort.FULL if cpu_lanes_pay(problem, count) else Effort.of(problem, many_steps)
         work = count * problem.layout.size * problem.scales.work  # of a Jacobian at every start
         brief = problem.is_small and count < MANY and work <= _BRIEF
         once = Effort.LEAST if brief else Effort.of(problem, count >= MANY)
