@@ -26,7 +26,7 @@ def search_batch(
     if on_cpu() or problem.system.on_host:
         wide = cpu_lanes_pay(problem, count)
         rows = capacity(row_bytes, 4096 if wide else 64)
-        width = min(rows, 16) if wide else 1
+        width = min(rows, 64) if wide else 1
     else:
         rows = capacity(row_bytes, min(share(count), 2**16))
         width = min(rows, max(rows // _REFILLS, _FEW_LANES))
