@@ -6,7 +6,9 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.arrays import xp
+from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.linalg.operator import ROUNDINGS
+from jaxhisd.linalg.schur import batching
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny, unit
 
 _EQUILIBRATIONS = 8  # each halves the decades between the rows' sizes
@@ -50,37 +52,44 @@ class Modes(NamedTuple):
         )
 
 
-def decompose(matrix: Array, symmetric: bool, excluded: Array | None = None) -> tuple[Array, Array]:
+def decompose(
+    matrix: Array, symmetric: bool, excluded: Array | None = None, exact: bool = True
+) -> tuple[Array, Array]:
     """Sorted eigenvalues and an orthonormal basis, in rows, whose leading spans are invariant.
 
-    The directions that the projector `excluded` keeps are sorted last.
+    The directions that the projector `excluded` keeps are sorted last. Unless `exact`, a GPU may
+    find them by iteration.
     """
-    size = xp.max(xp.abs(matrix))
-    broken = ~xp.isfinite(size)
-    size = xp.maximum(size, tiny(matrix))
+    broken = ~xp.isfinite(matrix).all()  # on a CPU, XLA's maximum of a large array skips NaN
+    size = xp.maximum(xp.max(xp.abs(matrix)), tiny(matrix))
     matrix = xp.where(broken, 0, matrix / size)  # LAPACK dislikes NaN and extreme magnitudes
     if excluded is not None:
         matrix = matrix + (1 + 2 * xp.max(xp.sum(xp.abs(matrix), axis=1))) * excluded
     if symmetric:
         values, vectors = xp.linalg.eigh(matrix)
+        basis = vectors.T
     else:
-        # schur would be the natural call, but it does not lower to CUDA.
-        values, vectors = xp.eig(matrix)
-        order = xp.lexsort((xp.abs(values.imag), values.real))
-        values, vectors = values[order], vectors[:, order]
-        vectors = xp.linalg.qr(xp.where(values.imag < 0, vectors.imag, vectors.real))[0]
-    return values * xp.where(broken, xp.nan, size), vectors.T
+        values, basis = (_schur if exact or on_cpu() else batching(_schur))(matrix)
+    return values * xp.where(broken, xp.nan, size), basis
+
+
+def _schur(matrix: Array) -> tuple[Array, Array]:
+    """From the eigenvectors, since JAX's `schur` does not lower to CUDA."""
+    values, vectors = xp.eig(matrix)
+    order = xp.lexsort((xp.abs(values.imag), values.real))
+    values, vectors = values[order], vectors[:, order]
+    return values, xp.linalg.qr(xp.where(values.imag < 0, vectors.imag, vectors.real))[0].T
 
 
 def decompose_sorted(
-    matrix: Array, symmetric: bool, excluded: Array | None = None
+    matrix: Array, symmetric: bool, excluded: Array | None = None, exact: bool = True
 ) -> tuple[Array, Array]:
     """`decompose` with the largest rows first, so that a QR iteration keeps small eigenvalues."""
     if len(matrix) <= 2:
-        return decompose(matrix, symmetric, excluded)
+        return decompose(matrix, symmetric, excluded, exact)
     order = xp.argsort(-xp.max(xp.abs(matrix), axis=1))
     excluded = None if excluded is None else excluded[order][:, order]
-    values, vectors = decompose(matrix[order][:, order], symmetric, excluded)
+    values, vectors = decompose(matrix[order][:, order], symmetric, excluded, exact)
     return values, vectors[:, xp.argsort(order)]
 
 
@@ -94,7 +103,7 @@ def decompose_graded(
     not matter as long as every row keeps half its digits.
     """
     if not symmetric:
-        return decompose_sorted(matrix, False, excluded)
+        return decompose_sorted(matrix, False, excluded, exact)
     values, vectors = decompose(matrix, True, excluded)
     rows = xp.max(xp.abs(matrix), axis=1)
     # A row that is short because its coordinate is excluded says nothing of the stiffness.

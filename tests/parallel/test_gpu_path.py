@@ -55,7 +55,7 @@ def work(task):
     """Numbers that must not depend on the hardware."""
     name, way = task.split(":")
     system, x = SYSTEMS[name]
-    xs = x * (1 + 0.01 * np.random.default_rng(0).normal(size=(5 + 600 * (x.size < 3), *x.shape)))
+    xs = x * (1 + 0.01 * np.random.default_rng(0).normal(size=(5 + 600 * (x.size < 4), *x.shape)))
     if way in SCHEMES:
         paths = hs.simulate_batch(system, xs, 1, dt=0.01, t_end=0.03, scheme=SCHEMES[way])
         return paths.x.ravel().tolist()
@@ -76,7 +76,7 @@ def slow(*tasks):
     "tasks",
     [
         pytest.param([f"surface:{way}" for way in SCHEMES], id="schemes"),
-        pytest.param(["surface:dense", "field:products"], id="trust region"),
+        pytest.param(["surface:dense", "field:dense", "field:products"], id="trust region"),
         slow("surface:euler", "surface:barzilai-borwein", "surface:optax"),
         slow("field:explore", "cluster:explore"),
         slow("circle:dense", "circle:RK4", "units:dense", "field:Adaptive"),
