@@ -50,7 +50,8 @@ def forces(task: str, model: str, starts: int, as_on_gpu: bool) -> int:
 
 
 def main(options: Namespace) -> None:
-    searches = [("hypercube", n) for n in (1, 100, 4000)] + [("lennard_jones", 256)]
+    searches = [("hypercube", n) for n in (1, 100, 4000)]
+    searches += [("lennard_jones", n) for n in (256, 4000)]
     for task in [*(("searches", *case) for case in searches), ("landscape", "hypercube", 1)]:
         needed, computed = (fresh(forces, *task, as_on_gpu) for as_on_gpu in (False, True))
         say(f"{task[0]}, {task[1]}, from {task[2]}: {needed / computed:.0%} of {computed} forces")

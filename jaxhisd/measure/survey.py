@@ -20,6 +20,7 @@ from jaxhisd.measure.units import (
     measure_units,
     typical_of,
 )
+from jaxhisd.parallel.lanes import rarely
 from jaxhisd.parallel.launch import compile_all, execute, prepare, suits_numpy
 from jaxhisd.problem.layout import without_gradient
 from jaxhisd.problem.problem import Problem
@@ -215,7 +216,7 @@ def _probe_units(problem: Problem, x0: Array) -> _Attempt:
             )
 
         mixed = last.first & (looks_mixed(problem, line.response) | ~placed)
-        return xp.only_if(mixed, remeasure, done)
+        return rarely(mixed, remeasure, done)
 
     count, guess, yes = xp.int32(0), guessed_length(x0), xp.array(True)
     blank = _Line(x0, x0, guess, yes, Response.blank(x0), count)

@@ -10,7 +10,8 @@ from jaxhisd.parallel.launch import Effort
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.system import System
 
-_REFILLS = 4  # rows to a lane on a GPU, so that lanes stay busy while the slowest searches end
+# Searches to a lane on a GPU, in a chunk and in the call, so that the slowest idle few lanes.
+_CHUNK_REFILLS, _REFILLS = 4, 16
 _FEW_LANES = 256  # a GPU takes about as long for one as for this many
 
 
@@ -29,7 +30,8 @@ def search_batch(
         width = min(rows, 64) if wide else 1
     else:
         rows = capacity(row_bytes, min(share(count), 2**16))
-        width = min(rows, max(rows // _REFILLS, _FEW_LANES))
+        width = min(rows // _CHUNK_REFILLS, share(count) // _REFILLS)
+        width = min(rows, max(width, _FEW_LANES))
     return Batch(
         kernel, (problem, setting), rows, width, skips=True, system=problem.system, effort=effort
     )

@@ -1,18 +1,23 @@
 """Many small problems inside one compiled kernel."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.arrays import xp
+from jaxhisd.linalg.backend import on_cpu
+
+_BLOCKS = 8  # into which the rows of all lanes are packed, if all are active
 
 
 def _take(tree: PyTree, rows: Array) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="clip"), tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[rows].get(mode="clip"), tree)
 
 
 def _put(tree: PyTree, rows: Array, values: PyTree) -> PyTree:
@@ -20,8 +25,8 @@ def _put(tree: PyTree, rows: Array, values: PyTree) -> PyTree:
 
 
 def _first(mask: Array, width: int) -> Array:
-    """The first rows where the mask holds, padded with a row that is out of range."""
-    return jnp.nonzero(mask, size=width, fill_value=len(mask))[0]
+    """The first rows where the mask holds. Spare lanes repeat one, and so prolong no loop."""
+    return jnp.nonzero(mask, size=width, fill_value=jnp.argmax(mask))[0]
 
 
 def in_blocks(fn: Callable, rows: PyTree, size: int) -> PyTree:
@@ -59,6 +64,51 @@ def each(fn: Callable, inputs: PyTree, active: Array, width: int, blank: PyTree 
         return _put(waiting, rows, False), _put(results, rows, jax.vmap(fn)(_take(inputs, rows)))
 
     return jax.lax.while_loop(lambda carry: carry[0].any(), block, (active, empty))[1]
+
+
+def each_of_one(
+    fn: Callable, inputs: PyTree, active: Array, blank: PyTree, in_turn: bool = False
+) -> PyTree:
+    """`each` for the rows of one lane, such as its modes.
+
+    Under `vmap` on a GPU, the active rows of all lanes are packed into common blocks.
+    """
+    if in_turn or on_cpu():
+        return each(fn, inputs, active, 1, blank)
+    count = len(active)
+    # A batching rule must be handed all that fn closes over.
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(_take(inputs, jnp.zeros((), int)))
+
+    def closed(constants: list, row: PyTree) -> PyTree:
+        results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(row))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    @jax.custom_batching.custom_vmap
+    def alone(constants: list, inputs: PyTree, active: Array) -> PyTree:
+        return each(functools.partial(closed, constants), inputs, active, count)
+
+    @alone.def_vmap
+    def packed(lanes: int, batched: list, *operands: PyTree) -> tuple[PyTree, PyTree]:
+        own, shared = eqx.partition(list(operands[:2]), batched[:2])
+
+        def one(place: Array) -> PyTree:
+            constants, inputs = eqx.combine(_take(own, place // count), shared)
+            return closed(constants, _take(inputs, place % count))
+
+        active = jnp.broadcast_to(operands[2], (lanes, count)).ravel()
+        results = each(one, jnp.arange(len(active)), active, -(-len(active) // _BLOCKS))
+        results = jax.tree.map(lambda a: a.reshape(lanes, count, *a.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return alone(traced.consts, inputs, active)
+
+
+def rarely(wanted: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`xp.only_if` for a dear branch: on a GPU, only the lanes that want it take it."""
+    if on_cpu():
+        return xp.only_if(wanted, compute, otherwise)
+    results = each_of_one(lambda _: compute(), None, wanted[None], otherwise)
+    return xp.choose(wanted, jax.tree.map(lambda rows: rows[0], results), otherwise)
 
 
 def iterate_each(

@@ -9,11 +9,11 @@ from jax import Array
 from jaxhisd.arrays import xp
 from jaxhisd.curvature.axes import SPARE, Axes
 from jaxhisd.curvature.split import SIGMAS, Split, precision
-from jaxhisd.linalg.backend import first_of, on_cpu
+from jaxhisd.linalg.backend import first_of
 from jaxhisd.linalg.eigen import decompose_sorted
 from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit
-from jaxhisd.parallel.lanes import each
+from jaxhisd.parallel.lanes import each_of_one, rarely
 from jaxhisd.problem.local import Local
 from jaxhisd.search.status import Status
 
@@ -105,14 +105,14 @@ def look_along(split: Split, axes: Axes, wanted: Array, unseen: Array | None) ->
         growing, level = seen.grown.all(), ~seen.grown.any() & seen.defined & quiet & slack
         return Sides(seen.linear & growing, growing, level, seen.radius, 2 * seen.tries)
 
-    width = 1 if on_cpu() or scales.cost else len(axes.valid)
     blank = Sides(no, no, no, 0 * generous, xp.int32(0))
+    in_turn = scales.cost > 0  # a spare lane would cost calls
     if unseen is None:
-        return each(along, axes, axes.valid & wanted, width, blank)
+        return each_of_one(along, axes, axes.valid & wanted, blank, in_turn)
     unseen = xp.append(unseen, False)
     radius = xp.fmax(generous, (xp.abs(axes.force) + 2 * axes.noise) / axes.size)
     seen = axes.valid & wanted & ~unseen
-    sides = each(along, axes, unseen & wanted, width, blank)
+    sides = each_of_one(along, axes, unseen & wanted, blank, in_turn)
     return xp.choose(seen, sides._replace(linear=seen, growing=seen, radius=radius), sides)
 
 
@@ -131,8 +131,8 @@ def fades(split: Split, axes: Axes, loose: Array, way: Array) -> tuple[Array, Ar
         forces = _to_both_sides(split.here, steps[i, j] * headings[i])
         return xp.with_row(sides, i, xp.fmax(sides[i], norm(dot(forces, lefts.T))))
 
-    count = xp.int32(steps.size) * loose.any()
-    sides = xp.fori_loop(0, count, look, xp.zeros((len(hints), 2), x.dtype))
+    count, none = xp.int32(steps.size) * loose.any(), xp.zeros((len(hints), 2), x.dtype)
+    sides = rarely(loose.any(), lambda: xp.fori_loop(0, count, look, none), none)
     quiet = 2 * norm(axes.force * loose) + SIGMAS * (norm(axes.noise * loose) + split.rest_noise)
     return xp.any((sides.min(axis=1) <= quiet) & (sides.max(axis=1) > LOUD * quiet)), 2 * count
 
