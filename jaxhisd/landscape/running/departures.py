@@ -153,8 +153,8 @@ def _less_row(rows: np.ndarray, i: int) -> np.ndarray:
     return np.concatenate([rows[:i], rows[i + 1 :]])
 
 
-def log_uniform(rng: np.random.Generator, least: float, most: float) -> float:
-    return least * (most / least) ** rng.random()
+def log_uniform(rng: np.random.Generator, least: float, most: float, count: Any = None) -> Any:
+    return least * (most / least) ** rng.random(count)
 
 
 def _turned(modes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -169,7 +169,7 @@ def _turned(modes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np
     return heading, _less_row(modes, i)
 
 
-def jump_heading(site: Site, modes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _jump_heading(site: Site, modes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Along one or two of the modes, or a blend of all."""
     if len(modes) == 0:
         return np.zeros_like(site.x)
@@ -180,7 +180,7 @@ def jump_heading(site: Site, modes: np.ndarray, rng: np.random.Generator) -> np.
 
 def _jump(site: Site, modes: np.ndarray, scope: Scope, rng: np.random.Generator) -> Departure:
     """Land well away and seek a nearby index: some points lie on no climb from the known ones."""
-    heading = jump_heading(site, modes, rng)
+    heading = _jump_heading(site, modes, rng)
     far = rng.random() < _FEW_DIMENSIONS / len(site.x)
     size = log_uniform(rng, 1, max(_NEAR_JUMP, far * 2 * scope.extent / site.radius))
     index = min(max(site.record.index - 1 + _below(rng, 4), 0), scope.top)

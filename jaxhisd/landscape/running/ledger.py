@@ -179,7 +179,10 @@ class Ledger:
 
     def place(self, record: Record) -> tuple[np.ndarray, float]:
         """A point's position and radius, in the measured units."""
-        return record.x / self.units, record.radius / self._widest
+        return record.x / self.units, self.measured_length(record.radius)
+
+    def measured_length(self, stored: float) -> float:
+        return stored / self._widest
 
     def _keep_modes(self, record: Record, modes: tuple[np.ndarray, np.ndarray]) -> None:
         if (len(self._modes) + 1) * modes[1].nbytes <= _CACHE_BYTES:

@@ -1,7 +1,7 @@
-"""Newton's method with a sparse factor, to a stationary point of whatever index.
+"""Damped Newton steps, to a stationary point of whatever index.
 
-It needs no modes, so a step costs a fraction of the trust region's. Its steps are cut to a fixed
-length and never judged: that lets it cross a fold, where a careful method would stop.
+They need a factor but no modes, so each costs a fraction of the trust region's. They are cut to a
+fixed length and never judged: that lets them cross a fold, where a careful method would stop.
 """
 
 import functools
@@ -9,18 +9,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxhisd.arrays import xp
 from jaxhisd.curvature.sparse import seeds, solve_and_count
 from jaxhisd.curvature.split import precision
-from jaxhisd.linalg.vectors import eps, norm
+from jaxhisd.linalg.vectors import dot, eps, norm
 from jaxhisd.parallel.deadline import is_past
 from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.stencil import Stencil
 from jaxhisd.search.verdict import End
 
-_MOST_STEPS = 30  # a run that arrives takes about a dozen
+_SPARSE_STEPS, _DENSE_STEPS = 30, 40  # at most; a run that arrives takes about half as many
 
 
 class NewtonEnd(NamedTuple):
@@ -68,15 +69,34 @@ def factored_solver(here: Local) -> Callable[[Array], tuple[Array, Array]]:
     return functools.partial(solve_and_count, pattern, *matrix)
 
 
+def _levenberg_marquardt(here: Local, longest: Array) -> Array:
+    """The damping vanishes with the force, and keeps the step within `longest`."""
+    matrix, identity = -here.jacobian(), xp.eye(len(here.x), dtype=here.x.dtype)
+    unit = here.problem.scales.stiffness  # so that the squares stay in range
+    matrix, force = matrix / unit, here.force / unit
+    if here.restricted:
+        projector = xp.vmap(here.project)(identity)
+        matrix = dot(dot(projector, matrix), projector) + identity - projector
+    damping = (norm(force) / (2 * longest)) ** 2
+    factor = cho_factor(dot(matrix.T, matrix) + damping * identity)
+    return cho_solve(factor, dot(force, matrix))
+
+
 def damped_newton(problem: Problem, deadline: Any, x0: Array, longest: Array) -> NewtonEnd:
-    """From x0, in steps of at most `longest`. The index is the factor's, and not yet a verdict."""
+    """From x0, in steps of at most `longest`. The index is a sparse factor's, and else 0."""
+    dense = problem.scales.pattern is None
 
     def step(x: Array) -> tuple[Array, Array, Array]:
         here = Local(problem, x)
-        dx, index = factored_solver(here)(here.force)
+        if dense:
+            dx, index = _levenberg_marquardt(here, longest), xp.int32(0)
+        else:
+            dx, index = factored_solver(here)(here.force)
         distance = norm(dx)
-        return problem.retract(x + dx * xp.minimum(1, longest / distance)), distance, index
+        x = problem.levelled(x + dx * xp.minimum(1, longest / distance), x0)
+        return problem.retract(x), distance, index
 
     start, length = problem.retract(x0), problem.scales.length
-    last, arrived = converge(step, start, xp.int32(0), length, _MOST_STEPS, deadline)
+    most_steps = _DENSE_STEPS if dense else _SPARSE_STEPS
+    last, arrived = converge(step, start, xp.int32(0), length, most_steps, deadline)
     return NewtonEnd(End(problem.wrap(last.x), last.x - x0, x0[None][:0]), arrived, last.found)

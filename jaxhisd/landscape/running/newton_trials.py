@@ -1,15 +1,17 @@
-"""Finding points by Newton's method from around the known ones, where a sparse factor is at hand.
+"""Finding points by Newton's method from around the known ones.
 
 A trial gives no edge, but costs so much less than a search that most points are met this way first.
 """
 
 import collections
+import heapq
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxhisd.landscape.running.departures import Site, jump_heading, log_uniform, mixed
+from jaxhisd.landscape.running.departures import Site, log_uniform
 from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.storage.records import Record
 from jaxhisd.problem.system import flat_like
 
 _WORK, _PATIENCE = 8e5, (100, 2000)  # fruitless trials to sit through: this over N, within these
@@ -19,6 +21,8 @@ _STEP = 0.2, 0.8  # of a typical point's radius: the longest step of a trial
 _JUMP = 0.7, 4  # times that step: how far off it starts
 # The chances that it starts between two states, then halfway, and then also to one side.
 _BETWEEN, _HALFWAY, _ASIDE = 0.5, 0.5, 0.3
+MANY = 100  # points, among which two that are drawn by chance are seldom neighbours
+_BLENDS = 0.3, 0.2, 0.5  # the chances that a jump is along one mode, two, or all
 _MOST_MAPS = 3  # of the symmetry, applied in turn to give an image
 
 
@@ -43,33 +47,43 @@ class NewtonTrials:
         for _ in range(_BATCHES):
             if self.exhausted:
                 return
-            records = self.ledger.contents.records
-            radius = np.median([self.ledger.place(record)[1] for record in records])
-            trials = [self._trial(site, radius) for site in self._sites() for _ in range(_FROM_ONE)]
-            parents, starts, steps = zip(*trials, strict=True)
-            ends = self.ledger.kernels.damped_newton(starts, steps)
+            sites = self._sites()
+            ends = self.ledger.kernels.damped_newton(*self._trials(sites))
             kept = ends.arrived & (ends.index <= self.top)
+            parents = np.repeat([site.record.id for site in sites], _FROM_ONE).tolist()
             self.ledger.receive(ends.end, kept, parents)
-            self._done += len(trials)
+            self._done += len(parents)
             yield
+
+    @property
+    def _batch(self) -> int:
+        """At least a trial for each point, so that choosing among them all takes little time."""
+        return max(self.patience // _BATCHES, min(len(self.ledger.contents.records), self.patience))
 
     def _sites(self) -> list[Site]:
         """The neighbours of a rarely found point tend to be rare too, so it has more turns."""
         records, chosen = self.ledger.contents.records, []
-        for _ in range(self.patience // (_BATCHES * _FROM_ONE)):
-            chosen.append(min(records, key=lambda r: self._turns[r.id] * (1 + r.hits) ** 0.5))
+
+        def entry(record: Record) -> tuple[float, int]:
+            return self._turns[record.id] * (1 + record.hits) ** 0.5, record.id
+
+        queue = sorted(map(entry, records))
+        for _ in range(self._batch // _FROM_ONE):
+            chosen.append(records[queue[0][1]])
             self._turns[chosen[-1].id] += 1
+            heapq.heapreplace(queue, entry(chosen[-1]))
         return self.ledger.sites(chosen)
 
-    def _trial(self, site: Site, radius: float) -> tuple[int, np.ndarray, float]:
-        rng, start = self._rng, site.x
-        step, between = radius * log_uniform(rng, *_STEP), rng.random() < _BETWEEN
-        if between:
-            start = start + self._share() * self._way_to_another(site)
-        if not between or rng.random() < _ASIDE:
-            heading = jump_heading(site, mixed(site.values, site.basis, rng), rng)
-            start = start + step * log_uniform(rng, *_JUMP) * heading
-        return site.record.id, start, step
+    def _trials(self, sites: list[Site]) -> tuple[np.ndarray, np.ndarray]:
+        """The start and the longest step of each."""
+        rng, records, count = self._rng, self.ledger.contents.records, _FROM_ONE * len(sites)
+        radius = self.ledger.measured_length(np.median([record.radius for record in records]))
+        steps = radius * log_uniform(rng, *_STEP, count)
+        jumps = (steps * log_uniform(rng, *_JUMP, count))[:, None] * _headings(sites, rng)
+        for i in np.flatnonzero(rng.random(count) < _BETWEEN * (len(records) < MANY)):
+            way = self._share() * self._way_to_another(sites[i // _FROM_ONE])
+            jumps[i] = way + jumps[i] * (rng.random() < _ASIDE)
+        return np.repeat([site.x for site in sites], _FROM_ONE, axis=0) + jumps, steps
 
     def _share(self) -> float:
         """Halfway to a mirror image a state is symmetric, and Newton's method keeps it so."""
@@ -85,3 +99,16 @@ class NewtonTrials:
             image = maps[rng.integers(len(maps))](layout.state(x))
             x = np.asarray(flat_like(layout, image, "Each map"))
         return problem.from_user(self.ledger.catalogue.gap(x, site.record.x))
+
+
+def _headings(sites: list[Site], rng: np.random.Generator) -> np.ndarray:
+    """Unit vectors along one of a site's modes, between two, or blended from all."""
+    known = np.array([len(site.basis) for site in sites])[:, None, None]
+    shape = len(sites), _FROM_ONE, known.max()
+    counts = rng.choice([1, 2, known.max()], (*shape[:2], 1), p=_BLENDS)
+    valid = np.arange(known.max()) < known
+    ranks = np.argsort(np.argsort(-rng.random(shape) * valid))
+    weights = rng.standard_normal(shape) * valid * (ranks < counts)
+    weights /= np.maximum(np.linalg.norm(weights, axis=2, keepdims=True), np.finfo(float).tiny)
+    pairs = zip(weights, sites, strict=True)
+    return np.concatenate([own[:, : len(site.basis)] @ site.basis for own, site in pairs])

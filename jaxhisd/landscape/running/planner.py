@@ -12,7 +12,7 @@ from jaxhisd.landscape.running import departures
 from jaxhisd.landscape.running.branches import descend
 from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.ledger import Ledger
-from jaxhisd.landscape.running.newton_trials import NewtonTrials
+from jaxhisd.landscape.running.newton_trials import MANY, NewtonTrials
 from jaxhisd.landscape.running.thrift import sane
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.survey import first_radius
@@ -26,7 +26,8 @@ _THRIFTY_PATIENCE = 16  # the same where a call may take minutes
 _BATCHES = 4  # into which that many searches are cut, so that a budget is checked in between
 _FILLED = 64  # searches for each point, below which its sweeps are repeated to fill a batch
 _RARE, _DEAR_RARE, _RARE_WAIT = 8, 2, 3  # hits that make a point rare, and how much longer to wait
-_MAPPED = 64  # points whose edge sweeps make one batch
+_MAPPED = 64  # points whose edge sweeps make a batch of the first size
+_GROWTH, _MOST_GROWTH = 16, 10  # a batch grows to 1/16 of the searches so far, and tenfold at most
 _TWIN = 1e-3  # of a step along a mode: more than the error of the mode
 _LOOKS, _LOOK_INDEX, _LOOK_RADII = 16, 4, 100  # around starts that lead to nothing
 _BRIEF = 4  # times fewer looks, Newton trials and cheap searches, in one run of several
@@ -68,6 +69,8 @@ class Planner:
                 yield from trials.rounds()
             return
         while self._queue:
+            if trials is None and self._dense_trials_pay:
+                trials = NewtonTrials(self.ledger, starts, self.top, self.seed)
             for _ in trials.rounds() if trials else ():
                 self._welcome()
                 yield
@@ -91,6 +94,15 @@ class Planner:
                 if self.upward or record.index > 0:
                     self._enqueue(record)
             yield
+
+    @property
+    def _dense_trials_pay(self) -> bool:
+        """They take a kernel of their own, and cannot aim at an index or keep to low energies."""
+        limits, problem = self.ledger.limits, self.ledger.problem
+        every_index = self.top == problem.dimension - problem.conserved
+        unlimited = every_index and limits.max_energy == np.inf
+        large = len(self.ledger.contents.records) >= MANY
+        return self._cheap and self.upward and unlimited and large
 
     def _begin(self, starts: np.ndarray) -> Iterator[None]:
         ledger, rng = self.ledger, np.random.default_rng(self.seed)
@@ -154,9 +166,15 @@ class Planner:
             if saddles and (self._cheap or not self._brief) and not self.ledger.kernels.is_late:
                 descend(self.ledger, saddles, self._extent)
 
+    @property
+    def _growth(self) -> int:
+        """Lanes are refilled within a batch, so a long run of cheap searches takes larger ones."""
+        batches = self.ledger.contents.progress.searches // (self.patience // _BATCHES)
+        return int(np.clip(batches // _GROWTH, 1, _MOST_GROWTH)) if self._cheap else 1
+
     def _next(self) -> list[Record]:
-        records, searches = [], 0
-        while self._queue and searches < self.patience // _BATCHES:
+        records, searches, size = [], 0, self._growth * (self.patience // _BATCHES)
+        while self._queue and searches < size:
             record = self.ledger.contents.records[heapq.heappop(self._queue)[2]]
             records.append(record)
             searches += departures.count(record, self._repeats(), self._cheap)
@@ -166,7 +184,7 @@ class Planner:
         """Give some points their edge sweep. Where searches are cheap, discovery comes first."""
         ledger, progress = self.ledger, self.ledger.contents.progress
         done = progress.noted("mapped")
-        records = ledger.contents.records[done : done + _MAPPED]
+        records = ledger.contents.records[done : done + self._growth * _MAPPED]
         sites = ledger.sites([record for record in records if record.index > 1])
         if searches := [one for s in sites for one in departures.edge_sweep(s, self._scope)]:
             ledger.run(searches)
