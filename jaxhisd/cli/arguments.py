@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 from jaxhisd import __version__
 from jaxhisd.cli import commands
 from jaxhisd.cli.formula import constant
-from jaxhisd.cli.reading import MAX_NUMBERS
 from jaxhisd.cli.starts import numbers
 from jaxhisd.cli.subject import SYMMETRIES
+from jaxhisd.io.reading import MAX_NUMBERS
 from jaxhisd.landscape.storage.export import FORMATS
 from jaxhisd.paths.export import FORMATS as PATH_FORMATS
 from jaxhisd.search.find import METHODS

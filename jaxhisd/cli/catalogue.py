@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxhisd import models
-from jaxhisd.cli.reading import MAX_NUMBERS
+from jaxhisd.io.reading import MAX_NUMBERS
 from jaxhisd.models.magnet import ZEEMAN
 from jaxhisd.problem.symmetries.grids import Fourier
 from jaxhisd.problem.symmetries.rotations import FEWEST_CELLS

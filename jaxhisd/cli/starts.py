@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxhisd.cli.formula import constant
-from jaxhisd.cli.read_npy import read_npy
-from jaxhisd.cli.read_table import read_table
-from jaxhisd.cli.read_xyz import read_xyz
-from jaxhisd.cli.reading import MAX_BYTES, Data, lines_of
+from jaxhisd.io.read_npy import read_npy
+from jaxhisd.io.read_table import read_table
+from jaxhisd.io.read_xyz import read_xyz
+from jaxhisd.io.reading import MAX_BYTES, Data, lines_of
 
 Shape = tuple[int, ...]
 

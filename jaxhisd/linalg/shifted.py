@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
+from jaxhisd.arrays import eagerly
 from jaxhisd.linalg.factor import factored
 from jaxhisd.linalg.sparsity import Pattern
+from jaxhisd.linalg.vectors import orthonormalising
 
 _GUARDS = 2  # modes beyond the wanted ones, which speed up the last of them
 _MARGIN = 0.25  # of the block's range: how far the shift lies beyond the lowest eigenvalue
@@ -150,9 +152,9 @@ class Pencil:
         gram = rows @ self._weighted(rows).T
         lengths = np.sqrt(np.diagonal(gram))
         lengths = np.where(lengths > 0, lengths, np.inf)
-        squares, mix = np.linalg.eigh(gram / lengths / lengths[:, None])
-        used = squares > _DEPENDENT
-        return (mix[:, used] / np.sqrt(squares[used])).T / lengths @ rows
+        with eagerly(gram.dtype):
+            mix, used = orthonormalising(gram / lengths / lengths[:, None], _DEPENDENT)
+        return np.asarray(mix[used]) / lengths @ rows
 
 
 def lengths(rows: np.ndarray) -> np.ndarray:

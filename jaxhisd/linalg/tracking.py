@@ -12,7 +12,7 @@ from jax import Array
 from jaxhisd.arrays import xp
 from jaxhisd.linalg.eigen import Modes, decompose
 from jaxhisd.linalg.operator import ROUNDINGS, Operator, on_rows
-from jaxhisd.linalg.vectors import dot, eps, norm, scatter, tiny, unit, without
+from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalising, scatter, tiny, unit, without
 
 GUARDS = 2  # modes beyond the wanted ones, which speed up the last of them
 _KRYLOV_BLOCKS = 5  # fewer overlook a fast oscillation
@@ -44,9 +44,8 @@ def independent(rows: Array, known: Array | None, project: Callable) -> tuple[Ar
     def clean(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows = xp.vmap(project)(carry[0])
         rows = rows if known is None else without(known, rows)
-        squares, mix = xp.linalg.eigh(xp.nan_to_num(dot(rows, rows.T)))
-        used = squares > 100 * eps(rows)
-        return dot((mix * xp.where(used, xp.rsqrt(squares), 0)).T, rows), used
+        mix, used = orthonormalising(xp.nan_to_num(dot(rows, rows.T)), 100 * eps(rows))
+        return dot(mix, rows), used
 
     return xp.fori_loop(0, 2, clean, (unit(rows), xp.zeros(len(rows), bool)))
 

@@ -112,6 +112,17 @@ def orthonormalise(rows: Array, floor: Array | float) -> Array:
     return xp.fori_loop(0, len(rows), add, xp.zeros_like(rows)) if len(rows) else rows
 
 
+def orthonormalising(gram: Array, floor: float) -> tuple[Array, Array]:
+    """The mix of unit rows that is orthonormal, from their Gram matrix; and which of it is in use.
+
+    This is SVQB (Stathopoulos and Wu, 2002), for blocks in no order. A direction whose squared
+    length is below `floor` becomes zero.
+    """
+    squares, mix = xp.linalg.eigh(gram)
+    used = squares > floor
+    return (mix * xp.where(used, xp.rsqrt(squares), 0)).T, used
+
+
 def central_difference(fn: Callable, x: Any, v: Any, h: Any) -> Any:
     """The derivative of fn at x along v, from its values at x ± h v."""
     ahead, behind = fn(x + h * v), fn(x - h * v)

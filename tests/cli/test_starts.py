@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxhisd as hs
-from jaxhisd.cli.reading import MAX_BYTES, MAX_LINES
 from jaxhisd.cli.starts import read_starts
+from jaxhisd.io.reading import MAX_BYTES, MAX_LINES
 
 ROWS = [[-0.5, 1.5], [0.001, 2.0]]
 CLEAN = "x,y\n-0.5,1.5\n0.001,2\n"

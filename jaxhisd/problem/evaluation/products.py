@@ -91,8 +91,7 @@ def _difference(force: Callable, inputs: tuple, changes: tuple, spacing: Array) 
         )
     size = norm(v / spacing)
     step = v / jnp.where(size > 0, size, 1)
-    ahead, behind = jax.vmap(lambda y: force((y, numbers)))(jnp.stack([x + step, x - step]))
-    return (ahead - behind) * size / 2
+    return size * central_difference(lambda y: force((y, numbers)), x, step, 1)
 
 
 def _mixed_hessian(energy: Callable, inputs: tuple, changes: tuple, spacing: Array) -> PyTree:

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxhisd.cli.reading import Data, require_few
+from jaxhisd.io.reading import Data, require_few
 
 
 def read_npy(raw: bytes) -> Data:

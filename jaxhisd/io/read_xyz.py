@@ -5,7 +5,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from jaxhisd.cli.reading import Data, counts_rows, number, require_few
+from jaxhisd.io.reading import Data, counts_rows, number, require_few
 
 _PROPERTIES = re.compile(r'(?:^|\s)properties\s*=\s*"?([^\s"]*)', re.IGNORECASE)
 _LATTICE = re.compile(r'(?:^|\s)lattice\s*=\s*"([^"]*)"', re.IGNORECASE)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhisd.cli.reading import Data, counts_rows, is_number, number, require_few
+from jaxhisd.io.reading import Data, counts_rows, is_number, number, require_few
 
 _SHEET_ERROR = r"#(?:N/A|NV\b|[A-Z/0]++[!?]|#*+(?=[,;\t]))"  # a failed cell is no comment
 _COMMENT = re.compile(rf'\s*+"?(?!{_SHEET_ERROR})(?:#++|%++|!|//)\s*+(?:[A-Za-z]++:\s)?')

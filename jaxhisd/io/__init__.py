@@ -1,0 +1,1 @@
+"""Readers of the files that hold starts. Each result is written by the folder that makes it."""
