@@ -21,7 +21,7 @@ from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.stencil import Stencil
 from jaxhisd.search.verdict import End
 
-_SPARSE_STEPS, _DENSE_STEPS = 30, 40  # at most; a run that arrives takes about half as many
+_SPARSE_STEPS, _DENSE_STEPS = 30, 40  # at most
 
 
 class NewtonEnd(NamedTuple):
@@ -69,8 +69,8 @@ def factored_solver(here: Local) -> Callable[[Array], tuple[Array, Array]]:
     return functools.partial(solve_and_count, pattern, *matrix)
 
 
-def _levenberg_marquardt(here: Local, longest: Array) -> Array:
-    """The damping vanishes with the force, and keeps the step within `longest`."""
+def _levenberg_marquardt(here: Local, longest: Array) -> tuple[Array, Array]:
+    """A step within `longest`, and the distance to a zero. The damping vanishes with the force."""
     matrix, identity = -here.jacobian(), xp.eye(len(here.x), dtype=here.x.dtype)
     unit = here.problem.scales.stiffness  # so that the squares stay in range
     matrix, force = matrix / unit, here.force / unit
@@ -79,7 +79,9 @@ def _levenberg_marquardt(here: Local, longest: Array) -> Array:
         matrix = dot(dot(projector, matrix), projector) + identity - projector
     damping = (norm(force) / (2 * longest)) ** 2
     factor = cho_factor(dot(matrix.T, matrix) + damping * identity)
-    return cho_solve(factor, dot(force, matrix))
+    dx = cho_solve(factor, dot(force, matrix))
+    # Where |F| is least but not zero, the step vanishes and leaves the force.
+    return dx, xp.maximum(norm(dx), norm(force - dot(matrix, dx)))
 
 
 def damped_newton(problem: Problem, deadline: Any, x0: Array, longest: Array) -> NewtonEnd:
@@ -89,12 +91,12 @@ def damped_newton(problem: Problem, deadline: Any, x0: Array, longest: Array) ->
     def step(x: Array) -> tuple[Array, Array, Array]:
         here = Local(problem, x)
         if dense:
-            dx, index = _levenberg_marquardt(here, longest), xp.int32(0)
+            (dx, distance), index = _levenberg_marquardt(here, longest), xp.int32(0)
         else:
             dx, index = factored_solver(here)(here.force)
-        distance = norm(dx)
-        x = problem.levelled(x + dx * xp.minimum(1, longest / distance), x0)
-        return problem.retract(x), distance, index
+            distance = norm(dx)
+            dx = dx * xp.minimum(1, longest / distance)
+        return problem.retract(problem.levelled(x + dx, x0)), distance, index
 
     start, length = problem.retract(x0), problem.scales.length
     most_steps = _DENSE_STEPS if dense else _SPARSE_STEPS

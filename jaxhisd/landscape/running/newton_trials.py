@@ -5,6 +5,7 @@ A trial gives no edge, but costs so much less than a search that most points are
 
 import collections
 import heapq
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -64,12 +65,13 @@ class NewtonTrials:
         """The neighbours of a rarely found point tend to be rare too, so it has more turns."""
         records, chosen = self.ledger.contents.records, []
 
-        def entry(record: Record) -> tuple[float, int]:
-            return self._turns[record.id] * (1 + record.hits) ** 0.5, record.id
+        def entry(record: Record) -> tuple[float, float, int]:
+            turn = self._turns[record.id] * (1 + record.hits) ** 0.5
+            return turn, 0.0 if math.isnan(record.energy) else record.energy, record.id
 
         queue = sorted(map(entry, records))
         for _ in range(self._batch // _FROM_ONE):
-            chosen.append(records[queue[0][1]])
+            chosen.append(records[queue[0][-1]])
             self._turns[chosen[-1].id] += 1
             heapq.heapreplace(queue, entry(chosen[-1]))
         return self.ledger.sites(chosen)

@@ -28,6 +28,7 @@ _FILLED = 64  # searches for each point, below which its sweeps are repeated to 
 _RARE, _DEAR_RARE, _RARE_WAIT = 8, 2, 3  # hits that make a point rare, and how much longer to wait
 _MAPPED = 64  # points whose edge sweeps make a batch of the first size
 _GROWTH, _MOST_GROWTH = 16, 10  # a batch grows to 1/16 of the searches so far, and tenfold at most
+_WHOLE = 25  # unknowns, beyond which a run seldom finds all points, and should seek the low ones
 _TWIN = 1e-3  # of a step along a mode: more than the error of the mode
 _LOOKS, _LOOK_INDEX, _LOOK_RADII = 16, 4, 100  # around starts that lead to nothing
 _BRIEF = 4  # times fewer looks, Newton trials and cheap searches, in one run of several
@@ -101,7 +102,7 @@ class Planner:
         limits, problem = self.ledger.limits, self.ledger.problem
         every_index = self.top == problem.dimension - problem.conserved
         unlimited = every_index and limits.max_energy == np.inf
-        large = len(self.ledger.contents.records) >= MANY
+        large = len(self.ledger.contents.records) >= MANY and problem.layout.size <= _WHOLE
         return self._cheap and self.upward and unlimited and large
 
     def _begin(self, starts: np.ndarray) -> Iterator[None]:
