@@ -1,0 +1,1 @@
+"""All the zeros of a function in a box, with proof: interval arithmetic, and branch and prune."""
