@@ -13,6 +13,7 @@ SECTIONS = [
     "scaling",
     "lanes",
     "landscapes",
+    "proofs",
     "pdes",
     "atoms",
     "reactions",

@@ -5,12 +5,18 @@ the distance from a centre. The fields add a rotation to the force. The check ha
 its own.
 """
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 
 import jaxhisd as hs
+from jaxhisd.intervals.arithmetic import Interval, intersection, joined
+from jaxhisd.intervals.function import IntervalFunction
+from jaxhisd.intervals.inertia import UNPROVED
+from jaxhisd.intervals.search import BranchAndPrune
 
 # f(u) = |u|^power · log|u| (if log) · sign(u) (if odd). With `edge` it is undefined for u < 0.
 KINDS = np.array(
@@ -34,6 +40,7 @@ KINDS = np.array(
     [("radial", bool), ("power", float), ("log", bool), ("edge", bool), ("odd", bool)],
 )
 SIZE, TERMS = 3, 3
+MOST_BOXES = 100_000  # of a proof
 
 
 def draw(seed):
@@ -195,3 +202,47 @@ def check_landscape(seed, field=False):
     zs = np.array([(point.x - p["origin"]) / p["unit"] for point in land.points]).reshape(-1, SIZE)
     twice = np.isclose(zs[:, None], zs, 1e-9, 0).all(axis=2).sum() > len(zs)
     return land, found + (["a point is listed twice"] if twice else [])
+
+
+def check_proof(seed, field=False):
+    """The interval search on one system: what was compared, and its faults.
+
+    Each root that searches and mpmath find must be enclosed or undecided, and each enclosure must
+    hold a root of its index.
+    """
+    p = draw(seed)
+    force = _field if field else lambda x, p: -jax.grad(energy)(x, p)
+    function = IntervalFunction(lambda x: force(x, p), jax.ShapeDtypeStruct((SIZE,), float))
+    box = Interval(p["origin"] - 4 * p["unit"], p["origin"] + 4 * p["unit"])
+    search = BranchAndPrune(function, box, not field)
+    for boxes in itertools.accumulate(search.steps()):
+        if boxes > MOST_BOXES:
+            break
+    zeros, indices, undecided = search.result()
+
+    def around(z):
+        x, rounding = p["origin"] + p["unit"] * z, 1e-13 * (np.abs(p["origin"]) + p["unit"])
+        return Interval(x - rounding, x + rounding)
+
+    found, roots = [], []
+    for i, index in enumerate(indices):
+        root = exact(zeros.middle[i], p, field)
+        if root is None or intersection(zeros.at(i), around(root[0])).is_empty.any():
+            found.append(f"no root in {zeros.at(i)}")
+        elif index not in (UNPROVED, np.sum(root[1].real > 0 if field else root[1] < 0)):
+            found.append(f"index {index} for {root[1]} in {zeros.at(i)}")
+    for index in range(SIZE + 1):
+        system, x0s = FIELD if field else energy, starts(p, 128, seed)
+        s = hs.find_saddles(system, x0s, index, args=p, max_steps=300)
+        for x in s.x[
+            (s.success | (s.status == hs.Status.WRONG_INDEX)) & box.holds(s.x).all(axis=1)
+        ]:
+            z = (x - p["origin"]) / p["unit"]
+            if not any(np.allclose(z, root, 0, 1e-9) for root in roots):
+                roots.append(exact(x, p, field)[0])
+    kept = joined([zeros, *(region.boxes for region in undecided)])
+    for z in roots:
+        if intersection(kept, around(z)).is_empty.any(axis=1).all():
+            found.append(f"the root at {z.tolist()} was excluded")
+    certified = int(np.sum(indices != UNPROVED))
+    return {"roots": len(roots), "certified": certified, "proved": int(not undecided)}, found

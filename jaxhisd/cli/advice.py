@@ -21,6 +21,7 @@ _PHRASES = {
     "b is no usable state": "The second state cannot be used",
     "a and b lead": "Both states lead",
     "for one value, use explore": "for one value, use `jaxhisd explore`",
+    "Pass prove=True": "Give --prove",
     "use bounds": "use --bounds",
     "give bounds": "give --bounds",
     "(lower, upper), each a number or shaped like x0": "given once, or once for each coordinate",

@@ -128,6 +128,7 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "max-energy": ("E", "keep no point of a higher energy", {"type": _NUMBER}),
     "max-points": ("N", "stop at this many points", {"type": _COUNT}),
     "max-seconds": ("S", "stop after about this long", {"type": _POSITIVE}),
+    "prove": (None, "prove that --bounds hold no other point", {}),
     "no-upward": (None, "only descend from the first point", {}),
     "store": ("FILE", "save as the run goes; continue from the file if it exists", {}),
     "over": ("LOW,HIGH", "the parameter's range", {"type": _RANGE, "required": True}),
@@ -190,7 +191,7 @@ def _parser() -> argparse.ArgumentParser:
 
     system = "a model's name, FILE.py:NAME, a formula for an energy, or several for a field"
     store = "a file written by --store or --save"
-    limits = "bounds max-index max-energy max-points max-seconds no-upward"
+    limits = "bounds max-index max-energy max-points max-seconds no-upward prove"
     command(commands.explore, f"{_SYSTEM} {limits} store plot report all json", system=system)
     steps = "index direction method tol max-steps"
     command(commands.search, f"{_SYSTEM} {steps} all json", system=system)

@@ -63,6 +63,7 @@ def explore(options: Namespace) -> Result:
         max_points=options.max_points,
         max_seconds=options.max_seconds,
         upward=not options.no_upward,
+        prove=options.prove,
         seed=options.seed,
         store=options.store,
         progress=progress,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import PyTree
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.identity.fingerprint import PROBES, sample_for_user
 from jaxhisd.landscape.run import Timer, commit, drive, in_stored_precision, opened
+from jaxhisd.landscape.running import provable
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.limits import Limits
@@ -39,6 +41,7 @@ class Plan(NamedTuple):
     seed: int
     upward: bool = True
     brief: bool = False  # with less patience, as one run of several
+    prove: bool = False
 
 
 @hosts.together()
@@ -61,6 +64,7 @@ def explore(
     name: str | None = None,
     progress: bool | None = None,
     max_calls: int | None = None,
+    prove: bool = False,
 ) -> Landscape:
     """Find the stationary points of every index, and the graph that links them.
 
@@ -84,6 +88,8 @@ def explore(
         name: A title for figures and files; by default the function's name.
         progress: Forces the progress bar on or off.
         max_calls: The most calls of a black box's functions, on each host.
+        prove: After the searches, search `bounds` in interval arithmetic. That adds the points
+            that they missed, and `evidence.proved` then says that there is no other.
 
     >>> hs.explore(hs.models.butterfly(), [0.1, 0.1]).counts()
     {0: 4, 1: 4, 2: 1}
@@ -91,7 +97,7 @@ def explore(
     timer = Timer.started(max_seconds)
     problem, xs = in_stored_precision(*bind_starts(system, x0, starts, args), store)
     limits = limits_of(problem, max_index, max_points, bounds, max_energy)
-    plan = Plan(limits, whole_number(seed, "seed", 0), bool(upward))
+    plan = Plan(limits, whole_number(seed, "seed", 0), bool(upward), prove=bool(prove))
     land = explored(problem, xs, plan, timer, name, store, progress)
     if max_points is None:
         warn_if_endless(land, "bounds or a larger max_points")
@@ -116,7 +122,8 @@ def explored(
     progress: bool | None = False,
 ) -> Landscape:
     """The same for a call that has been checked. xs are the flat starts."""
-    limits, seed, upward, brief = plan
+    limits, seed, upward, brief, prove = plan
+    claim = (provable.interval_force(problem), provable.domain(problem, limits)) if prove else None
     problem = with_pattern(problem, xs[0])
 
     def kernels(measured: Measured) -> list:
@@ -125,17 +132,46 @@ def explored(
     measured = measure_before(problem, xs[0], kernels)
     audit(problem, xs[0], measured=measured)
     problem = problem.using(measured.scales)
+    if prove:
+        provable.require_isolated(problem)
     xs = _measured_starts(problem, measured.x, xs[1:])
     with opened(problem, xs[0], name, store) as (writer, contents):
         _note_settings(contents, limits, upward, seed)
         ledger = Ledger(problem, contents, dataclasses.replace(limits, deadline=timer.deadline()))
         ledger.recheck(str(store))
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
-        rounds = Planner(ledger, upward, seed, brief).rounds(xs)
-        contents.progress.stopped = drive(ledger, rounds, writer, timer, progress) or "exhausted"
+        if contents.proof:
+            wider = provable.exceeds(problem, limits, contents.proof.box)
+            contents.progress.note("beyond_proof", wider)
+
+        def run(rounds: Iterator | None = None) -> str:
+            rounds = rounds or Planner(ledger, upward, seed, brief).rounds(xs)
+            return drive(ledger, rounds, writer, timer, progress)
+
+        stopped = run()
+        if claim:
+            stopped = _proved(ledger, *claim, run, stopped, progress)
+        contents.progress.stopped = stopped or "exhausted"
         contents.progress.note("inward", not brief and _points_inward(problem, contents))
         commit(writer, ledger)
     return Landscape(contents, problem)
+
+
+def _proved(
+    ledger: Ledger, force: Any, box: np.ndarray, run: Callable, stopped: str, progress: bool | None
+) -> str:
+    """The proof, and the searches from the points that it adds. Returns why they were cut short."""
+    from jaxhisd.landscape.running.prover import Prover  # SciPy's parts are slow to import
+
+    prover, known = Prover(ledger, force, box), len(ledger.contents.records)
+    stopped = stopped or run(prover.rounds(progress))
+    prover.conclude()
+    if stopped or len(ledger.contents.records) == known:
+        return stopped
+    known, stopped = len(ledger.contents.records), run()
+    if len(ledger.contents.records) > known:
+        prover.conclude()
+    return stopped
 
 
 def _measured_starts(problem: Problem, first: Any, others: np.ndarray) -> np.ndarray:

@@ -36,7 +36,8 @@ class Point(Located):
     """A stationary point of a landscape. `energy` is NaN where the system has none.
 
     `copies` counts its distinct images under the symmetry, itself included. It is None where they
-    form a continuum, or a test of your own decides what is the same.
+    form a continuum, or a test of your own decides what is the same. After a proof, `enclosure`
+    has the two corners of a box with exactly one zero, throughout which the index is `index`.
     """
 
     id: int
@@ -48,13 +49,16 @@ class Point(Located):
     residual: float = field(repr=False)
     hits: int = field(repr=False)
     copies: int | None = field(default=None, repr=False)
+    enclosure: tuple[PyTree, PyTree] | None = field(default=None, repr=False)
     _below: tuple = field(default=(), repr=False)  # the flat states to which its descents lead
 
     @classmethod
-    def of(cls, record: Record, x: PyTree, below: Sequence[np.ndarray] = ()) -> "Point":
+    def of(
+        cls, record: Record, x: PyTree, below: Sequence[np.ndarray] = (), enclosure: Any = None
+    ) -> "Point":
         r = record
         rest = r.nullity, r.eigenvalues, r.residual, r.hits, r.copies
-        return cls(r.id, r.index, r.energy, x, *rest, tuple(below))
+        return cls(r.id, r.index, r.energy, x, *rest, enclosure, tuple(below))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +74,10 @@ class Landscape:
 
     Attributes:
         points: Each with `id`, `x`, `energy`, `index`, `nullity`, `eigenvalues`, `residual`,
-            `hits` (how often it was found) and `copies` (its distinct images under a finite
-            symmetry, or None), in order of discovery: `points[i].id == i`.
+            `hits` (how often it was found), `copies` (its distinct images under a finite
+            symmetry, or None) and `enclosure`, in order of discovery: `points[i].id == i`.
         edges: Each with `source`, `target`, `kind` and `branch`; see `Edge`.
-        evidence: Why the search stopped, and signs of completeness. Print it.
+        evidence: Why the search stopped, and signs or a proof of completeness. Print it.
 
     >>> land = hs.explore(hs.models.butterfly(), [0.1, 0.1])
     >>> minima = [point for point in land.points if point.index == 0]
@@ -93,7 +97,11 @@ class Landscape:
         below: list[list] = [[] for _ in contents.records]
         for edge in contents.edges:
             below[edge.source] += [contents.records[edge.target].x] * (edge.kind == "flow")
-        self.points = [Point.of(r, state(r.x), below[r.id]) for r in contents.records]
+        boxes = contents.proof.enclosures if contents.proof else {}
+        enclosures = {number: tuple(map(state, corners)) for number, corners in boxes.items()}
+        self.points = [
+            Point.of(r, state(r.x), below[r.id], enclosures.get(r.id)) for r in contents.records
+        ]
         self.edges = contents.linked_edges()
         self.evidence = Evidence.of(contents)
         self.name = contents.header.name

@@ -9,7 +9,7 @@ from matplotlib.patches import FancyArrowPatch
 
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.paths.transition import Transition
-from jaxhisd.plot import canvas, style
+from jaxhisd.plot import canvas, style, undecided
 from jaxhisd.plot.backdrop import Backdrop
 from jaxhisd.plot.descents import trace, trace_unasked
 from jaxhisd.plot.inputs import (
@@ -48,6 +48,7 @@ def surface(
     Args:
         system: As for `explore`, or None to draw only points and paths.
         landscape: Its points are drawn, and labelled with their ids where there is room.
+            The regions that a proof left undecided are marked.
             A `Transition` in its place is drawn with its path.
         paths: One or a list of: a `Path`, a `Saddle` found with `record=True`, a batch of either,
             a `Connection`, a `Transition`, or states along a leading axis. A dot marks each start.
@@ -133,6 +134,7 @@ class Scene:
         if isinstance(system, System):
             space, kind = system.space, state_kind(system)
         self.points = (route or landscape).points if header else []
+        self._undecided = landscape.evidence.undecided if header else ()
         self._periods = periods_of(space, layout)
 
         direct = project is None and layout.size <= 2
@@ -164,6 +166,8 @@ class Scene:
         flows = [track for _, track in self.descents]
         xy = self._plane(np.concatenate([self.states, *self.tracks, *flows]))
         xy = xy[((near[:, 0] <= xy) & (xy <= near[:, 1])).all(axis=1)]
+        if self._plane.direct:
+            xy = np.concatenate([xy, *(region.boxes.mean(axis=1) for region in self._undecided)])
         box = enclosing(xy, 0.22 if self._backdrop else 0.08)
         if self._plane.direct:
             closed = np.isfinite(self._periods)
@@ -187,6 +191,7 @@ class Scene:
 
     def draw(self, ax: Axes) -> None:
         self.draw_ground(ax)
+        undecided.draw(ax, self._undecided, self._plane)
         xy = self._plane(self.states)
         low = self._box[:, 0] - 1e-5 * np.ptp(self._box, axis=1)
         inside = ((low <= xy) & (xy <= self._box[:, 1])).all(axis=1)

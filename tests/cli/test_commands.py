@@ -19,6 +19,14 @@ from tests.truth import positions, reference
 MANUAL = Path(__file__).parents[2] / "docs" / "command-line.md"
 
 
+def test_a_proof(run):
+    done = run("explore", "(x^2 - 1)^2 + y^2", "--bounds", "-2,2", "--prove", "--json")
+    assert (done.code, done.json["evidence"]["proved"], len(done.json["points"])) == (0, True, 3)
+    refused = run("explore", "(x^2 - 1)^2 + y^2", "--prove")
+    assert refused.code == 2
+    assert "give --bounds" in refused.err
+
+
 def test_muller_brown_from_table_to_export(run):
     truth = reference("muller-brown")
     first = run("explore", "muller-brown", "--store", "a.db", "--plot", "a.png")

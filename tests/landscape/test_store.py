@@ -87,7 +87,16 @@ def test_format_1_is_migrated_by_the_first_commit_that_succeeds(file):
         old.records[8].copies = 3
         writer.commit(old, [8])
     assert exact(read(file)) == exact(old)
-    assert (before[63], file.read_bytes()[63]) == (1, 2)  # where SQLite keeps the user_version
+    assert (before[63], file.read_bytes()[63]) == (1, 3)  # where SQLite keeps the user_version
+
+
+def test_format_2_is_migrated_by_a_commit(file):
+    shutil.copy(Path(__file__).with_name("roots-v2.db"), file)
+    before, old = file.read_bytes(), read(file)
+    with Writer(file) as writer:
+        writer.commit(old, [])
+    assert exact(read(file)) == exact(old)
+    assert (before[63], file.read_bytes()[63]) == (2, 3)
 
 
 def test_other_nodes_load_as_dicts_in_the_same_order(file):
@@ -235,7 +244,7 @@ ENDLESS = "WITH RECURSIVE n(id) AS (SELECT 0 UNION ALL SELECT id + 1 FROM n) SEL
         *[(cut(length), "truncated") for length in (1, 50, 100, 4096, 10000, -4096, -1)],
         (lambda file: file.write_text("x,y\n1,2\n" * 100), "not a jaxhisd store"),
         (foreign, "not a jaxhisd store"),
-        (run("PRAGMA user_version = 3; DROP TABLE edges"), "format 3.*Upgrade"),
+        (run("PRAGMA user_version = 4; DROP TABLE edges"), "format 4.*Upgrade"),
         (run(f"DROP TABLE edges; CREATE VIEW edges AS {ENDLESS}"), "tables"),
         (run("CREATE TRIGGER t AFTER INSERT ON edges BEGIN DELETE FROM points; END"), "tables"),
         (run("DELETE FROM points WHERE id = 2"), "row 2 of points is missing"),

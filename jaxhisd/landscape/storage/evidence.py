@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass, field
 
-from jaxhisd.landscape.storage.records import Contents
+import numpy as np
+
+from jaxhisd.landscape.storage.records import Contents, Region
 
 _REASONS = {
     "exhausted": "further searches found nothing new",
@@ -15,12 +17,16 @@ _REASONS = {
     "running": "the run is still going, or was killed",
 }
 _RARE_POINTS = 10  # found once or twice: fewer give Chao's estimate nothing to go on
+_SHOWN = 8  # undecided regions
 _FRUITLESS = 1000  # searches: after fewer, a point with one search in 300 may well be unseen
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Signs of completeness. None of them is a proof.
+    """Signs of completeness, and the outcome of a proof if one was asked for.
+
+    `proved` says that the box holds no other stationary point. Otherwise `undecided` has a `Region`
+    for each part of it that the proof left open. The other entries are no proof.
 
     `unseen` is infinite where the run supports no estimate; `doubt` then says why. `incomplete`
     says that points are known to be missing. Under a finite symmetry, `alternating_sum` counts
@@ -38,6 +44,9 @@ class Evidence:
     doubt: str = ""
     conserved: int = 0
     unchecked: int = 0
+    proved: bool = False
+    undecided: tuple[Region, ...] = ()
+    _box: str = field(default="", repr=False)  # that of the proof, in words
     _open_space: bool = field(default=False, repr=False)  # flat space, all of it searched
     _over_copies: bool = field(default=False, repr=False)
 
@@ -51,19 +60,25 @@ class Evidence:
         total = contents.alternating_sum() if whole is None else whole
         euler, open_space = None if partial else header.euler, not (partial or header.space)
         once, twice = (sum(record.hits == n for record in records) for n in (1, 2))
-        gap = _gap(contents, total, euler, open_space)
-        doubt = gap or _doubt(contents, once + twice)
+        proof = contents.proof
+        proved = proof is not None and not (proof.undecided or progress.noted("beyond_proof"))
+        gap = "" if proved else _gap(contents, total, euler, open_space)
+        doubt = "" if proved else gap or _doubt(contents, once + twice)
+        unseen = math.inf if doubt else once * (once - 1) / (2 * (twice + 1))
         return cls(
             stopped=progress.stopped,
             searches=progress.searches,
             searches_since_new=progress.searches - progress.last_discovery,
             alternating_sum=total,
             euler_characteristic=euler,
-            unseen=math.inf if doubt else once * (once - 1) / (2 * (twice + 1)),
+            unseen=0.0 if proved else unseen,
             incomplete=bool(gap),
             doubt=doubt,
             conserved=conserved,
             unchecked=progress.noted("unchecked"),
+            proved=proved,
+            undecided=proof.undecided if proof else (),
+            _box=_in_words(proof.box[None]) if proof else "",
             _open_space=open_space,
             _over_copies=bool(header.symmetry) and whole is not None,
         )
@@ -97,7 +112,25 @@ class Evidence:
             f"Stopped because {_REASONS.get(self.stopped, self.stopped)} "
             f"({self.searches} searches, {self.searches_since_new} since the last new point)."
         )
-        return "\n".join([stopped, *held, total, f"{unseen} This is evidence, not proof."])
+        signs = [] if self.proved else [f"{unseen} This is evidence, not proof."]
+        return "\n".join([stopped, *held, total, *signs, *self._of_proof()])
+
+    def _of_proof(self) -> list[str]:
+        if not self.undecided:
+            start = "Proved" if self.proved else "Proved in a part of the bounds only"
+            return [f"{start}: there is no other stationary point {self._box}."] * bool(self._box)
+        lines = [
+            f"Not proved: any other stationary point {self._box} lies in one of these regions."
+        ]
+        lines += [f"  {_in_words(one.boxes)}: {one.cause}" for one in self.undecided[:_SHOWN]]
+        hidden = len(self.undecided) - _SHOWN
+        return lines + [f"  and {hidden} more"] * (hidden > 0)
+
+
+def _in_words(boxes: np.ndarray) -> str:
+    corners = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+    lower, upper = (", ".join(f"{value:.6g}" for value in corner) for corner in corners)
+    return f"at ({lower})" if lower == upper else f"from ({lower}) to ({upper})"
 
 
 def sum_over_copies(contents: Contents) -> int | None:

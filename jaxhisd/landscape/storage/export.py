@@ -5,7 +5,6 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +69,8 @@ def as_json(contents: Contents) -> dict[str, Any]:
         entry["eigenvalues"] = [_number(v) for v in np.real(point.eigenvalues)]
         if about["kind"] == "field":
             entry["eigenvalues_imag"] = [_number(v) for v in np.imag(point.eigenvalues)]
+        if (enclosure := contents.enclosure(point)) is not None:
+            entry["enclosure"] = _corners(*enclosure)
         points.append(entry)
     edges = [
         {"source": int(e.source), "target": int(e.target), "kind": e.kind, "branch": int(e.branch)}
@@ -80,7 +81,13 @@ def as_json(contents: Contents) -> dict[str, Any]:
 
 def _about(contents: Contents) -> dict[str, Any]:
     header = contents.header
-    evidence = asdict(Evidence.of(contents))
+    evidence = Evidence.of(contents)
+    undecided = [
+        {"cause": one.cause, **_corners(one.boxes[:, 0].min(axis=0), one.boxes[:, 1].max(axis=0))}
+        for one in evidence.undecided
+    ]
+    signs = {key: plain(value) for key, value in vars(evidence).items() if key[0] != "_"}
+    box = None if contents.proof is None else _corners(*contents.proof.box)
     keys = ("name", "kind", "dtype", "space", "symmetry", "state")
     return {
         **{key: str(getattr(header, key)) for key in keys},
@@ -88,8 +95,12 @@ def _about(contents: Contents) -> dict[str, Any]:
         "layout": describe(header.layout),
         "complex": list(header.layout.complex_leaves),
         "counts": {str(index): n for index, n in contents.counts().items()},
-        "evidence": {k: plain(v) for k, v in evidence.items() if k[0] != "_"},
+        "evidence": signs | {"box": box, "undecided": undecided},
     }
+
+
+def _corners(lower: np.ndarray, upper: np.ndarray) -> dict[str, list[float]]:
+    return {"lower": lower.tolist(), "upper": upper.tolist()}
 
 
 def _number(value: Any) -> float | None:
@@ -172,9 +183,14 @@ def _write_graphml(contents: Contents, path: Path) -> None:
     data = as_json(contents)
     graph = networkx.MultiDiGraph()
     graph.graph.update({k: _printable(data[k]) for k in ("name", "kind", "space", "symmetry")})
+    if contents.proof:
+        evidence = data["evidence"]
+        graph.graph.update(proved=evidence["proved"], undecided=json.dumps(evidence["undecided"]))
     for point in data["points"]:
         known = [key for key in (*_SCALARS, "copies") if key != "id" and point[key] is not None]
-        parts = {key: json.dumps(point[key]) for key in ("x", "x_imag") if key in point}
+        parts = {
+            key: json.dumps(point[key]) for key in ("x", "x_imag", "enclosure") if key in point
+        }
         graph.add_node(point["id"], **{key: point[key] for key in known}, **parts)
     for number, edge in enumerate(data["edges"]):
         # The key becomes the edge's id, which GraphML wants unique in the whole file.
@@ -192,7 +208,13 @@ def _arrays(contents: Contents) -> dict[str, Any]:
     eigenvalues = np.full((len(spectra), max(map(len, spectra), default=0)), np.nan, dtype)
     for row, spectrum in zip(eigenvalues, spectra, strict=True):
         row[: len(spectrum)] = spectrum
+    proof = {}
+    if contents.proof:
+        proof["enclosure"] = np.full((len(records), 2, layout.size), np.nan)
+        for number, corners in contents.proof.enclosures.items():
+            proof["enclosure"][number] = corners
     return {
+        **proof,
         **{k: np.array([getattr(p, k) for p in records], kind) for k, kind in _SCALARS.items()},
         "copies": np.array([np.nan if p.copies is None else p.copies for p in records], float),
         "x": layout.unflatten(x) if layout.is_array else x,

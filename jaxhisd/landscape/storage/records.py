@@ -83,6 +83,35 @@ class Progress:
         return value if type(value) is int and value > 0 else 0
 
 
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A part of the box in which a proof could neither exclude a stationary point nor name it.
+
+    `lower` and `upper` are the corners of a box around it, shaped like x. `cause` is the likely
+    reason, such as "a kink". `boxes` has the shape (m, 2, N), with the flat corners of its parts.
+    """
+
+    lower: Any
+    upper: Any
+    cause: str
+    boxes: np.ndarray = field(repr=False)
+
+    @classmethod
+    def of(cls, layout: Layout, boxes: np.ndarray, cause: str) -> "Region":
+        corners = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+        return cls(layout.state(corners[0]), layout.state(corners[1]), cause, boxes)
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """What the interval search has shown. A box is its two flat corners, in float64."""
+
+    digest: str  # of the force's operations and numbers
+    box: np.ndarray
+    enclosures: dict[int, np.ndarray]  # by the point's id
+    undecided: tuple[Region, ...]
+
+
 @dataclass
 class Contents:
     """All that a store holds. `records[i].id == i`."""
@@ -91,6 +120,10 @@ class Contents:
     records: list[Record] = field(default_factory=list)
     edges: list[Edge] = field(default_factory=list)
     progress: Progress = field(default_factory=Progress)
+    proof: Proof | None = None
+
+    def enclosure(self, record: Record) -> np.ndarray | None:
+        return None if self.proof is None else self.proof.enclosures.get(record.id)
 
     def counts(self) -> dict[int, int]:
         return dict(sorted(Counter(record.index for record in self.records).items()))

@@ -29,6 +29,7 @@ from jaxhisd.landscape.storage.store_schema import Row
 
 _PATIENCE = 60.0  # seconds that a reader waits for a commit, or a commit for readers
 _KNOCK = 0.05  # seconds in which a running writer takes its lock back after a commit
+_UNKNOWN = object()
 
 
 def read(file: File) -> Contents:
@@ -61,6 +62,7 @@ def write(contents: Contents, file: File) -> None:
             with _storing(path):
                 ids = range(len(contents.records))
                 _put(db, contents, size=None, ids=ids, first_edge=0, writer="")
+                _put_proof(db, contents)
             db.execute("COMMIT")
         # Checked last, which leaves a writer the least time to turn up before the swap.
         if path.exists():
@@ -97,6 +99,7 @@ class Writer:
         self._size = stored.header.layout.size if stored else None
         self._points = len(stored.records) if stored else 0
         self._edges: list[Edge] = list(stored.edges) if stored else []
+        self._proof: object = stored.proof if stored else None
         self._pending: set[int] = set()
         self._closed = False
 
@@ -114,13 +117,16 @@ class Writer:
             self._points, self._edges = 0, []
         ids = sorted({i for i in self._pending if 0 <= i < count}.union(range(self._points, count)))
         del self._edges[_common_prefix(self._edges, contents.edges) :]
-        kept = len(self._edges)
+        kept, same_proof = len(self._edges), contents.proof is self._proof
+        self._proof = _UNKNOWN
         with explained(self._path):
             try:
                 self._relock()
                 migrate(self._db)
                 with _storing(self._path):
                     _put(self._db, contents, self._size, ids, kept, self._token)
+                    if not same_proof:
+                        _put_proof(self._db, contents)
                 self._db.execute("COMMIT")
                 self._db.execute("BEGIN IMMEDIATE")
             except BaseException:
@@ -128,6 +134,7 @@ class Writer:
                     self._relock()
                 raise
         self._size, self._points = contents.header.layout.size, count
+        self._proof = contents.proof
         self._edges.extend(contents.edges[kept:])
         self._pending.clear()
 
@@ -220,6 +227,8 @@ def _load(db: sqlite3.Connection, path: Path) -> Contents | None:
     def decoded(table: str, decode: Callable[[Row], Any] = tuple) -> list[Any]:
         nonlocal budget
         items: list[Any] = []
+        if table not in tables:
+            return items
         columns = current_columns(table, version)
         for cells in db.execute(f"SELECT {columns} FROM {table} ORDER BY id"):
             row, where = cells[:-1], f"row {len(items)} of {table}"
@@ -242,9 +251,11 @@ def _load(db: sqlite3.Connection, path: Path) -> Contents | None:
         records = decoded("points", lambda row: schema.point_of(row, size, count))
         edges = decoded("edges", lambda row: schema.edge_of(row, count))
         require((len(records), len(edges)) == (count, edge_count), "points or edges are missing")
-        contents = Contents(header, records, edges, progress)
+        proof = schema.proof_of(decoded("proof"), header.layout, count)
+        contents = Contents(header, records, edges, progress, proof)
     else:
-        require(not (probes or decoded("points") or decoded("edges")), "its header is missing")
+        others = map(decoded, ("points", "edges", "proof"))
+        require(not (probes or any(others)), "its header is missing")
     [verdict] = db.execute("PRAGMA quick_check(1)").fetchone()
     require(verdict == "ok", "its pages are inconsistent")
     return contents
@@ -285,6 +296,12 @@ def _put(
     new = range(first_edge, len(edges))
     _insert(db, "edges", (schema.edge_row(i, edges[i], count) for i in new))
     _insert(db, "progress", [schema.progress_row(contents.progress, writer, count, len(edges))])
+
+
+def _put_proof(db: sqlite3.Connection, contents: Contents) -> None:
+    rows = schema.proof_rows(contents.proof, contents.header.layout, len(contents.records))
+    db.execute("DELETE FROM proof")
+    _insert(db, "proof", rows)
 
 
 def _insert(db: sqlite3.Connection, table: str, rows: Iterable[Row]) -> None:

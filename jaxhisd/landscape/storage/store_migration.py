@@ -1,6 +1,7 @@
 """Older formats: reading their tables as the current ones, and bringing a file up to date.
 
-Format 1 lacks the column `copies`. NULL adds nothing to a checksum, so its rows stay valid.
+Formats 1 and 2 lack the table `proof`, and format 1 also the column `copies`. NULL adds nothing to
+a checksum, so its rows stay valid.
 """
 
 import sqlite3
@@ -18,7 +19,8 @@ _POINTS_1 = (
     "x_type TEXT, x BLOB, eigenvalue_type TEXT, eigenvalues BLOB, checksum INTEGER)"
 )
 
-TABLES_BY_VERSION = {1: TABLES | {"points": _POINTS_1}, VERSION: TABLES}
+_TABLES_2 = {name: statement for name, statement in TABLES.items() if name != "proof"}
+TABLES_BY_VERSION = {1: _TABLES_2 | {"points": _POINTS_1}, 2: _TABLES_2, VERSION: TABLES}
 
 
 def current_columns(table: str, version: int) -> str:
@@ -31,8 +33,10 @@ def migrate(db: sqlite3.Connection) -> None:
     [version] = db.execute("PRAGMA user_version").fetchone()
     if version == VERSION:
         return
-    db.execute("ALTER TABLE points RENAME TO old_points")
-    db.execute(TABLES["points"])
-    db.execute(f"INSERT INTO points SELECT {current_columns('points', version)} FROM old_points")
-    db.execute("DROP TABLE old_points")
+    if version == 1:
+        db.execute("ALTER TABLE points RENAME TO old_points")
+        db.execute(TABLES["points"])
+        db.execute(f"INSERT INTO points SELECT {current_columns('points', 1)} FROM old_points")
+        db.execute("DROP TABLE old_points")
+    db.execute(TABLES["proof"])
     db.execute(f"PRAGMA user_version = {VERSION}")

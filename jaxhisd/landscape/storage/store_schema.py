@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhisd.landscape.storage.records import Edge, Header, Progress, Record
+from jaxhisd.landscape.storage.records import Edge, Header, Progress, Proof, Record, Region
 from jaxhisd.landscape.storage.store_layout import (
     MAX_DEPTH,
     MAX_SIZE,
@@ -21,9 +21,10 @@ from jaxhisd.landscape.storage.store_layout import (
     rebuild,
     require,
 )
+from jaxhisd.problem.layout import Layout
 
 APPLICATION_ID = int.from_bytes(b"HiSD", "big")
-VERSION = 2
+VERSION = 3
 MAX_JSON = 2**22  # characters
 
 # These statements are compared letter by letter with a file's own: they are part of the format.
@@ -40,6 +41,7 @@ TABLES = {
         ),
         "edges": "source INTEGER, target INTEGER, kind TEXT, branch INTEGER",
         "progress": "writer TEXT, points INTEGER, edges INTEGER, json TEXT",
+        "proof": "kind TEXT, point INTEGER, note TEXT, corners BLOB",
     }.items()
 }
 
@@ -214,6 +216,39 @@ def progress_of(row: Row) -> tuple[Progress, int, int]:
         "the progress has a missing or invalid entry",
     )
     return Progress(stopped, searches, last, settings), points, edges
+
+
+def proof_rows(proof: Proof | None, layout: Layout, count: int) -> list[Row]:
+    if proof is None:
+        return []
+    parts: list[tuple] = [("enclosure", i, "", box) for i, box in proof.enclosures.items()]
+    parts += [("undecided", -1, region.cause, region.boxes) for region in proof.undecided]
+    parts.append(("box", -1, proof.digest, proof.box))
+    rows = [(i, *cells, _blob(np.asarray(boxes, float))) for i, (*cells, boxes) in enumerate(parts)]
+    proof_of(rows, layout, count)
+    return rows
+
+
+def proof_of(rows: list[Row], layout: Layout, count: int) -> Proof | None:
+    """The box comes last, so that a table that has lost its end cannot pass for a whole proof."""
+    enclosures: dict[int, np.ndarray] = {}
+    undecided = []
+    for number, kind, point, note, blob in rows:
+        what, last = f"row {number} of the proof", number == len(rows) - 1
+        numbers = _array(blob, "float64", what)
+        require(numbers.size > 0 == numbers.size % (2 * layout.size), f"{what} holds no boxes")
+        boxes = numbers.reshape(-1, 2, layout.size)
+        require(np.all(boxes[:, 0] <= boxes[:, 1]) and _is_text(note), f"{what} is malformed")
+        require((kind == "box") == last, "the proof does not end with its box")
+        if kind == "undecided":
+            undecided.append(Region.of(layout, boxes, note))
+            continue
+        require(len(boxes) == 1, f"{what} holds several boxes")
+        if last:
+            return Proof(note, boxes[0], enclosures, tuple(undecided))
+        require(kind == "enclosure" and _is_int(point, 0, count), f"{what} encloses no point")
+        enclosures[point] = boxes[0]
+    return None
 
 
 def _is_int(value: Any, start: int = 0, stop: int = 2**63) -> bool:
