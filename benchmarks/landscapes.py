@@ -4,8 +4,6 @@ import contextlib
 import io
 import itertools
 import sys
-import tempfile
-import time
 from argparse import Namespace
 from pathlib import Path
 
@@ -45,18 +43,14 @@ def run(label: str, model: str, parameters: tuple, x0: np.ndarray, options: dict
     return seconds
 
 
-def lj7() -> None:
-    """One run, paused after 20 s, one minute and two."""
+def lj7(seed: int) -> None:
+    """The last three points are a matter of luck, so the run stops before them."""
     file = Path(__file__).parents[1] / "tests/reference/lj7.csv"
-    listed, start = np.loadtxt(file, delimiter=",", skiprows=1), time.perf_counter()
-    with tempfile.TemporaryDirectory() as folder:
-        for until in 19, 59, 119:
-            left = max(until - (time.perf_counter() - start), 0)
-            system = hs.models.lennard_jones()
-            land = hs.explore(system, cluster(7), max_seconds=left, store=f"{folder}/lj7.db")
-            found = np.array([(point.index, point.energy) for point in land.points])
-            matched = (np.abs(listed[:, None] - found).max(axis=2) < 1e-8).any(axis=1).sum()
-            report(f"LJ7, {matched} of the {len(listed)} listed", land, time.perf_counter() - start)
+    listed, system = np.loadtxt(file, delimiter=",", skiprows=1), hs.models.lennard_jones()
+    seconds, land = once(lambda: hs.explore(system, cluster(7), max_points=840, seed=seed))
+    found = np.array([(point.index, point.energy) for point in land.points])
+    matched = (np.abs(listed[:, None] - found).max(axis=2) < 1e-8).any(axis=1).sum()
+    report(f"LJ7, {matched} of the {len(listed)} listed", land, seconds)
 
 
 def saddlescape(checkout: str) -> tuple[float, int]:
@@ -92,6 +86,7 @@ def main(options: Namespace) -> None:
         fresh(run, label, "allen_cahn", (kappa,), np.zeros((64, 64)), {"upward": False})
     large = {"upward": False, "max_points": 3}
     fresh(run, "Allen-Cahn 256², three points", "allen_cahn", (0.02,), np.zeros((256, 256)), large)
-    fresh(lj7)
+    for seed in range(3):
+        fresh(lj7, seed)
     if options.lj8:
         fresh(run, "LJ8", "lennard_jones", (), cluster(8), {"max_seconds": 599})
