@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 
 from jaxhisd.landscape.storage import store, store_schema
+from jaxhisd.landscape.storage.records import Proof, Region
 from jaxhisd.landscape.storage.store import Writer, read, write
 from tests.landscape.stores import exact, grow, sample
 
@@ -131,7 +132,11 @@ def fuzzed_cells(folder):
     from jaxhisd.landscape.graph import Landscape
 
     file, rng = folder / "fuzz.hisd", random.Random(0)
-    write(sample(x={"a": [np.zeros(2)], "b": OrderedDict(c=np.zeros(()))}), file)
+    contents = sample(x={"a": [np.zeros(2)], "b": OrderedDict(c=np.zeros(()))})
+    box = np.outer([-1.0, 1], np.ones(3))
+    region = Region.of(contents.header.layout, box[None], "a kink")
+    contents.proof = Proof("digest", box, {1: box}, (region,))
+    write(contents, file)
     healthy, refused = file.read_bytes(), 0
     plain = [None, -1, 0, 3, 2**62, 0.5, np.inf, "", "flow", "complex64", "object"]
 
