@@ -7,6 +7,8 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Some tests count the CPU's memory and threads. `make gpu` checks a GPU.
+jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
 # For the tests' own `jit` and `grad`. The library's kernels name their options, and keep them.
 QUICKLY = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 QUICKLY += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__[:2] == (0, 10))

@@ -9,6 +9,7 @@ import numpy as np
 import jaxhisd as hs
 from benchmarks.kernels import DT, numpy_loop
 from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.problem import placement
 from tests.truth import PAPER_EXAMPLES, PAPER_TABLES, positions, reference
 
 
@@ -133,6 +134,15 @@ def black_box() -> np.ndarray:
     return agreeing([*saddle.x, saddle.energy], [0, 1, 1, 0.25])
 
 
+def light_work() -> np.ndarray:
+    """It runs on the CPU, unless the user has put an array on the device."""
+    system, device = hs.Energy(lambda x, a: jnp.sum((x**2 - a) ** 2)), jnp.ones(()).device
+    free = hs.find_saddle(system, [0.1, 1.1], 1, args=jnp.asarray(1.44))
+    held = hs.find_saddle(system, [0.1, 1.1], 1, args=jax.device_put(1.44, device))
+    assert free.x.device.platform == "cpu" and held.x.device == device
+    return agreeing([free.x, held.x], 2 * [[0, 1.2]])
+
+
 def gradient_of_a_saddle() -> np.ndarray:
     def energy(x: jax.Array, a: jax.Array) -> jax.Array:
         return (x[0] ** 2 - a) ** 2 + 3 * (x[1] ** 2 - a) ** 2
@@ -158,10 +168,13 @@ CHECKS: dict[str, Callable[[], np.ndarray]] = {  # the slowest first, so that th
     "stiff verdict": stiff_verdict,
     "mixed-unit verdict": mixed_unit_verdict,
     "simulate_batch": simulate_batch,
+    "light work": light_work,
 }
 
 
 def run(name: str) -> Iterator[dict]:
+    if CHECKS[name] is not light_work:
+        placement.LIGHT = 0  # these systems would otherwise be left to the CPU
     found, figures = CHECKS[name](), {}
     if not on_cpu():
         with jax.default_device(jax.devices("cpu")[0]):

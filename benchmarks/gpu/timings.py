@@ -20,7 +20,7 @@ from benchmarks.landscapes import lj38_starts
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel.devices import cores
 
-PATH_STEPS, FRAME = 1000, np.array([[0.6, 0.8]])
+FRAME = np.array([[0.6, 0.8]])
 REPEATED = 8  # seconds: a shorter run is repeated, since a first one also loads libraries
 TEXTBOOK_SECONDS, TEXTBOOK_FORCE, TEXTBOOK_SHARE = 4, 1e-8, 0.9
 
@@ -39,18 +39,18 @@ def uniform(low: float, high: float, size: int, count: int) -> np.ndarray:
     return np.random.default_rng(0).uniform(low, high, (count, size))
 
 
-def paths() -> Job:
+def paths(steps: int) -> Job:
     system = hs.models.butterfly()
-    plain = textbook(system.fn, PATH_STEPS)
+    plain = textbook(system.fn, steps)
 
     def ours(xs: np.ndarray) -> int:
-        options = {"dt": DT, "t_end": PATH_STEPS * DT, "v0": FRAME, "save_every": None}
+        options = {"dt": DT, "t_end": steps * DT, "v0": FRAME, "save_every": None}
         return int(hs.simulate_batch(system, xs, 1, **options).finite.sum())
 
     def theirs(xs: np.ndarray) -> int:
         return int(np.isfinite(plain(xs, FRAME)).all(axis=1).sum())
 
-    return Job(10**6, 2**17, partial(uniform, -0.5, 0.5, 2), ours, theirs)
+    return Job(10**6, 2**27 // steps, partial(uniform, -0.5, 0.5, 2), ours, theirs)
 
 
 def searches(system: hs.Energy | hs.Field, dt: float, *sizes: object) -> Job:
@@ -93,12 +93,13 @@ def allen_cahn(cells: int) -> Job:
 
 
 JOBS: dict[str, Callable[[], Job]] = {
-    "paths on the butterfly": paths,
+    "short paths on the butterfly": lambda: paths(1000),
+    "long paths on the butterfly": lambda: paths(20_000),
     "searches on the hypercube": lambda: searches(
-        hs.models.hypercube(), 0.02, 10**5, 2000, partial(uniform, -1.2, 1.2, 4)
+        hs.models.hypercube(), 0.02, 10**5, 20_000, partial(uniform, -1.2, 1.2, 4)
     ),
     "searches on the three-gene field": lambda: searches(
-        hs.models.three_gene(), 0.1, 10**5, 1000, partial(uniform, 0, 7, 3)
+        hs.models.three_gene(), 0.1, 10**5, 5000, partial(uniform, 0, 7, 3)
     ),
     "searches on LJ38": lambda: searches(hs.models.lennard_jones(), 1e-3, 4096, 8, lj38_starts),
     "a search on Allen-Cahn 1024²": lambda: allen_cahn(1024),

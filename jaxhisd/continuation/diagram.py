@@ -18,6 +18,7 @@ from jaxhisd.landscape.graph import Point
 from jaxhisd.parallel import hosts
 from jaxhisd.problem.black_box.budget import own_exceptions
 from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.placement import on_cpu_if_light
 
 _CUT_SHORT = {
     "max_seconds": "The time ran out, so branches may be missing; raise max_seconds.",
@@ -125,6 +126,7 @@ class Diagram:
         if self._atlas is None:
             raise TypeError("A loaded diagram holds no code; call at(p, system=..., args=...).")
         sampler = self._atlas.sampler
+        on_cpu_if_light(sampler.problem)
         with own_exceptions(sampler.problem.system):
             records = self._atlas.at(sampler.weighted(p)).records
         records.sort(key=lambda record: (record.index, np.nan_to_num(record.energy)))

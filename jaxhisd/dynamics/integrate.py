@@ -15,11 +15,13 @@ from jaxhisd.dynamics.equations import Dynamics, State
 from jaxhisd.dynamics.frame import first_state
 from jaxhisd.dynamics.schemes import Scheme
 from jaxhisd.linalg.backend import on_cpu
-from jaxhisd.parallel.lanes import in_blocks
+from jaxhisd.linalg.lanes import in_blocks
 from jaxhisd.parallel.lapack import unsplit_stack
-from jaxhisd.parallel.scalars import paired, scalarised, unpaired
+from jaxhisd.parallel.scalars import Scalarised, paired, scalarised, unpaired
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own, with_own
+
+_FUSED_STEPS, _FUSED_OPERATIONS = 16, 2000  # at most, in one pass of a GPU
 
 
 class Leg(NamedTuple):
@@ -35,7 +37,24 @@ class Leg(NamedTuple):
         return (self.first == 0) & (self.saved == 0)
 
 
-def _march(step: Callable, clock: Clock, state: PyTree, saved: Callable, leg: Leg | None) -> State:
+def _steps(first: Array, stop: Array, advance: Callable, state: PyTree, fused: int) -> PyTree:
+    """`fori_loop`, with so many steps to a pass. A GPU waits for the host after each pass."""
+    if fused == 1:
+        return jax.lax.fori_loop(first, stop, advance, state)
+
+    def guarded(state: PyTree, n: Array) -> tuple[PyTree, None]:
+        return xp.choose(n < stop, advance(n, state), state), None
+
+    def one_pass(i: Array, state: PyTree) -> PyTree:
+        numbers = first + fused * i + jnp.arange(fused, dtype=first.dtype)
+        return jax.lax.scan(guarded, state, numbers, unroll=True)[0]
+
+    return jax.lax.fori_loop(jnp.zeros_like(first), -((first - stop) // fused), one_pass, state)
+
+
+def _march(
+    step: Callable, clock: Clock, state: PyTree, saved: Callable, leg: Leg | None, fused: int = 1
+) -> State:
     """`step(t, state, dt)` along the grid; `saved(state)` at each save, the start included."""
 
     def advance(n: Array, state: PyTree) -> PyTree:
@@ -48,7 +67,7 @@ def _march(step: Callable, clock: Clock, state: PyTree, saved: Callable, leg: Le
             stop = jnp.minimum(first + clock.stride, clock.steps)
             if leg is not None:
                 first, stop = jnp.maximum(first, leg.first), jnp.minimum(stop, leg.stop)
-            state = jax.lax.fori_loop(first, stop, advance, state)
+            state = _steps(first, stop, advance, state, fused)
         else:
 
             def guarded(state: PyTree, i: Array) -> tuple[PyTree, None]:
@@ -101,8 +120,7 @@ def many_paths(shared: tuple, inputs: tuple, active: Array) -> tuple[State, Arra
 
     With `rewrite`, a small step runs as scalars. Paths that this may have cut short are marked.
     """
-    plan, framed, rewrite, width = shared
-    leg = Leg(*(column[0] for column in inputs[2]))  # every row has the same
+    leg, plan, framed, rewrite, width = shared
 
     def begin(start: State, args: PyTree) -> State:
         problem = with_own(plan.dynamics.problem, Own(args))
@@ -128,15 +146,15 @@ def many_paths(shared: tuple, inputs: tuple, active: Array) -> tuple[State, Arra
             wide = jax.vmap(whole, (None, 0, None, 0))
             paths = _march(lambda *now: wide(*now, args), plan.clock, states, lambda s: s, leg)
         else:
-            paths = _march_by_component(lowered.fn, plan.clock, states, args, leg)
+            paths = _march_by_component(lowered, plan.clock, states, args, leg)
         doubtful = jnp.isnan(paths.x[leg.count, :, 0]) & (lowered is not None and lowered.limited)
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, 1), paths), doubtful
 
-    return in_blocks(block, inputs[:2], width)
+    return in_blocks(block, inputs, width)
 
 
 def _march_by_component(
-    step: Callable, clock: Clock, states: State, args: PyTree, leg: Leg
+    step: Scalarised, clock: Clock, states: State, args: PyTree, leg: Leg
 ) -> State:
     """The time loop with one vector over the starts for each component of the state."""
 
@@ -154,5 +172,6 @@ def _march_by_component(
     def advance(t: Array, parts: State, dt: Array) -> State:
         return State(*map(paired, wide([t], State(*map(unpaired, parts)), [dt], lists)))
 
-    wide, lists = jax.vmap(step, (None, 0, None, 0)), components(args)
-    return _march(advance, clock, State(*map(paired, components(states))), joined, leg)
+    wide, lists = jax.vmap(step.fn, (None, 0, None, 0)), components(args)
+    fused = 1 if on_cpu() else min(max(_FUSED_OPERATIONS // step.cost, 1), _FUSED_STEPS)
+    return _march(advance, clock, State(*map(paired, components(states))), joined, leg, fused)

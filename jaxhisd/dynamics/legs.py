@@ -12,10 +12,13 @@ import numpy as np
 
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.integrate import Leg, Plan
+from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.parallel.devices import fetched
 
 _SECONDS = 0.5  # that a leg should take
 _BYTES, _FEWEST_SAVES = 2**22, 8  # of the states that a leg can save
 _FIRST_WORK, _FIRST_STEPS = 1e8, 1024  # at most, before any leg has been timed
+_GPU_WORK = 10_000  # times that; a GPU is quick, and the end of a leg costs it a transfer
 
 
 class Legs:
@@ -27,7 +30,7 @@ class Legs:
         self._room = min(plan.clock.saves, max(_BYTES // (vectors * x.nbytes), _FEWEST_SAVES))
         self.plan = plan._replace(clock=dataclasses.replace(plan.clock, saves=self._room))
         explicit = plan.scheme.stability is not None and plan.dynamics.jacobian != "matrix"
-        work = vectors * max(problem.scales.work, x.size)
+        work = vectors * max(problem.scales.work, x.size) / (1 if on_cpu() else _GPU_WORK)
         foreseeable = explicit and not problem.system.on_host
         self._length = min(_FIRST_WORK / work, _FIRST_STEPS) if foreseeable else 1.0
 
@@ -41,7 +44,7 @@ class Legs:
         shapes = [(*a.shape[:axis], saves + 1, *a.shape[axis:]) for a in start]
         whole: list[Any] = [np.empty(shape, start.x.dtype) for shape in shapes]
         while True:
-            rows = [np.moveaxis(np.asarray(array), axis, 0) for array in part]
+            rows = [np.moveaxis(array, axis, 0) for array in fetched(part)]
             seconds = max(time.perf_counter() - began, 1e-6)
             self._length = _SECONDS * int(leg.stop - leg.first) / seconds
             # Row 0 repeats the last leg's end. A row that is cut short is written again.

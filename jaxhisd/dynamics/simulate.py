@@ -196,19 +196,14 @@ def _many(plan: Plan, rewrite: bool, rows: tuple, progress: bool | None) -> tupl
     def in_legs(run_chunk: Callable, chunk: tuple) -> tuple:
         def run(states: State, leg: Leg) -> tuple:
             raise_if_failed(system)
-            return run_chunk((states, chunk[1], _for_each(leg, len(states.x))))
+            return run_chunk((states, chunk[1]), leg)
 
         return legs.walk(run, chunk[0])
 
-    shared = legs.plan, vs is not None, rewrite
+    shared = Leg(*np.zeros(4, np.int32)), legs.plan, vs is not None, rewrite
     batch = path_batch(many_paths, shared, state_bytes, row_bytes, len(xs), system)
-    inputs = _start(plan, xs, vs), sweep, _for_each(Leg(0, 0, 0, 0), len(xs))
     with progress_bar(progress, total=len(xs), unit="start") as bar:
-        return batch(inputs, bar, in_legs)
-
-
-def _for_each(leg: Leg, count: int) -> Leg:
-    return Leg(*(np.broadcast_to(np.int32(number), count) for number in leg))
+        return batch((_start(plan, xs, vs), sweep), bar, in_legs)
 
 
 class _Halved(Scheme):
@@ -223,10 +218,17 @@ class _Halved(Scheme):
 
 def _path(problem: Problem, plan: Plan, states: State, error: Array | None) -> Path:
     xp: Any = np if isinstance(states.x, np.ndarray) else jnp
-    finite = xp.isfinite(states.x).all(axis=(-2, -1)) & xp.isfinite(states.v).all(axis=(-3, -2, -1))
+    finite = _all(xp.isfinite(states.x), (-2, -1)) & _all(xp.isfinite(states.v), (-3, -2, -1))
     finite &= plan.clock.times()[-1] == plan.clock.t_end  # a traced dt may outrun `steps`
     x, v = problem.layout.state(states.x), problem.layout.unflatten(states.v)
     return Path(xp.asarray(plan.clock.times()), x, v, finite, error)
+
+
+def _all(mask: Any, axes: tuple[int, ...]) -> Any:
+    """NumPy takes a hundred times as long over short last axes as over the whole array."""
+    if isinstance(mask, np.ndarray) and mask.all():
+        return np.ones(mask.shape[: -len(axes)], bool)
+    return mask.all(axis=axes)
 
 
 def _require_usable_frame(v: Array, x: Array, given: bool) -> None:

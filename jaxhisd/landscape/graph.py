@@ -25,6 +25,7 @@ from jaxhisd.parallel import hosts
 from jaxhisd.problem.binding import Located, bind
 from jaxhisd.problem.black_box.budget import own_exceptions
 from jaxhisd.problem.evaluation.settings import own_settings
+from jaxhisd.problem.placement import on_cpu_if_light
 from jaxhisd.problem.problem import Problem
 
 if TYPE_CHECKING:
@@ -163,6 +164,7 @@ class Landscape:
                 self._ledger = self._ledger_for(problem)
         if self._ledger is None:
             raise TypeError("A loaded landscape holds no code; call confirm(edge, system=...).")
+        on_cpu_if_light(self._ledger.problem)
         with own_exceptions(self._ledger.problem.system):
             connection = confirm(self._ledger, Edge(*edge))
         self._refresh()
@@ -178,7 +180,7 @@ class Landscape:
                 "other must be the result of hs.connect or hs.explore. A loaded landscape holds no "
                 "code, so add the other way round."
             )
-        problem = landscape._ledger.problem
+        problem = on_cpu_if_light(landscape._ledger.problem)
         with own_exceptions(problem.system):
             for record in landscape._contents.records[:1]:
                 start = problem.from_user(record.x)

@@ -9,16 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxhisd.arrays import precision_of, xp
 from jaxhisd.linalg.backend import on_cpu
 
 _CONSTANT_SIZE = 2**16  # up to which fixed noise is compiled in as numbers, not as its formula
+_TINY_MATRIX = 64  # entries
 
 
-def dot(a: ArrayLike, b: ArrayLike) -> Array:
-    return xp.matmul(a, b)
+def dot(a: Any, b: Any) -> Array:
+    if on_cpu() or max(np.size(a), np.size(b)) > _TINY_MATRIX or np.ndim(b) > 2:
+        return xp.matmul(a, b)
+    # A GPU fuses such a sum with its neighbours, where a product is a kernel of its own.
+    a, b = xp.asarray(a), xp.asarray(b)
+    return xp.sum(a * b, axis=-1) if b.ndim == 1 else xp.sum(a[..., None] * b, axis=-2)
 
 
 def full_precision() -> AbstractContextManager:

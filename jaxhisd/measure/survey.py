@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.arrays import xp
+from jaxhisd.linalg.lanes import rarely
 from jaxhisd.linalg.operator import ROUNDINGS
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, tiny, unit
 from jaxhisd.measure import invariants, noise
@@ -20,7 +21,6 @@ from jaxhisd.measure.units import (
     measure_units,
     typical_of,
 )
-from jaxhisd.parallel.lanes import rarely
 from jaxhisd.parallel.launch import compile_all, execute, prepare, suits_numpy
 from jaxhisd.problem.layout import without_gradient
 from jaxhisd.problem.problem import Problem

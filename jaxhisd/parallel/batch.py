@@ -15,9 +15,18 @@ from jaxtyping import PyTree
 
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel import hosts
-from jaxhisd.parallel.devices import capacity, chunk_bytes, cores, mesh_of, placed, used_devices
+from jaxhisd.parallel.devices import (
+    capacity,
+    chunk_bytes,
+    cores,
+    fetched,
+    left_on,
+    mesh_of,
+    placed,
+    used_devices,
+)
 from jaxhisd.parallel.lapack import one_blas_thread
-from jaxhisd.parallel.launch import Effort, Job, run_eagerly
+from jaxhisd.parallel.launch import Effort, Job, compile_all, run_eagerly
 from jaxhisd.problem.black_box.budget import called_here
 from jaxhisd.problem.evaluation.callbacks import own_interrupts
 from jaxhisd.problem.evaluation.settings import carrying_settings
@@ -50,25 +59,27 @@ def _spread(
 class Batch:
     """`kernel((*shared, width), inputs, active)` for any number of rows.
 
-    On each device the kernel sees `rows` rows, so it compiles once, and advances `width` of them
+    On each device a kernel sees `rows` rows, so it compiles once, and advances `width` of them
     side by side; `active` marks those that are not padding. `skips` says that padding costs it
     nothing. `system` is the one that it computes, which if it is a black box is not thread-safe.
+
+    Several `kernels` run in turn on a chunk, which stays on its device meanwhile. The inputs of
+    each are the pair of the last one's inputs and results.
     """
 
     def __init__(
         self,
-        kernel: Callable,
+        kernels: dict[Callable, Effort],
         shared: tuple,
         rows: int,
         width: int,
         *,
         skips: bool,
         system: System,
-        effort: Effort = Effort.FULL,
     ):
         self._system, serial = system, system.on_host
-        self._kernel, self._devices = kernel, used_devices(serial)
-        self._shared, self._options = placed(shared, self._devices), effort.options(alone=False)
+        self._kernels, self._devices = kernels, used_devices(serial)
+        self._shared = placed(shared, self._devices)
         self._rows, self._width, self._skips, self._serial = rows, width, skips, serial
         # XLA runs one small kernel on one core, so the other cores need host threads.
         self._threads = cores() if on_cpu() and len(self._devices) == 1 and not serial else 1
@@ -78,30 +89,39 @@ class Batch:
         """The rows of a chunk, over all devices."""
         return self._rows * len(self._devices)
 
-    def prepare(self, inputs: PyTree) -> Job:
-        """The kernel for inputs like these. Shapes may stand for arrays."""
+    @property
+    def lanes(self) -> int:
+        """The rows of a chunk that advance side by side."""
+        return self._width * len(self._devices)
+
+    def prepare(self, inputs: PyTree) -> Iterator[Job]:
+        """The kernels for inputs like these, one by one. Shapes may stand for arrays."""
         rows = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct((self._size, *a.shape[1:]), a.dtype), inputs
         )
-        fixed = self._kernel, self._devices, (*self._shared, self._width)
-        return Job.of(_spread, (*fixed, rows, np.zeros(self._size, bool)), self._options)
+        shared, active, job = (*self._shared, self._width), np.zeros(self._size, bool), None
+        for kernel, effort in self._kernels.items():
+            if job is not None:
+                rows = rows, left_on(job.result_shapes(), self._devices)
+            arguments = kernel, self._devices, shared, rows, active
+            yield (job := Job.of(_spread, arguments, effort.options(alone=False)))
 
-    def _fitted(self, inputs: PyTree) -> Job:
-        """The kernel, once it fits the memory and the threads."""
-        job = self.prepare(inputs)
+    def _fitted(self, inputs: PyTree) -> list[Job]:
+        """The kernels, once they fit the memory and the threads."""
+        jobs = compile_all(self.prepare(inputs))
         # Only the compiler knows the user's own arrays, of which each lane has a copy.
-        while self._width > 1 and (excess := job.memory() // chunk_bytes()):
+        while self._width > 1 and (excess := max(job.memory() for job in jobs) // chunk_bytes()):
             factor = min(1 << excess.bit_length(), self._width)
             self._rows, self._width = self._rows // factor, self._width // factor
-            job = self.prepare(inputs)
-        if self._devices[0].platform == "cpu" and job.splits():
+            jobs = compile_all(self.prepare(inputs))
+        if self._devices[0].platform == "cpu" and any(job.splits() for job in jobs):
             busy = max(cores() // 2, 1)  # the other threads take the matrices
             self._threads = min(self._threads, busy)
             if len(self._devices) > busy:
                 self._devices, self._serial = self._devices[:busy], True
                 self._shared = placed(self._shared, self._devices)
-                job = self.prepare(inputs)
-        return job
+                jobs = compile_all(self.prepare(inputs))
+        return jobs
 
     def callers(self, inputs: PyTree) -> int:
         """How many threads may call it at once, each with a single row like these."""
@@ -130,34 +150,46 @@ class Batch:
         """Rows are dealt out in turn, so that a part-filled chunk still occupies every device."""
         return np.arange(self._size).reshape(-1, len(self._devices)).T.ravel()
 
+    def _chunk(self, rows: np.ndarray, span: Span) -> np.ndarray:
+        """The span's rows, padded with copies of its last one."""
+        chunk = rows[slice(*span)]
+        if len(chunk) < self._size:
+            chunk, part = np.empty((self._size, *rows.shape[1:]), rows.dtype), chunk
+            chunk[: len(part)], chunk[len(part) :] = part, rows[max(span[1] - 1, 0)]
+        return chunk[self._order] if len(self._devices) > 1 else chunk
+
     def _start(
-        self, job: Job, inputs: PyTree, span: Span, drive: Callable, over: threading.Event
+        self, jobs: list[Job], inputs: PyTree, span: Span, drive: Callable, over: threading.Event
     ) -> PyTree:
-        places = span[0] + self._order
-        rows = np.minimum(places, max(span[1] - 1, 0))
+        active = self._order < span[1] - span[0]
 
-        def run(chunk: PyTree) -> PyTree:
-            if over.is_set():
-                raise CancelledError
-            filled = job._replace(arrays=(*job.arrays[:-2], chunk, places < span[1]))
-            return called_here(self._system, filled.run)
+        def run(chunk: PyTree, *changed: PyTree) -> PyTree:
+            changed = placed(changed, self._devices)
+            for job in jobs:
+                if over.is_set():
+                    raise CancelledError
+                *fixed, shared, _, _ = job.arrays
+                arrays = *fixed, (*changed, *shared[len(changed) :]), chunk, active
+                results = called_here(self._system, job._replace(arrays=arrays).run)
+                chunk = chunk, results
+            return results
 
-        return drive(run, jax.tree.map(lambda a: a[rows], inputs))
+        return drive(run, jax.tree.map(lambda rows: self._chunk(rows, span), inputs))
 
     def _fetch(self, results: PyTree, span: Span) -> PyTree:
         count = span[1] - span[0]
         back = np.argsort(self._order)[:count] if len(self._devices) > 1 else slice(count)
-        return jax.tree.map(lambda a: a[back], jax.device_get(results))
+        return jax.tree.map(lambda a: a[back], fetched(results))
 
     def _parts(
-        self, job: Job, inputs: PyTree, spans: list[Span], drive: Callable
+        self, jobs: list[Job], inputs: PyTree, spans: list[Span], drive: Callable
     ) -> Generator[PyTree, None, None]:
         """The results for each span, in order."""
         over = threading.Event()
 
         def part(span: Span) -> PyTree:
             with own_interrupts():
-                return self._fetch(self._start(job, inputs, span, drive, over), span)
+                return self._fetch(self._start(jobs, inputs, span, drive, over), span)
 
         if self._threads > 1 and len(spans) == 1:
             with one_blas_thread():
@@ -171,19 +203,22 @@ class Batch:
         elif on_cpu() or self._serial:
             yield from map(part, spans)
         else:  # the next chunk is queued before the host waits for this one
-            running = self._start(job, inputs, spans[0], drive, over)
+            running = self._start(jobs, inputs, spans[0], drive, over)
             for span, following in zip(spans, [*spans[1:], None], strict=True):
                 finished = running
-                running = following and self._start(job, inputs, following, drive, over)
+                running = following and self._start(jobs, inputs, following, drive, over)
                 yield self._fetch(finished, span)
 
     def __call__(self, inputs: PyTree, bar: Any = None, drive: Callable = operator.call) -> PyTree:
-        """`drive(run, chunk)` gives a chunk's results, and may call `run` more than once."""
-        count, job = len(jax.tree.leaves(inputs)[0]), self._fitted(inputs)
+        """`drive(run, chunk)` gives a chunk's results, and may call `run` more than once.
+
+        Further arguments of `run` take the place of the first ones in `shared`.
+        """
+        count, jobs = len(jax.tree.leaves(inputs)[0]), self._fitted(inputs)
         hosts.require_same(count, self._threads, self._size)
         spans, results = list(self._spans(count)), None
         mine = hosts.own_turns(spans, idle=(0, 0))
-        with contextlib.closing(self._parts(job, inputs, mine, drive)) as parts:
+        with contextlib.closing(self._parts(jobs, inputs, mine, drive)) as parts:
             for (start, stop), part in zip(mine, parts, strict=True):
                 if results is None:
                     results = jax.tree.map(lambda a: np.zeros((count, *a.shape[1:]), a.dtype), part)
@@ -205,7 +240,7 @@ class EagerBatch(Batch):
         return None
 
     def _parts(
-        self, job: Job, inputs: PyTree, spans: list[Span], drive: Callable
+        self, jobs: list[Job], inputs: PyTree, spans: list[Span], drive: Callable
     ) -> Generator[PyTree, None, None]:
         def kernel(problem: Problem, setting: Any, rows: PyTree) -> PyTree:
             return self._kernel((problem, setting, 1), rows, np.ones(1, bool))

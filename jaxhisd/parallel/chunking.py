@@ -12,7 +12,8 @@ from jaxhisd.problem.system import System
 
 # Searches to a lane on a GPU, in a chunk and in the call, so that the slowest idle few lanes.
 _CHUNK_REFILLS, _REFILLS = 4, 16
-_FEW_LANES = 256  # a GPU takes about as long for one as for this many
+# Lanes, and their bytes in all, below which a GPU's step is no quicker: it waits for its launches.
+_FEW_LANES, _FEW_BYTES = 256, 2**25
 
 
 def cpu_lanes_pay(problem: Problem, count: int) -> bool:
@@ -21,7 +22,7 @@ def cpu_lanes_pay(problem: Problem, count: int) -> bool:
 
 
 def search_batch(
-    kernel: Callable, problem: Problem, setting: Any, row_bytes: int, count: int, effort: Effort
+    kernels: dict[Callable, Effort], problem: Problem, setting: Any, row_bytes: int, count: int
 ) -> Batch:
     """A batch of `kernel((problem, setting, width), ...)` for about `count` searches."""
     if on_cpu() or problem.system.on_host:
@@ -29,17 +30,17 @@ def search_batch(
         rows = capacity(row_bytes, 4096 if wide else 64)
         width = min(rows, 64) if wide else 1
     else:
-        rows = capacity(row_bytes, min(share(count), 2**16))
+        rows = capacity(row_bytes, min(share(count), 2**17))
+        force_bytes = problem.scales.work * problem.dtype.itemsize
+        few = max(int(_FEW_BYTES / (row_bytes + force_bytes)), _FEW_LANES)
         width = min(rows // _CHUNK_REFILLS, share(count) // _REFILLS)
-        width = min(rows, max(width, _FEW_LANES))
-    return Batch(
-        kernel, (problem, setting), rows, width, skips=True, system=problem.system, effort=effort
-    )
+        width = capacity(1, min(rows, max(width, few)))
+    return Batch(kernels, (problem, setting), rows, width, skips=True, system=problem.system)
 
 
 def path_rows(row_bytes: int, count: int) -> int:
     """How many of `count` paths a chunk holds, on each device."""
-    return capacity(row_bytes, min(share(count), 4096 if on_cpu() else 2**18))
+    return capacity(row_bytes, min(share(count), 4096 if on_cpu() else 2**20))
 
 
 def path_batch(
@@ -49,4 +50,4 @@ def path_batch(
     rows = path_rows(row_bytes, count)
     # On a CPU, the states of a block should stay in the cache.
     width = min(rows, capacity(state_bytes * 2**12, 1024)) if on_cpu() else rows
-    return Batch(kernel, shared, rows, width, skips=False, system=system)
+    return Batch({kernel: Effort.FULL}, shared, rows, width, skips=False, system=system)

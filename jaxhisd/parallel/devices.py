@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from jaxhisd.linalg.backend import chosen_device, on_cpu
 
 _CHUNK_BYTES = 2**28  # on a core, or on a device that does not tell its size
+_LONG_TRANSFER = 2**18  # bytes
 _DEVICE_SHARE = 4  # room for the running chunk, the next one, and the user's own arrays
 
 
@@ -49,11 +50,16 @@ def mesh_of(devices: tuple) -> jax.sharding.Mesh:
     return jax.sharding.Mesh(np.array(devices), ("rows",))
 
 
+def _sharding(devices: tuple, *split: str) -> jax.sharding.NamedSharding | None:
+    """None where JAX has only one place to put an array."""
+    if jax.local_device_count() == 1 and chosen_device() is None:
+        return None
+    return jax.sharding.NamedSharding(mesh_of(devices), jax.sharding.PartitionSpec(*split))
+
+
 def placed(tree: PyTree, devices: tuple) -> PyTree:
     """With each array whole on every one of the devices. One that is there already stays."""
-    everywhere = None
-    if jax.local_device_count() > 1 or chosen_device() is not None:
-        everywhere = jax.sharding.NamedSharding(mesh_of(devices), jax.sharding.PartitionSpec())
+    everywhere = _sharding(devices)
 
     def place(leaf: Any) -> Any:
         if isinstance(leaf, jax.ShapeDtypeStruct):
@@ -61,3 +67,20 @@ def placed(tree: PyTree, devices: tuple) -> PyTree:
         return jax.device_put(leaf, everywhere) if eqx.is_array(leaf) else leaf
 
     return jax.tree.map(place, tree)
+
+
+def left_on(shapes: PyTree, devices: tuple) -> PyTree:
+    """The shapes of a kernel's results as the next kernel finds them, each row on its device."""
+    sharding = _sharding(devices, "rows") if len(devices) > 1 else _sharding(devices)
+    return jax.tree.map(lambda like: like.update(sharding=sharding), shapes)
+
+
+def fetched(tree: PyTree) -> PyTree:
+    """As read-only NumPy arrays. A GPU writes to pinned memory many times faster than to other."""
+
+    def pinned(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and leaf.nbytes >= _LONG_TRANSFER and not on_cpu():
+            return jax.device_put(leaf, leaf.sharding.with_memory_kind("pinned_host"))
+        return leaf
+
+    return jax.device_get(jax.tree.map(pinned, tree))

@@ -22,6 +22,7 @@ from jaxhisd.problem.evaluation.code import Code
 from jaxhisd.problem.evaluation.evaluator import eager_run
 from jaxhisd.problem.evaluation.settings import carrying_settings, own_settings
 from jaxhisd.problem.layout import in_transformation
+from jaxhisd.problem.placement import on_cpu_if_light
 from jaxhisd.problem.problem import Problem
 
 # Compiled code takes megabytes and hundreds of memory maps, of which Linux allows 65,530.
@@ -157,6 +158,7 @@ def _is_aided(problem: Problem) -> bool:
 @own_settings()
 def run_eagerly(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
     """`kernel(problem, *inputs)` on NumPy, for a kernel that is written with `xp`."""
+    problem = on_cpu_if_light(problem)
     options = Effort.of(problem).options(True)
     # A black box may need all of BLAS's threads.
     threads = contextlib.nullcontext() if problem.system.on_host else one_blas_thread()
@@ -194,13 +196,15 @@ def prepare(kernel: Callable, problem: Problem, *inputs: Any, effort: Effort | N
 
 
 @own_settings()
-def compile_all(jobs: Iterable[Job]) -> None:
+def compile_all(jobs: Iterable[Job]) -> list[Job]:
     """Trace each in turn. The compiler lets go of Python's lock, so it works meanwhile."""
+    seen, compilations = [], []
     with ThreadPoolExecutor() as pool:
-        compilations = [
-            pool.submit(carrying_settings(job.code.compile), job.traced().lower())
-            for job in jobs
-            if job.code.bytes is None
-        ]
+        for job in jobs:
+            seen.append(job)
+            if job.code.bytes is None:
+                compile_one = carrying_settings(job.code.compile)
+                compilations.append(pool.submit(compile_one, job.traced().lower()))
         for compilation in compilations:
             compilation.result()
+    return seen

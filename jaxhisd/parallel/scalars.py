@@ -233,19 +233,21 @@ class Scalarised(NamedTuple):
 
     fn: Callable
     limited: bool  # it has sines, and gives NaN throughout if an angle is too large for them
+    cost: int  # scalar operations
 
 
 def scalarised(fn: Callable, *example: PyTree) -> Scalarised | None:
     """None if fn does not suit."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
     inputs: Any = jax.tree.structure(example)
-    limited = False
+    limited, cost = False, 1
 
     def lowered(*lists: PyTree) -> PyTree:
-        nonlocal limited
+        nonlocal limited, cost
         entries, interpreter = inputs.flatten_up_to(lists), _Interpreter()
         boxes = [_boxed(e, aval.shape) for e, aval in zip(entries, closed.in_avals, strict=True)]
         results = [list(map(jnp.asarray, box.flat)) for box in interpreter.run(closed, *boxes)]
+        cost = max(interpreter.cost, 1)
         if limited := bool(interpreter.angles):
             sizes = [jnp.abs(angle) for angle, *_ in interpreter.angles.values()]
             beyond = functools.reduce(jnp.logical_or, (size > trig.LARGEST for size in sizes))
@@ -260,7 +262,7 @@ def scalarised(fn: Callable, *example: PyTree) -> Scalarised | None:
         jax.eval_shape(compiled, *scalars)
     except Exception:  # fn itself has been traced, so whatever went wrong is the rewrite's
         return None
-    return Scalarised(compiled, limited)
+    return Scalarised(compiled, limited, cost)
 
 
 def paired(vectors: Any) -> Any:

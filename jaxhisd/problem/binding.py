@@ -15,6 +15,7 @@ from jaxhisd.problem.evaluation.snapshot import with_snapshots
 from jaxhisd.problem.evaluation.transfer import on_device, on_host
 from jaxhisd.problem.layout import Layout, as_arrays, in_transformation, is_traced, working_dtype
 from jaxhisd.problem.networks import fixed_parts
+from jaxhisd.problem.placement import on_cpu_if_light
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.scales import Scales
 from jaxhisd.problem.system import Energy, System
@@ -80,7 +81,8 @@ def bind(
     args = traced_numbers(args, dtype)
     shape = jax.ShapeDtypeStruct((layout.size,), dtype)
     with float64_if(wide):
-        return _problem(system, args, layout, shape), flat
+        problem = _problem(system, args, layout, shape)
+        return _with_arrays_placed(on_cpu_if_light(problem, len(flat) if batch else 1)), flat
 
 
 def traced_numbers(args: PyTree, dtype: np.dtype) -> PyTree:
@@ -114,9 +116,9 @@ def stacked_starts(x: PyTree, name: str) -> PyTree:
 
 
 def _require_finite(flat: np.ndarray, name: str, batch: bool) -> None:
-    finite = np.isfinite(flat).all(axis=-1)
+    finite = np.isfinite(flat)
     if not finite.all():
-        where = f"{name}[{np.argmin(finite)}]" if batch else name
+        where = f"{name}[{np.argmin(finite.all(axis=-1))}]" if batch else name
         raise ValueError(f"{where} holds NaN or infinity; give finite numbers.")
 
 
@@ -140,10 +142,15 @@ def _problem(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStru
             "args. Write it with jax.numpy and jnp.where, or wrap its gradient in hs.BlackBox."
         ) from error
     system, args = _backed_by_arrays((system.taking(mode), args))
-    if not (in_transformation() or system.on_host):  # once, not for each kernel
-        args = on_device(args)
-        system = eqx.tree_at(lambda s: s.fn, system, replace_fn=on_device)
     return Problem(system, args, layout, x.dtype, dimension, Scales(system.product_cost, work))
+
+
+def _with_arrays_placed(problem: Problem) -> Problem:
+    """Once, and not for each kernel."""
+    if in_transformation() or problem.system.on_host:
+        return problem
+    system = eqx.tree_at(lambda s: s.fn, problem.system, replace_fn=on_device)
+    return dataclasses.replace(problem, system=system, args=on_device(problem.args))
 
 
 def _backed_by_arrays(tree: PyTree) -> PyTree:

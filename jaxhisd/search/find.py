@@ -203,7 +203,7 @@ def _solved(problem: Problem, request: Request, starts: tuple, bar: Any) -> tupl
     if not on_host:
         return Pool(problem, request, starts).solve(bar)
     row_bytes, effort = request.loop.row_bytes(xs[0]), Effort.of(problem, often=True)
-    return search_batch(solve_in_turn, problem, request, row_bytes, len(xs), effort)(starts, bar)
+    return search_batch({solve_in_turn: effort}, problem, request, row_bytes, len(xs))(starts, bar)
 
 
 def _runs_eagerly(problem: Problem, request: Request) -> bool:

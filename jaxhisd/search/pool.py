@@ -1,10 +1,10 @@
 """Many searches in flight: the host retires those that have ended, and takes in new starts.
 
 Measuring a start, the steps and the verdict are three kernels, which compile side by side in half
-the time of one. A restart stays in the pool, and so shares its lanes with new starts.
+the time of one. A restart stays in the pool, and so shares its lanes with new starts. Once lanes
+are spare, several restarts of one search run at once, and count as if they had run in turn.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxhisd.arrays import eagerly
+from jaxhisd.arrays import eagerly, xp
+from jaxhisd.linalg.lanes import each
 from jaxhisd.measure.survey import measure
 from jaxhisd.parallel.batch import put_rows, rows
 from jaxhisd.parallel.chunking import cpu_lanes_pay, search_batch
-from jaxhisd.parallel.lanes import each
-from jaxhisd.parallel.launch import Effort, Job, compile_all
+from jaxhisd.parallel.launch import Effort, compile_all
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own, with_own
 from jaxhisd.search.loop import Arrival, Counts
@@ -27,6 +27,7 @@ from jaxhisd.search.solve import (
     Search,
     after_attempt,
     conclude,
+    has_another,
     restarted,
     run_many,
     search_from,
@@ -39,42 +40,58 @@ _COPIES = 4  # of a search's arrays that the host may hold at once
 _BRIEF = 1e9  # work, up to which the starts and verdicts are over before they could be optimised
 
 
+class _Attempt(NamedTuple):
+    """With what `restarted` needs of the earlier ones."""
+
+    number: Any
+    reach: Any
+    opening: Any
+    steps: Any
+
+
 class _Flight(NamedTuple):
-    """A row for each search that has begun and not ended."""
+    """A row for each search that waits for a restart."""
 
     start: Any  # its row in the results
-    attempt: Any
-    search: Search
+    attempt: Any  # the next
     outcome: Outcome  # the one to report so far
 
 
-def _begin_many(shared: tuple, starts: tuple, active: Array) -> tuple[Search, Counts]:
+def _begin_many(shared: tuple, inputs: tuple, active: Array) -> tuple[Search, Counts]:
+    """A restart measures its start again, which costs less than keeping it on the host."""
     problem, request, width = shared
 
-    def begin(start: tuple) -> tuple[Search, Counts]:
-        x0, v0, args = start
+    def begin(row: tuple) -> tuple[Search, Counts]:
+        (x0, v0, args), attempt = row
         measured = measure(with_own(problem, Own(args)), x0)
+        search = search_from(problem, request, measured, v0, args)
+        if request.loop.method.max_restarts:
+            search = restarted(problem, search, *attempt)
         counts = Counts(0 * measured.gradients, measured.gradients, measured.products)
-        return search_from(problem, request, measured, v0, args), counts
+        return search, Counts(*(count * (attempt.number == 0) for count in counts))
 
-    return each(begin, starts, active, width)
+    return each(begin, inputs, active, width)
 
 
-def _attempt_many(shared: tuple, attempts: tuple, active: Array) -> Arrival:
-    problem, request, width = shared
-    searches = attempts[0]
-    if request.loop.method.max_restarts:
-        searches = each(lambda row: restarted(problem, *row), attempts, active, width)
+def _attempt_many(shared: tuple, inputs: tuple, active: Array) -> Arrival:
+    (problem, request, width), (_, (searches, _)) = shared, inputs
     return run_many((problem, request.loop, width), (searches.goal, searches.stepping), active)
 
 
-def _judge_many(shared: tuple, ends: tuple[Search, Arrival], active: Array) -> Outcome:
-    problem, request, width = shared
-    return each(lambda row: conclude(problem, request, *row), ends, active, width)
+def _judge_many(shared: tuple, inputs: tuple, active: Array) -> tuple[Outcome, Array | None]:
+    (problem, request, width), ((_, (searches, counts)), arrivals) = shared, inputs
+    arrivals = arrivals._replace(counts=arrivals.counts.plus(counts.gradients, counts.products))
+    ends = searches, arrivals
+    outcomes = each(lambda row: conclude(problem, request, *row), ends, active, width)
+    return outcomes, searches.own.scales.units
 
 
 def _zeros(shapes: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda like: np.zeros((count, *like.shape[1:]), like.dtype), shapes)
+
+
+def _joined(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: np.concatenate([a, b]) if len(a) else b, first, second)
 
 
 class Pool:
@@ -82,59 +99,71 @@ class Pool:
 
     def __init__(self, problem: Problem, request: Request, starts: tuple):
         self._request, self._starts, self._dtype = request, starts, problem.dtype
-        count, row_bytes = len(starts[0]), request.loop.row_bytes(starts[0][0])
+        x = starts[0][:1]
+        count, row_bytes = len(starts[0]), request.loop.row_bytes(x[0])
         many_steps = count >= MANY or not isinstance(request.loop.method, TrustRegion)
         stepping = Effort.FULL if cpu_lanes_pay(problem, count) else Effort.of(problem, many_steps)
         work = count * problem.layout.size * problem.scales.work  # of a Jacobian at every start
         brief = problem.is_small and count < MANY and work <= _BRIEF
         once = Effort.LEAST if brief else Effort.of(problem, count >= MANY)
-        self._begin = search_batch(_begin_many, problem, request, row_bytes, count, once)
-        self._attempt = search_batch(_attempt_many, problem, request, row_bytes, count, stepping)
-        self._judge = search_batch(_judge_many, problem, request, row_bytes, count, once)
-        compile_all(self._jobs())
+        kernels = {_begin_many: once, _attempt_many: stepping, _judge_many: once}
+        self._batch = search_batch(kernels, problem, request, row_bytes, count)
+
+        zero = np.zeros(1, np.int32)
+        modes = np.zeros((1, request.loop.opening, x.shape[1]), x.dtype)
+        self._first = _Attempt(zero, x[:, 0], (modes, modes[..., 0]), zero)
+        self._shapes = compile_all(self._batch.prepare((starts, self._first)))[-1].result_shapes()
         kept_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(_zeros(self._shapes, 1)))
-        self._room = self._attempt.room(_CHUNKS, _COPIES * kept_bytes)
-
-    def _jobs(self) -> Iterator[Job]:
-        """Each kernel's results give the shapes for the next, which is traced as that compiles."""
-        yield (job := self._begin.prepare(self._starts))
-        searches, counts = job.result_shapes()
-        x = _zeros(searches.goal.x0, 1)
-        modes = np.zeros((1, self._request.loop.opening, x.shape[1]), x.dtype)
-        hints = x[:, 0], (modes, modes[..., 0]), counts.steps
-        yield (job := self._attempt.prepare((searches, counts.steps, *hints)))
-        yield (job := self._judge.prepare((searches, job.result_shapes())))
-        self._shapes = _Flight(np.zeros(1, int), counts.steps, searches, job.result_shapes())
-
-    def _filled(self, flight: _Flight, new: np.ndarray) -> _Flight:
-        searches, counts = self._begin(rows(self._starts, new))
-        blank = _zeros(self._shapes.outcome, len(new))._replace(counts=counts)
-        more = _Flight(new, np.zeros(len(new), np.int32), searches, blank)
-        return jax.tree.map(lambda *parts: np.concatenate(parts), flight, more)
-
-    def _advanced(self, flight: _Flight, bar: Any) -> tuple[_Flight, Any]:
-        """The flight after one attempt of each search, and which of them are to have another."""
-        searches, n, old = flight.search, flight.attempt, flight.outcome
-        arrivals = self._attempt((searches, n, old.reach, old.opening, old.counts.steps), bar)
-        new = self._judge((searches, arrivals))
-        with eagerly(self._dtype):
-            outcome, again = after_attempt(self._request, n, 0, old, new)
-        return flight._replace(attempt=n + 1, outcome=outcome), again
+        self._room = self._batch.room(_CHUNKS, _COPIES * kept_bytes)
 
     def solve(self, bar: Any) -> tuple[Outcome, np.ndarray | None]:
         """The outcome of each start, and the units that it was found in."""
-        count, begun, flight = len(self._starts[0]), 0, _zeros(self._shapes, 0)
-        results = _zeros(_reported(flight), count)
+        count, begun = len(self._starts[0]), 0
+        flight = _zeros(_Flight(np.zeros(1, int), self._first.number, self._shapes[0]), 0)
+        results = _zeros((_reported(flight.outcome), self._shapes[1]), count)
         while begun < count or len(flight.start):
             new = np.arange(begun, min(begun + self._room - len(flight.start), count))
-            if len(new):
-                flight, begun = self._filled(flight, new), begun + len(new)
-            flight, again = self._advanced(flight, bar)
-            put_rows(results, flight.start, _reported(flight))
-            flight = rows(flight, again)
-            bar.total += len(flight.start)
+            restarts, (outcome, units) = self._round(flight, new, bar)
+            if len(new) == count:
+                results = _reported(outcome), units  # which saves a copy of them all
+            else:
+                put_rows(results, new, (_reported(outcome), units))
+            with eagerly(self._dtype):
+                flight, waiting = self._restarted(flight, restarts)
+                again = np.flatnonzero(has_another(self._request, 0, outcome))
+            put_rows(results[0], flight.start, _reported(flight.outcome))
+            failed = _Flight(new[again], np.ones(len(again), np.int32), rows(outcome, again))
+            flight, begun = _joined(rows(flight, waiting), failed), begun + len(new)
         return results
 
+    def _round(self, flight: _Flight, new: np.ndarray, bar: Any) -> tuple[list[Outcome], tuple]:
+        """The outcomes of the flight's next few attempts, and the results of the new starts."""
+        size, old, ahead = len(flight.start), flight.outcome, 0
+        if size:
+            spare = (min(self._batch.lanes, self._room) - len(new)) // size
+            left = self._request.loop.method.max_restarts + 1 - flight.attempt.max()
+            ahead = max(min(spare, left), 1)
+        chosen = np.tile(np.arange(size), ahead)
+        attempts = rows(_Attempt(flight.attempt, old.reach, old.opening, old.counts.steps), chosen)
+        attempts.number[:] = attempts.number + np.repeat(np.arange(ahead), size)
+        attempts = _joined(attempts, _zeros(self._first, len(new)))
+        bar.total = bar.total + len(chosen)
+        found = self._batch((rows(self._starts, np.r_[flight.start[chosen], new]), attempts), bar)
+        restarts = [rows(found[0], slice(i * size, (i + 1) * size)) for i in range(ahead)]
+        return restarts, rows(found, slice(len(chosen), None))
 
-def _reported(flight: _Flight) -> tuple:
-    return flight.outcome._replace(opening=None), flight.search.own.scales.units  # type: ignore
+    def _restarted(self, flight: _Flight, restarts: list[Outcome]) -> tuple[_Flight, np.ndarray]:
+        """The flight after those of its restarts that count, and which rows are to have another."""
+        waiting = counted = np.ones(len(flight.start), bool)
+        for turn, new in enumerate(restarts):
+            outcome, again = after_attempt(self._request, flight.attempt, 0, flight.outcome, new)
+            # One that ran ahead of its turn may have taken steps that were not left for it.
+            within_limit = (turn == 0) | (outcome.counts.steps < self._request.max_steps)
+            counted = counted & waiting & within_limit
+            flight = xp.choose(counted, _Flight(flight.start, flight.attempt + 1, outcome), flight)
+            waiting = np.where(counted, again, waiting)
+        return flight, waiting
+
+
+def _reported(outcome: Outcome) -> Outcome:
+    return outcome._replace(opening=None)  # type: ignore[arg-type]

@@ -11,9 +11,9 @@ from jaxhisd.curvature.axes import SPARE, Axes
 from jaxhisd.curvature.split import SIGMAS, Split, precision
 from jaxhisd.linalg.backend import first_of
 from jaxhisd.linalg.eigen import decompose_sorted
+from jaxhisd.linalg.lanes import each_of_one, rarely
 from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit
-from jaxhisd.parallel.lanes import each_of_one, rarely
 from jaxhisd.problem.local import Local
 from jaxhisd.search.status import Status
 

@@ -12,9 +12,9 @@ from jaxtyping import PyTree
 from jaxhisd.arrays import Module, xp
 from jaxhisd.curvature.protocol import Jacobian
 from jaxhisd.dynamics.frame import first_state
+from jaxhisd.linalg.lanes import each, iterate, iterate_each
 from jaxhisd.linalg.vectors import orthonormalise, scatter, unit
 from jaxhisd.measure.survey import Measured, first_radius, measure
-from jaxhisd.parallel.lanes import each, iterate, iterate_each
 from jaxhisd.parallel.launch import launch_within
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own, with_own
@@ -175,11 +175,16 @@ def after_attempt(
     # A failure from the start replaces one from a warm start, if it had calls for a step.
     reported = (new.status == Status.SUCCESS) | (n == first) | (n == 0) & (new.counts.steps > 0)
     kept = xp.choose(reported, new, old)._replace(counts=counts)
+    return kept, has_another(request, n, kept)
+
+
+def has_another(request: Request, n: Any, kept: Outcome) -> Array:
+    """Whether another attempt follows attempt n, after which this outcome is the one to report."""
     misled = (n < 0) & (kept.status == Status.NAN_GRADIENT)  # the start may still be sound
     final = xp.isin(kept.status, xp.array(_FINAL)) & ~misled
-    final = final | (counts.steps >= request.max_steps)
-    final = final | (kept.status == Status.UNDEFINED) & (counts.steps == 0)
-    return kept, ~final & (n < request.loop.method.max_restarts)
+    final = final | (kept.counts.steps >= request.max_steps)
+    final = final | (kept.status == Status.UNDEFINED) & (kept.counts.steps == 0)
+    return ~final & (n < request.loop.method.max_restarts)
 
 
 def _attempts(problem: Problem, request: Request, search: Search) -> Outcome:

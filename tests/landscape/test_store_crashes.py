@@ -179,6 +179,7 @@ def test_in_a_subprocess(tmp_path, scenarios):
     result = subprocess.run(
         command + scenarios.split(),
         cwd=Path(__file__).parents[2],
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # each would count against the memory limit
         capture_output=True,
         text=True,
         timeout=600,

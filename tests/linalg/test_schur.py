@@ -14,7 +14,7 @@ def matrices(size):
     return stack
 
 
-@pytest.mark.parametrize("size", [2, 7])
+@pytest.mark.parametrize("size", [1, 2, 3, 7, 20])
 def test_iteration_gives_an_ordered_schur_form(size):
     stack = matrices(size)
     (values, bases), accurate = jax.device_get(jax.jit(jax.vmap(by_iteration))(stack))
@@ -30,13 +30,19 @@ def test_iteration_gives_an_ordered_schur_form(size):
             assert np.trace(triangle[:cut, :cut]) == pytest.approx(own[:cut].real.sum())
 
 
+def test_a_pair_is_not_parted_by_a_real_eigenvalue_of_the_same_real_part():
+    skew = np.random.default_rng(0).uniform(-0.3, 0.3, (200, 3, 3))
+    stack = np.eye(3) + skew - skew.transpose(0, 2, 1)
+    assert jax.jit(jax.vmap(by_iteration))(stack)[1].all()
+
+
 def test_the_exact_way_serves_few_matrices_and_those_that_iteration_fails_on():
     marked = jax.jit(jax.vmap(batching(lambda matrix: (matrix[0] + 7j, matrix))))
     stack = matrices(3)
     assert not (marked(stack)[0].imag == 7).any()
     assert (marked(stack[:4])[0].imag == 7).all()
     stack[5] = np.diag([1, 0.5, 1e-20])
-    assert (marked(stack)[0].imag == 7).all()
+    assert np.flatnonzero((marked(stack)[0].imag == 7).any(axis=1)).tolist() == [5]
 
 
 @pytest.mark.parametrize("symmetric", [True, False])

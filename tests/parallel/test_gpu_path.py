@@ -137,6 +137,9 @@ def assert_fit_for_cuda(job):
     assert not [name for name in targets if re.search("callback|lapack|cpu", name)]
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
+    scattered = re.findall(r'"stablehlo.scatter".*\n.*%arg\d+: (tensor<[^,]*>),', text)
+    assert len(scattered) == text.count('"stablehlo.scatter"')
+    assert not [kind for kind in scattered if "complex" in kind]
 
 
 @pytest.mark.parametrize("name", ["cluster", "field", "grid", "sheared"])

@@ -27,8 +27,7 @@ def test_a_small_pool_gives_what_a_large_one_does(room, monkeypatch):
     whole, rounds, call = searched(), [], Batch.__call__
 
     def counted(batch, inputs, *rest):
-        if batch._kernel.__name__ == "_attempt_many":
-            rounds.append(inputs[1])
+        rounds.append(inputs[1].number)
         return call(batch, inputs, *rest)
 
     monkeypatch.setattr(Batch, "room", lambda *_: room)
@@ -39,6 +38,31 @@ def test_a_small_pool_gives_what_a_large_one_does(room, monkeypatch):
     assert max(map(len, rounds)) == room
     # A restart shares its round with new starts.
     assert any(attempts.min() == 0 < attempts.max() for attempts in rounds) == (room > 1)
+
+
+@pytest.mark.parametrize("max_steps", [None, 100, 250])
+def test_restarts_that_run_at_once_count_as_if_they_had_run_in_turn(max_steps, monkeypatch):
+    """The second function has no saddle, so its searches take every restart that they may."""
+
+    def energy(x, depth):
+        return wells(x, 1.0) * depth + (1 - depth) * jnp.sum(x**2 * jnp.array([1.0, 3.0]))
+
+    def searched():
+        depths, options = np.arange(24.0) % 2, {"max_steps": max_steps, "args_per_start": True}
+        return hs.find_saddles(energy, STARTS, 1, args=depths, **options)
+
+    in_turn, rounds, call = searched(), [], Batch.__call__
+
+    def counted(batch, inputs, *rest):
+        rounds.append(len(set(inputs[1].number)))
+        return call(batch, inputs, *rest)
+
+    monkeypatch.setattr(Batch, "lanes", 100)
+    monkeypatch.setattr(Batch, "__call__", counted)
+    at_once = searched()
+    assert max(rounds) > 5
+    for name in "x", "status", "steps", "gradients", "eigenvalues":
+        np.testing.assert_array_equal(getattr(at_once, name), getattr(in_turn, name))
 
 
 def test_each_start_ends_at_a_saddle_of_its_own_wells():

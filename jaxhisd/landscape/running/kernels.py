@@ -25,6 +25,7 @@ from jaxhisd.dynamics.stiff_descent import descend
 from jaxhisd.landscape.running.descent import Descent
 from jaxhisd.landscape.running.newton import NewtonEnd, damped_newton
 from jaxhisd.linalg.backend import on_cpu
+from jaxhisd.linalg.lanes import each
 from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.measure.lengths import reach_along
 from jaxhisd.parallel import hosts
@@ -32,7 +33,6 @@ from jaxhisd.parallel.batch import Batch, EagerBatch, put_rows, rows
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.devices import placed, used_devices
-from jaxhisd.parallel.lanes import each
 from jaxhisd.parallel.launch import Effort, Job
 from jaxhisd.problem.black_box.budget import over_budget
 from jaxhisd.problem.problem import Problem
@@ -172,7 +172,7 @@ class Kernels:
         effort = Effort.of(self.problem, often=kernel is not _examine_many)
         # Rounds differ in size, and each size of a chunk takes a compilation.
         count = 1 if on_cpu() else 4 ** math.ceil(math.log2(count) / 2)
-        return search_batch(kernel, self._placed, setting, row_bytes, count, effort)
+        return search_batch({kernel: effort}, self._placed, setting, row_bytes, count)
 
     def _numbers(self, values: Any) -> Any:
         return np.asarray(values, self.dtype)
@@ -186,13 +186,13 @@ class Kernels:
         goals = self._goals([Goal(x[0], 0, none, 1)]), Own()
         flows = self._flows([(x[0], none, x[0], 1)])
         jobs = [
-            self._batch(run_many, self._loop()).prepare(goals),
-            self._batch(_settle_many, (self.saves, self._deadline)).prepare(flows),
+            *self._batch(run_many, self._loop()).prepare(goals),
+            *self._batch(_settle_many, (self.saves, self._deadline)).prepare(flows),
         ]
         if not self._judges_eagerly:
-            jobs.append(self._batch(_examine_many, self.jacobian).prepare(ends))
+            jobs.extend(self._batch(_examine_many, self.jacobian).prepare(ends))
         if trials and self.problem.scales.pattern is not None:
-            jobs.append(self._batch(_damped_newton_many, self._deadline).prepare((x, x[:, 0])))
+            jobs.extend(self._batch(_damped_newton_many, self._deadline).prepare((x, x[:, 0])))
         return jobs
 
     def _grow(self) -> bool:

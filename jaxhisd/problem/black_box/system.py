@@ -15,12 +15,10 @@ from jaxtyping import PyTree
 from jaxhisd.arrays import as_the_caller, xp
 from jaxhisd.linalg.vectors import central_difference
 from jaxhisd.problem.black_box.calls import Calls
-from jaxhisd.problem.black_box.precision import (
-    callers_precision,
-)
+from jaxhisd.problem.black_box.precision import callers_precision
 from jaxhisd.problem.evaluation.cache_key import split_off_arrays
 from jaxhisd.problem.evaluation.callbacks import call_back
-from jaxhisd.problem.evaluation.settings import call
+from jaxhisd.problem.evaluation.settings import call, callers_device
 from jaxhisd.problem.evaluation.transfer import is_key, on_host
 from jaxhisd.problem.layout import Layout, require_real
 from jaxhisd.problem.spaces.flat import Space
@@ -44,7 +42,7 @@ class _Host:
 
     def force(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
         def compute() -> np.ndarray:
-            with callers_precision():
+            with callers_precision(), callers_device():
                 value = call(self.fn, layout.state(x.copy()), args)
             self.calls.last_x = layout.state(x.copy())
             what = "The gradient" if self.sign < 0 else "The field"
@@ -60,7 +58,7 @@ class _Host:
     def energy(self, layout: Layout, free: bool, args: PyTree, x: np.ndarray) -> np.ndarray:
         def compute() -> np.ndarray:
             assert self.energy_fn is not None
-            with callers_precision():
+            with callers_precision(), callers_device():
                 value = call(self.energy_fn, layout.state(x), args)
             require_real(value, "energy")
             value = np.asarray(value, dtype=float)

@@ -43,8 +43,31 @@ def _findings(key: CacheKey, treedef: Any, layout: Layout) -> Findings:
         mode = system.mode if system.on_host else _first_mode(system, args, layout, x)
         found.append(Findings(mode, layout.size - codimension, _work(jaxpr)))
 
-    jax.eval_shape(look, treedef.unflatten(jax.ShapeDtypeStruct(*pair) for pair in key.shapes))
+    jax.eval_shape(look, _shapes(key, treedef))
     return found[0]
+
+
+def runs_on_cpu(system: System, args: PyTree, layout: Layout, x: jax.ShapeDtypeStruct) -> bool:
+    """Not if the force calls foreign code, or has an operation for a GPU alone."""
+    key, arrays = split_off_arrays((system, args, x))
+    return _runs_on_cpu(key, jax.tree.structure(arrays), layout)
+
+
+@functools.lru_cache(_KEPT)
+def _runs_on_cpu(key: CacheKey, treedef: Any, layout: Layout) -> bool:
+    def force(arrays: PyTree) -> PyTree:
+        system, args, x = key.filled(arrays)
+        return system.evaluate(layout, x, args)
+
+    traced = jax.jit(force).trace(_shapes(key, treedef))
+    with contextlib.suppress(NotImplementedError, ValueError):
+        traced.lower(lowering_platforms=("cpu",))
+        return "ffi_call" not in primitives(traced.jaxpr.jaxpr)
+    return False
+
+
+def _shapes(key: CacheKey, treedef: Any) -> PyTree:
+    return treedef.unflatten(jax.ShapeDtypeStruct(*pair) for pair in key.shapes)
 
 
 def _first_mode(system: System, args: PyTree, layout: Layout, x: Array) -> DiffMode:

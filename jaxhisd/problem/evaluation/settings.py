@@ -39,6 +39,8 @@ _OWN = {
     "jax_debug_infs": False,
 }
 _set_aside: contextvars.ContextVar[dict | None] = contextvars.ContextVar("set_aside", default=None)
+_exits: contextvars.ContextVar[contextlib.ExitStack] = contextvars.ContextVar("exits")
+_moved = contextvars.ContextVar("moved", default=False)  # from the device that JAX would choose
 
 
 def _read(names: Any) -> dict[str, Any]:
@@ -58,7 +60,24 @@ def _using(settings: dict[str, Any], aside: dict[str, Any] | None) -> Iterator[N
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
     """Set the caller's strictness aside while the library's own code runs."""
-    with _using(_OWN, _set_aside.get() or _read(_OWN)):
+    with _using(_OWN, _set_aside.get() or _read(_OWN)), contextlib.ExitStack() as exits:
+        exits.callback(_exits.reset, _exits.set(exits))
+        yield
+
+
+def move_to(device: Any) -> bool:
+    """Make it the default device until the innermost `own_settings` ends, if there is one."""
+    exits = _exits.get(None)
+    if exits is not None:
+        exits.callback(_moved.reset, _moved.set(True))
+        exits.enter_context(jax.default_device(device))
+    return exits is not None
+
+
+@contextlib.contextmanager
+def callers_device() -> Iterator[None]:
+    """Undo `move_to`, for a black box's own functions. They may need the GPU."""
+    with jax.default_device(None) if _moved.get() else contextlib.nullcontext():
         yield
 
 

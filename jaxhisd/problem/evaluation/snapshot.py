@@ -137,6 +137,8 @@ def _with_constants_as_inputs(closed: Any) -> tuple[Jaxpr, list, list, list]:
     invars = [*arrays, *(var for group in by_type.values() for var in group), *jaxpr.invars]
     info = jaxpr.debug_info._replace(arg_names=None)
     jaxpr = Jaxpr(list(fixed), invars, outvars, eqns, jaxpr.effects, info)
+    # From JAX 0.11 on, a constant counts as an input until its value is attached.
+    jaxpr = ClosedJaxpr(jaxpr, list(fixed.values())).jaxpr
     numbers = [np.array(list(group.values())) for group in by_type.values()]
     return jaxpr, list(fixed.values()), list(arrays.values()), numbers
 

@@ -21,12 +21,25 @@ def _take(tree: PyTree, rows: Array) -> PyTree:
 
 
 def _put(tree: PyTree, rows: Array, values: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf, new: leaf.at[rows].set(new, mode="drop"), tree, values)
+    """The rows differ, so that a GPU needs no locks. Those beyond the end are dropped."""
+
+    def put(leaf: Array, new: Array) -> Array:
+        if jnp.iscomplexobj(leaf):  # a GPU would scatter complex128 in a loop over the rows
+            return jax.lax.complex(put(leaf.real, new.real), put(leaf.imag, new.imag))
+        return leaf.at[rows].set(new, mode="drop", unique_indices=True)
+
+    return jax.tree.map(put, tree, values)
 
 
-def _first(mask: Array, width: int) -> Array:
-    """The first rows where the mask holds. Spare lanes repeat one, and so prolong no loop."""
-    return jnp.nonzero(mask, size=width, fill_value=jnp.argmax(mask))[0]
+def _first(mask: Array, width: int) -> tuple[Array, Array]:
+    """The first rows where the mask holds, to take from and to put to.
+
+    A spare lane repeats a row, and so prolongs no loop. Its result goes beyond the end.
+    """
+    counts, lanes = jnp.cumsum(mask, dtype=jnp.int32), jnp.arange(width, dtype=jnp.int32)
+    rows = jnp.arange(len(mask), dtype=jnp.int32)
+    targets = _put(len(mask) + lanes, jnp.where(mask, counts - 1, len(mask) + width + rows), rows)
+    return jnp.where(targets < len(mask), targets, targets[0]), targets
 
 
 def in_blocks(fn: Callable, rows: PyTree, size: int) -> PyTree:
@@ -60,8 +73,9 @@ def each(fn: Callable, inputs: PyTree, active: Array, width: int, blank: PyTree 
 
     def block(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         waiting, results = carry
-        rows = _first(waiting, width)
-        return _put(waiting, rows, False), _put(results, rows, jax.vmap(fn)(_take(inputs, rows)))
+        rows, targets = _first(waiting, width)
+        new = jax.vmap(fn)(_take(inputs, rows))
+        return _put(waiting, targets, False), _put(results, targets, new)
 
     return jax.lax.while_loop(lambda carry: carry[0].any(), block, (active, empty))[1]
 
@@ -136,9 +150,9 @@ def iterate_each(
 
     def refill(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         waiting, states = carry
-        rows = _first(waiting, width)
+        rows, targets = _first(waiting, width)
         moved = jax.vmap(burst)(_take(inputs, rows), _take(states, rows))
-        return _put(waiting, rows, ~jax.vmap(done)(moved)), _put(states, rows, moved)
+        return _put(waiting, targets, ~jax.vmap(done)(moved)), _put(states, targets, moved)
 
     start = active, jax.vmap(init)(inputs)
     return jax.vmap(result)(inputs, jax.lax.while_loop(lambda c: c[0].any(), refill, start)[1])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.lanes import counter
-from jaxhisd.parallel.lanes import each, each_of_one, rarely
+from jaxhisd.linalg.lanes import each, each_of_one, rarely
 
 
 @pytest.fixture(autouse=True)
