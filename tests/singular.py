@@ -214,7 +214,13 @@ def check_proof(seed, field=False):
     force = _field if field else lambda x, p: -jax.grad(energy)(x, p)
     function = IntervalFunction(lambda x: force(x, p), jax.ShapeDtypeStruct((SIZE,), float))
     box = Interval(p["origin"] - 4 * p["unit"], p["origin"] + 4 * p["unit"])
-    search = BranchAndPrune(function, box, not field)
+    search, ends = BranchAndPrune(function, box, not field), []
+    for index in range(SIZE + 1):
+        system, x0s = FIELD if field else energy, starts(p, 128, seed)
+        s = hs.find_saddles(system, x0s, index, args=p, max_steps=300)
+        claims = s.success | (s.status == hs.Status.WRONG_INDEX)
+        ends += list(s.x[claims & box.holds(s.x).all(axis=1)])
+    search.cut_out(np.reshape(ends[: seed % 3 * 20], (-1, SIZE)))  # none, or a few of them
     for boxes in itertools.accumulate(search.steps()):
         if boxes > MOST_BOXES:
             break
@@ -231,15 +237,10 @@ def check_proof(seed, field=False):
             found.append(f"no root in {zeros.at(i)}")
         elif index not in (UNPROVED, np.sum(root[1].real > 0 if field else root[1] < 0)):
             found.append(f"index {index} for {root[1]} in {zeros.at(i)}")
-    for index in range(SIZE + 1):
-        system, x0s = FIELD if field else energy, starts(p, 128, seed)
-        s = hs.find_saddles(system, x0s, index, args=p, max_steps=300)
-        for x in s.x[
-            (s.success | (s.status == hs.Status.WRONG_INDEX)) & box.holds(s.x).all(axis=1)
-        ]:
-            z = (x - p["origin"]) / p["unit"]
-            if not any(np.allclose(z, root, 0, 1e-9) for root in roots):
-                roots.append(exact(x, p, field)[0])
+    for x in ends:
+        z = (x - p["origin"]) / p["unit"]
+        if not any(np.allclose(z, root, 0, 1e-9) for root in roots):
+            roots.append(exact(x, p, field)[0])
     kept = joined([zeros, *(region.boxes for region in undecided)])
     for z in roots:
         if intersection(kept, around(z)).is_empty.any(axis=1).all():

@@ -13,6 +13,7 @@ from jaxhisd.intervals.function import IntervalFunction
 
 _INFLATIONS, _INFLATION = 4, 0.25  # how often a box is widened for a proof, and by what part
 _REFINEMENTS = 20  # at most; each about squares the width
+_MARGINS = 2.0 ** -np.arange(6, 19, 3)  # that are tried around a known zero, in turn
 
 
 class Linearisation(NamedTuple):
@@ -78,6 +79,27 @@ def certified(function: IntervalFunction, boxes: Interval) -> tuple[np.ndarray, 
     return np.concatenate([part[0] for part in parts]), ia.joined(part[1] for part in parts)
 
 
+def isolating(function: IntervalFunction, zeros: Interval, unit: np.ndarray) -> Interval:
+    """Around each box with just one zero, a wider one with no other. `unit` scales the sides."""
+
+    def widened(zeros: Interval) -> Interval:
+        wide, rows = Interval(zeros.lo.copy(), zeros.hi.copy()), np.arange(len(zeros.lo))
+        for margin in _MARGINS:
+            trial = ia.outward(zeros.lo[rows] - margin * unit, zeros.hi[rows] + margin * unit)
+            alone = _is_inside(krawczyk(function, trial), trial)
+            wide.lo[rows[alone]], wide.hi[rows[alone]] = trial.at(alone)
+            if not len(rows := rows[~alone]):
+                break
+        return wide
+
+    with np.errstate(all="ignore"):
+        return ia.joined(map(widened, function.batches(zeros)))
+
+
+def _is_inside(inner: Interval, outer: Interval) -> np.ndarray:
+    return np.all((outer.lo < inner.lo) & (inner.hi < outer.hi), axis=1)
+
+
 def _by_inflation(function: IntervalFunction, boxes: Interval) -> tuple[np.ndarray, Interval]:
     proved, found = np.zeros(len(boxes.lo), bool), Interval(boxes.lo.copy(), boxes.hi.copy())
     rows, trial = np.arange(len(proved)), boxes
@@ -85,7 +107,7 @@ def _by_inflation(function: IntervalFunction, boxes: Interval) -> tuple[np.ndarr
         margin = _INFLATION * (trial.hi - trial.lo)
         trial = ia.outward(trial.lo - margin, trial.hi + margin)
         image = krawczyk(function, trial)
-        inside = np.all((trial.lo < image.lo) & (image.hi < trial.hi), axis=1)
+        inside = _is_inside(image, trial)
         proved[rows[inside]] = True
         found.lo[rows[inside]], found.hi[rows[inside]] = image.at(inside)
         hopeful = ~inside & np.isfinite(image.magnitude).all(axis=1)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from jaxhisd.intervals import arithmetic as ia
 from jaxhisd.intervals import inertia, newton
@@ -66,6 +67,21 @@ class BranchAndPrune:
         self._waiting, self._held, self._zeros = [boxes], [self._none], [self._none]
         self._undecided: list[Region] = []
         self._pause = _Pause([self._none], [boxes], [])
+        self._cut, self._nearest = self._none, None
+
+    def cut_out(self, points: np.ndarray) -> None:
+        """Certify the zeros beside these points, and spare the search the boxes around them."""
+        zeros = newton.certified(self._function, ia.exactly(points))[1]
+        if len(zeros.lo):
+            self._cut = newton.isolating(self._function, zeros, self._unit)
+            self._nearest = KDTree(zeros.middle / self._unit)
+            self._zeros.append(zeros)
+
+    def _is_cut_out(self, boxes: Interval) -> np.ndarray:
+        if self._nearest is None:
+            return np.zeros(len(boxes.lo), bool)
+        cut = self._cut.at(self._nearest.query(boxes.middle / self._unit, p=np.inf)[1])
+        return np.all((cut.lo <= boxes.lo) & (boxes.hi <= cut.hi), axis=1)
 
     def steps(self) -> Iterator[int]:
         """Yields the number of boxes in each batch. `result` is sound at any time."""
@@ -103,6 +119,7 @@ class BranchAndPrune:
         line = newton.Linearisation.of(self._function, boxes)
         boxes = newton.hansen_sengupta(line.preconditioned(), newton.hansen_sengupta(line, boxes))
         left = ~boxes.is_empty.any(axis=1)
+        left[left] = ~self._is_cut_out(boxes.at(left))
         sides = self._sides(boxes)
         small = np.flatnonzero(left & (line.flaw == 0) & (sides.max(axis=1) <= _SMALL))
         if len(small):

@@ -22,6 +22,7 @@ from jaxhisd.measure.audit import audit
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, measure_before
 from jaxhisd.parallel import hosts
+from jaxhisd.parallel.interrupts import deferred_interrupt
 from jaxhisd.problem.arguments import whole_number
 from jaxhisd.problem.black_box.budget import budgeted
 from jaxhisd.problem.evaluation.settings import own_settings
@@ -164,14 +165,20 @@ def _proved(
     from jaxhisd.landscape.running.prover import Prover  # SciPy's parts are slow to import
 
     prover, known = Prover(ledger, force, box), len(ledger.contents.records)
-    stopped = stopped or run(prover.rounds(progress))
-    prover.conclude()
+
+    def conclude(stopped: str) -> str:
+        try:
+            with deferred_interrupt():  # or all that has been decided would be lost
+                prover.conclude()
+        except KeyboardInterrupt:
+            stopped = "interrupted"
+        return "interrupted" if hosts.anywhere(stopped == "interrupted") else stopped
+
+    stopped = conclude(stopped or run(prover.rounds(progress)))
     if stopped or len(ledger.contents.records) == known:
         return stopped
     known, stopped = len(ledger.contents.records), run()
-    if len(ledger.contents.records) > known:
-        prover.conclude()
-    return stopped
+    return conclude(stopped) if len(ledger.contents.records) > known else stopped
 
 
 def _measured_starts(problem: Problem, first: Any, others: np.ndarray) -> np.ndarray:

@@ -15,7 +15,6 @@ from jaxhisd.landscape.identity.fingerprint import (
     require_same_states,
     require_same_system,
 )
-from jaxhisd.landscape.running import provable
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.landscape.storage.store import Writer, read
@@ -151,16 +150,4 @@ def _contents(
     require_same_states(problem, stored, x0, str(file))
     require_same_system(problem, stored, str(file))
     stored.header = dataclasses.replace(stored.header, layout=problem.layout)
-    _drop_stale_proof(problem, stored)
     return stored
-
-
-def _drop_stale_proof(problem: Problem, contents: Contents) -> None:
-    """A change that leaves all the stored points alone may still add one."""
-    if contents.proof is None:
-        return
-    with contextlib.suppress(ValueError):
-        if provable.interval_force(problem).digest == contents.proof.digest:
-            return
-    warn("The function has changed, so its stored proof is dropped. Pass prove=True for a new one.")
-    contents.proof = None

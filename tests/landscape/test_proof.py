@@ -1,17 +1,23 @@
 """explore(prove=True), against the reference lists and closed forms."""
 
+import csv
 import json
 import shutil
+import signal
 import sqlite3
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import networkx
 import numpy as np
 import pytest
 
 import jaxhisd as hs
+from jaxhisd.intervals.arithmetic import Interval
+from jaxhisd.intervals.function import IntervalFunction
 from jaxhisd.intervals.search import BranchAndPrune
+from jaxhisd.landscape.running.prover import Prover
 from tests import singular
 from tests.truth import assert_same_points, positions, reference
 
@@ -70,7 +76,7 @@ def test_zeros_on_the_faces_copies_and_float32():
 def test_a_well_that_no_search_hits_and_the_proof_of_a_changed_function(tmp_path):
     options = {"bounds": (-2, 2), "store": tmp_path / "well.db"}
     assert hs.explore(narrow_well, [1.0, -1], args=0.0, prove=True, **options).evidence.proved
-    with pytest.warns(UserWarning, match="stored proof is dropped"):
+    with pytest.warns(UserWarning, match="its proof is dropped"):
         land = hs.explore(narrow_well, [1.0, -1], args=1e-3, **options)
     assert (land.counts(), land.evidence.proved) == ({0: 1}, False)
     assert not hs.load(options["store"]).evidence.proved
@@ -127,6 +133,52 @@ def test_an_interrupted_proof_is_stored_and_goes_on(tmp_path, monkeypatch):
     np.testing.assert_array_equal(batches[6], batches[5])
 
 
+def test_ctrl_c_while_the_zeros_are_matched_loses_no_proof(monkeypatch):
+    enclosures = Prover._enclosures
+
+    def pressed(prover):
+        signal.raise_signal(signal.SIGINT)
+        return enclosures(prover)
+
+    monkeypatch.setattr(Prover, "_enclosures", pressed)
+    evidence = hs.explore(hs.models.butterfly(), [0.1, 0.1], bounds=(-3, 3), prove=True).evidence
+    assert (evidence.stopped, evidence.proved) == ("interrupted", True)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("call", ["add", "confirm"])
+def test_a_changed_function_drops_the_proof_of_a_landscape_in_memory(call):
+    def wells(x, depth):
+        return narrow_well(x, depth) + x[0] ** 4 - 3 * x[0] ** 2
+
+    land = hs.explore(wells, [1.0, -1], args=0.0, bounds=(-2, 2), prove=True)
+    land.confirm(land.edges[0], system=wells, args=0.0)
+    assert land.evidence.proved
+    with pytest.warns(UserWarning, match="its proof is dropped"):
+        if call == "add":
+            land.add(hs.explore(wells, [1.0, -1], args=1e-3))
+        else:
+            land.confirm(land.edges[0], system=wells, args=1e-3)
+    assert not land.evidence.proved and land.points[0].enclosure is None
+
+
+@pytest.mark.parametrize("gap", [0.5, 1e-2, 1e-4, 1e-7])
+def test_cutting_out_a_known_zero_hides_no_other(gap):
+    def force(x):
+        return jnp.stack([(x[0] - 1) * (x[0] - 1 - gap) * (x[0] + 1), x[1] - x[0]])
+
+    function = IntervalFunction(force, jax.ShapeDtypeStruct((2,), float))
+    counts = []
+    for known in np.empty((0, 2)), np.array([[1.0, 1], [-1, -1], [0.3, 5]]):
+        search = BranchAndPrune(function, Interval(np.full(2, -2.0), np.full(2, 2.0)), False)
+        search.cut_out(known)
+        counts.append(sum(search.steps()))
+        zeros, _, undecided = search.result()
+        np.testing.assert_allclose(np.sort(zeros.middle[:, 0]), [-1, 1, 1 + gap], atol=gap / 100)
+        assert not undecided
+    assert counts[1] <= counts[0]
+
+
 def test_a_budget_is_no_proof():
     for budget in {"max_seconds": 0}, {"max_points": 3}:
         land = hs.explore(hs.models.butterfly(), [0.1, 0.1], bounds=(-3, 3), prove=True, **budget)
@@ -162,7 +214,7 @@ def test_the_stored_proof_of_format_3_opens_whole_or_not_at_all(tmp_path):
 def test_the_exports_and_figures_show_it(butterfly, tmp_path):
     land = hs.load(Path(__file__).with_name("kinked-v3.db"))
     for one, proved in (butterfly, True), (land, False):
-        for suffix in "json", "graphml", "npz":
+        for suffix in "json", "graphml", "npz", "csv":
             one.export(tmp_path / f"land.{suffix}")
         data = json.loads((tmp_path / "land.json").read_text())
         assert data["evidence"]["proved"] is proved
@@ -171,6 +223,9 @@ def test_the_exports_and_figures_show_it(butterfly, tmp_path):
         assert networkx.read_graphml(tmp_path / "land.graphml").graph["proved"] is proved
         with np.load(tmp_path / "land.npz") as arrays:
             np.testing.assert_array_equal(arrays["enclosure"][0], one.points[0].enclosure)
+        row = next(csv.DictReader((tmp_path / "land.csv").read_text().splitlines()))
+        assert (row["enclosed"], row["proved"]) == ("True", str(proved))
+        assert list(row)[-3:] == ["hits", "x[0]", "x[1]"]
     ax = hs.plot.surface(None, land)
     assert "undecided: a kink" in ax.get_legend_handles_labels()[1]
     assert ax.get_ylim()[1] > 1.2

@@ -15,6 +15,7 @@ from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.running.omissions import note_pinned, note_unjudged
+from jaxhisd.landscape.running.provable import drop_stale_proof
 from jaxhisd.landscape.running.recheck import change_in_force, change_in_verdict
 from jaxhisd.landscape.running.sliding import advanced
 from jaxhisd.landscape.running.thrift import searched
@@ -126,13 +127,17 @@ class Ledger:
         return [Site(r, *self.place(r), *(found.get(r.id) or self._modes[r.id])) for r in records]
 
     def recheck(self, owner: str) -> None:
-        """Refuse stored points unless the system still has them.
+        """Refuse stored points unless the system still has them, and drop another's proof."""
+        self._unchecked, self._owner = {record.id for record in self.contents.records}, owner
+        self._recheck_points()
+        drop_stale_proof(self.problem, self.contents)
 
-        A black box is given a few calls. The points that those do not cover count as unchecked,
-        until a search is to leave them.
+    def _recheck_points(self) -> None:
+        """A black box is given a few calls.
+
+        The points that those do not cover count as unchecked, until a search is to leave them.
         """
         records, system = self.contents.records, self.problem.system
-        self._unchecked, self._owner = {record.id for record in records}, owner
         if not system.on_host:
             count = _VERDICTS if self.kernels.jacobian.tracked else _DENSE_VERDICTS
             for first in range(0, len(records), count):

@@ -1,12 +1,15 @@
 """What a proof can be about: the force as a function of intervals, and a box."""
 
+import contextlib
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from jaxhisd.landscape.running.limits import Limits
+from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.warning import warn
 
 if TYPE_CHECKING:
     from jaxhisd.intervals.function import IntervalFunction
@@ -31,6 +34,19 @@ def interval_force(problem: Problem) -> "IntervalFunction":
             cause = f"the continuous symmetry {group}, under which no point is isolated"
             raise _refusal(cause, "Remove its motions from x")
     return IntervalFunction(problem.with_scales(units=None).force, x)
+
+
+def drop_stale_proof(problem: Problem, contents: Contents) -> None:
+    """A change that leaves all the stored points alone may still add one."""
+    if contents.proof is None:
+        return
+    with contextlib.suppress(ValueError):
+        if interval_force(problem).digest == contents.proof.digest:
+            return
+    warn(
+        "The function has changed, so its proof is dropped. Explore with prove=True for a new one."
+    )
+    contents.proof = None
 
 
 def require_isolated(problem: Problem) -> None:

@@ -33,6 +33,7 @@ class Prover:
 
     def rounds(self, progress: bool | None) -> Iterator[None]:
         with progress_bar(progress, total=1.0, bar_format=_BAR) as bar:
+            self._search.cut_out(self._regular()[1])
             for _ in self._search.steps():
                 bar.update(max(self._search.decided - bar.n, 0))
                 yield
@@ -70,10 +71,15 @@ class Prover:
                 points[i] = point
         return points
 
+    def _regular(self) -> tuple[list[Record], np.ndarray]:
+        """The points without a zero mode, and their positions."""
+        records = [record for record in self._ledger.contents.records if not record.nullity]
+        xs = np.array([record.x for record in records], float)
+        return records, xs.reshape(-1, self._force.size)
+
     def _enclosures(self) -> dict[int, np.ndarray]:
         """Of each point that stands for one zero, and has the index that is proved there."""
-        records = [record for record in self._ledger.contents.records if not record.nullity]
-        xs = np.array([record.x for record in records], float).reshape(-1, self._force.size)
+        records, xs = self._regular()
         proved, boxes = newton.certified(self._force, ia.exactly(xs))
         records = [record for record, ok in zip(records, proved, strict=True) if ok]
         indices = indices_over(self._force, boxes, self._is_gradient)
@@ -115,13 +121,10 @@ class Prover:
         """A region for a listed point that has no enclosure, unless it lies in one or outside."""
         problem, spread = self._ledger.problem, record.spread
         x = problem.system.space.lifted(problem.layout, record.x, self._box[0] - spread)
-        own = np.array(
-            [[np.maximum(x - spread, self._box[0]), np.minimum(x + spread, self._box[1])]]
-        )
-        covered = (
-            np.all((a[:, 0] <= own[0, 1]) & (own[0, 0] <= a[:, 1]), 1).any() for a in undecided
-        )
-        return [] if np.any(own[0, 0] > own[0, 1]) or any(covered) else [(own, SINGULAR)]
+        own = ia.intersection(Interval(x - spread, x + spread), Interval(*self._box))
+        overlaps = (ia.intersection(_interval(boxes), own) for boxes in undecided)
+        covered = any(not overlap.is_empty.any(axis=1).all() for overlap in overlaps)
+        return [] if own.is_empty.any() or covered else [(np.array([own]), SINGULAR)]
 
 
 def _interval(boxes: np.ndarray) -> Interval:

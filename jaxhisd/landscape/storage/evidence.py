@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxhisd.landscape.storage.records import Contents, Region
+from jaxhisd.landscape.storage.records import Contents, Region, hull
 
 _REASONS = {
     "exhausted": "further searches found nothing new",
@@ -128,8 +128,7 @@ class Evidence:
 
 
 def _in_words(boxes: np.ndarray) -> str:
-    corners = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
-    lower, upper = (", ".join(f"{value:.6g}" for value in corner) for corner in corners)
+    lower, upper = (", ".join(f"{value:.6g}" for value in corner) for corner in hull(boxes))
     return f"at ({lower})" if lower == upper else f"from ({lower}) to ({upper})"
 
 

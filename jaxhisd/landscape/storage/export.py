@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxhisd.landscape.storage.evidence import Evidence
-from jaxhisd.landscape.storage.records import Contents
+from jaxhisd.landscape.storage.records import Contents, hull
 from jaxhisd.landscape.storage.store_file import File, locate, replacing
 from jaxhisd.landscape.storage.store_layout import describe
 from jaxhisd.landscape.storage.xyz import write_xyz
@@ -82,10 +82,7 @@ def as_json(contents: Contents) -> dict[str, Any]:
 def _about(contents: Contents) -> dict[str, Any]:
     header = contents.header
     evidence = Evidence.of(contents)
-    undecided = [
-        {"cause": one.cause, **_corners(one.boxes[:, 0].min(axis=0), one.boxes[:, 1].max(axis=0))}
-        for one in evidence.undecided
-    ]
+    undecided = [{"cause": one.cause, **_corners(*hull(one.boxes))} for one in evidence.undecided]
     signs = {key: plain(value) for key, value in vars(evidence).items() if key[0] != "_"}
     box = None if contents.proof is None else _corners(*contents.proof.box)
     keys = ("name", "kind", "dtype", "space", "symmetry", "state")
@@ -168,13 +165,24 @@ def _write_json(contents: Contents, path: Path) -> None:
     path.write_text(json.dumps(as_json(contents), allow_nan=False) + "\n", encoding="ascii")
 
 
+def _proof_flags(contents: Contents) -> list[dict[str, bool]]:
+    """What a table's row for each point can say of a proof: nothing, if there is none."""
+    if contents.proof is None:
+        return [{} for _ in contents.records]
+    proved, enclosures = Evidence.of(contents).proved, contents.proof.enclosures
+    return [{"enclosed": point.id in enclosures, "proved": proved} for point in contents.records]
+
+
 def _write_csv(contents: Contents, path: Path) -> None:
-    # No column may be added: programs take all that follow `hits` for the coordinates.
+    # Programs take all columns after `hits` for the coordinates, so new ones go before it.
+    proof = _proof_flags(contents)
+    names = [*list(_SCALARS)[:-1], *(proof[0] if proof else ()), "hits"]
     with open(path, "w", encoding="utf-8", newline="") as stream:
         rows = csv.writer(stream)
-        rows.writerow([*_SCALARS, *columns(contents.header.layout)])
-        for point in contents.records:
-            rows.writerow([*_scalars(point).values(), *point.x.tolist()])
+        rows.writerow([*names, *columns(contents.header.layout)])
+        for point, flags in zip(contents.records, proof, strict=True):
+            values = _scalars(point) | flags
+            rows.writerow([*(values[name] for name in names), *point.x.tolist()])
 
 
 def _write_graphml(contents: Contents, path: Path) -> None:
@@ -242,7 +250,8 @@ def _write_mat(contents: Contents, path: Path) -> None:
 
 
 def _write_xyz(contents: Contents, path: Path) -> None:
-    scalars = [{**_scalars(p), "copies": p.copies} for p in contents.records]
+    pairs = zip(contents.records, _proof_flags(contents), strict=True)
+    scalars = [{**_scalars(point), "copies": point.copies, **flags} for point, flags in pairs]
     write_xyz(contents, [point.x for point in contents.records], scalars, path)
 
 

@@ -98,8 +98,13 @@ class Region:
 
     @classmethod
     def of(cls, layout: Layout, boxes: np.ndarray, cause: str) -> "Region":
-        corners = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
-        return cls(layout.state(corners[0]), layout.state(corners[1]), cause, boxes)
+        lower, upper = hull(boxes)
+        return cls(layout.state(lower), layout.state(upper), cause, boxes)
+
+
+def hull(boxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The flat corners of the least box around these."""
+    return boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
 
 
 @dataclass(frozen=True, eq=False)

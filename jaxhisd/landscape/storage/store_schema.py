@@ -238,7 +238,8 @@ def proof_of(rows: list[Row], layout: Layout, count: int) -> Proof | None:
         numbers = _array(blob, "float64", what)
         require(numbers.size > 0 == numbers.size % (2 * layout.size), f"{what} holds no boxes")
         boxes = numbers.reshape(-1, 2, layout.size)
-        require(np.all(boxes[:, 0] <= boxes[:, 1]) and _is_text(note), f"{what} is malformed")
+        ordered = np.isfinite(boxes).all() and np.all(boxes[:, 0] <= boxes[:, 1])
+        require(ordered and _is_text(note), f"{what} is malformed")
         require((kind == "box") == last, "the proof does not end with its box")
         if kind == "undecided":
             undecided.append(Region.of(layout, boxes, note))
