@@ -55,7 +55,7 @@ def axes_of(split: Split, noise: Array) -> Axes:
     # No search tries to lower the force along an idle mode, so that force need not be noise.
     untried = xp.append(split.idle, False) & here.operator.symmetric
     attainable = stop + 2 * SIGMAS * xp.where(untried, rounded_force, noise)
-    error = xp.append(modes.errors, 0) + scales.resolution * xp.fmax(term_size, scales.stiffness)
+    error = xp.pad(modes.errors, (0, 1)) + scales.resolution * xp.fmax(term_size, scales.stiffness)
     null = size <= error
     force, spacing = force * valid, 2 * SIGMAS * spacing
     return Axes(right, left, size, force, noise, allowed, attainable, null, spacing, valid)

@@ -105,9 +105,11 @@ class _Interpreter:
             for cases in results
         ]
 
-    def _scan(
-        self, operands: list, jaxpr: Any, length: int, num_consts: int, num_carry: int, **more: Any
-    ) -> list:
+    def _scan(self, operands: list, jaxpr: Any, length: int, **more: Any) -> list:
+        if "ft_in" in more:  # from JAX 0.11 on
+            num_consts, num_carry, _ = map(len, more["ft_in"].unpack())
+        else:
+            num_consts, num_carry = more["num_consts"], more["num_carry"]
         first = num_consts + num_carry
         constants, carry, outputs = operands[:num_consts], operands[num_consts:first], []
         order = slice(None, None, -1 if more["reverse"] else 1)

@@ -56,10 +56,10 @@ def by_iteration(matrix: Array) -> tuple[tuple[Array, Array], Array]:
     pairs = (values.imag[1:] != 0) & (jnp.abs(values[1:] - values[:-1].conj()) <= allowed)
     triangle = dot(dot(basis, matrix), basis.T)
     below = jnp.where(jnp.diag(pairs, -1), 0, jnp.tril(triangle, -1))
-    accurate = jnp.all(jnp.abs(below) + eps(matrix) <= allowed)
-    accurate = accurate & jnp.all(
-        jnp.abs(dot(basis, basis.T) - jnp.eye(len(t))) < eps(matrix) ** 0.5
-    )
+    traces = jnp.cumsum(jnp.diagonal(triangle) - values.real)[:, None]  # of the leading blocks
+    errors = jnp.abs(below) + jnp.where(jnp.append(pairs, False)[:, None], 0, jnp.abs(traces))
+    skew = jnp.abs(dot(basis, basis.T) - jnp.eye(len(basis)))
+    accurate = jnp.all(errors + eps(matrix) <= allowed) & jnp.all(skew < eps(matrix) ** 0.5)
     # An idle lane holds a zero matrix, for which any basis is right.
     return (values, basis), accurate | ~matrix.any()
 
@@ -126,7 +126,8 @@ def _qr_step(a: Array, q: Array, shift: Array) -> tuple[Array, Array]:
         return a, q, r
 
     start = a, q, a - shift * np.eye(len(a), dtype=a.dtype)
-    return jax.lax.fori_loop(0, len(a) - 1, reflect, start, unroll=len(a) <= _UNROLLED)[:2]
+    # Unrolled, XLA would compute a column twice, and one of pure rounding would not come out alike.
+    return jax.lax.fori_loop(0, len(a) - 1, reflect, start)[:2]
 
 
 def _eigenvectors(t: Array) -> Array:
