@@ -6,6 +6,7 @@ import pytest
 
 import jaxhisd as hs
 from jaxhisd.parallel.batch import Batch
+from tests.truth import output, python
 
 
 def wells(x, width):
@@ -77,3 +78,21 @@ def test_the_steps_of_all_attempts_count_against_the_limit():
     assert (needed > 87).any()  # these have had a restart
     assert found.steps.max() == 85
     assert (found.status[needed > 87] == hs.Status.MAX_STEPS).all()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("devices", [1, 2])
+def test_a_kernel_that_takes_the_last_ones_results_is_compiled_once(devices):
+    script = """
+        import jax, numpy as np, jaxhisd as hs
+        from jaxhisd.parallel import launch
+        launch.Job.splits = lambda job: False  # keep both devices
+        names = []
+        jax.monitoring.register_event_duration_secs_listener(
+            lambda event, _, **more: "backend_compile" in event and names.append(more["fun_name"])
+        )
+        with jax.default_device("cpu"):
+            hs.find_saddles(hs.models.butterfly(), np.linspace(0.1, 0.3, 16).reshape(8, 2), 1)
+        print(sum("_spread" in name for name in names))
+    """
+    assert output(python(script, JAX_NUM_CPU_DEVICES=str(devices), PJRT_NPROC="16")) == "3\n"
