@@ -71,6 +71,8 @@ def explore(options: Namespace) -> Result:
     code = Exit.OK if land.points else Exit.NOT_FOUND
     if land.evidence.stopped == "interrupted":
         code = Exit.INTERRUPTED
+    elif not land.points and land.evidence.proved:
+        printing.say("There is no stationary point within the bounds.")
     elif not land.points:
         printing.say("No point was found. Try another --start, or wider limits.")
     write = functools.partial(outputs.write_landscape, options, land, subject)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxhisd.intervals.operations import MONOTONE
 
 MOST_NODES = 200_000
+_MOST_MASKS = 4  # in one term, since each copies the factors that it draws in
 _PARTIAL = {"reciprocal", "tan", "log", "log1p", "asin", "acos", "acosh", "atanh", "unknown"}
 
 
@@ -31,6 +32,7 @@ class Graph:
         self.nodes: list[Node] = []
         self._numbers: dict[Node, int] = {}
         self._total: list[bool] = []  # whether each is finite for every x
+        self._masks: dict[int, tuple[int, ...]] = {}  # the tests of each masked term
         self.zero, self.one = self.constant(0), self.constant(1)
         self._nan = self._enter(Node("constant", (), (math.nan,)), False)
 
@@ -70,9 +72,14 @@ class Graph:
     def add(self, a: int, b: int) -> int:
         if self.zero in (a, b):
             return b if a == self.zero else a
+        for one, other in (a, b), (b, a):
+            if one in self._masks and (merged := self._merged(one, other)) is not None:
+                return merged
         return self.mul(self.constant(2), a) if a == b else self.node("add", *sorted((a, b)))
 
     def neg(self, a: int) -> int:
+        if a in self._masks:
+            return self.mul(self.constant(-1), a)
         if (number := self.number(a)) is not None:
             return self.constant(-number)
         return self.nodes[a].arguments[0] if self.nodes[a].name == "neg" else self.node("neg", a)
@@ -86,6 +93,10 @@ class Graph:
             return b if a == self.one else a
         if self.zero in (a, b) and self._total[a] and self._total[b]:  # 0 × NaN is NaN
             return self.zero
+        for one, other in (a, b), (b, a):
+            if one in self._masks and a != b:
+                test, *branches = self.nodes[one].arguments
+                return self._masked(test, *(self.mul(branch, other) for branch in branches))
         if self.number(a) == -1:
             return self.neg(b)
         return self.power(a, 2) if a == b else self.node("mul", a, b)
@@ -108,6 +119,43 @@ class Graph:
         return b if self.number(a) == neutral else self.node(name, *sorted((a, b)))
 
     def select(self, test: int, then: int, otherwise: int) -> int:
+        choose = self._masked if self.zero in (then, otherwise) else self._selected
+        return choose(test, then, otherwise)
+
+    def _masked(self, test: int, then: int, otherwise: int) -> int:
+        """A selection that draws in its factors, and further terms with the same test.
+
+        JAX's derivative of `where` is a sum of two masked terms. Taken apart, both could vanish at
+        the seam, which could then never be excluded.
+        """
+        node = self._selected(test, then, otherwise)
+        tests = test, *self._masks.get(then, ()), *self._masks.get(otherwise, ())
+        if node not in (then, otherwise) and len(tests) <= _MOST_MASKS:
+            self._masks[node] = tests
+        return node
+
+    def _merged(self, masked: int, other: int) -> int | None:
+        """Their sum, case by case, if the other shares a test with it or has a term that does."""
+        terms = (
+            self.nodes[other].arguments if self.nodes[other].name == "add" else (other, self.zero)
+        )
+        for term, rest in terms, terms[::-1]:
+            for test in sorted({*self._masks[masked]} & {*self._masks.get(term, ())}):
+                sums = map(self.add, self._cases(masked, test), self._cases(term, test))
+                return self.add(rest, self._masked(test, *sums))
+        return None
+
+    def _cases(self, a: int, test: int) -> list[int]:
+        """What a is where the test holds, and where it fails."""
+        if test not in self._masks.get(a, ()):
+            return [a, a]
+        own, *branches = self.nodes[a].arguments
+        if own == test:
+            return branches
+        cases = zip(*(self._cases(branch, test) for branch in branches), strict=True)
+        return [self._masked(own, *pair) for pair in cases]
+
+    def _selected(self, test: int, then: int, otherwise: int) -> int:
         if test in (self.zero, self.one) or then == otherwise:
             return otherwise if test == self.zero else then
         return self.node("select", test, then, otherwise)

@@ -138,12 +138,13 @@ def _test(name: str, arguments: list[Value]) -> Value:
 
 
 def _select(test: Value, then: Value, otherwise: Value) -> Value:
-    """A branch that is not taken does no harm."""
+    """A branch that is not taken does no harm, nor does a change between equal constants."""
     holds, fails = test.range.lo == 1, test.range.hi == 0
     either = ia.hull(then.range, otherwise.range)
     result = ia.where(holds, then.range, ia.where(fails, otherwise.range, either))
     flaw = np.maximum(then.flaw * ~fails, otherwise.flaw * ~holds)
-    return Value(result, np.maximum(flaw, _flaw_if(~holds & ~fails, Flaw.KINK)))
+    changes = ~holds & ~fails & (either.lo != either.hi)
+    return Value(result, np.maximum(flaw, _flaw_if(changes, Flaw.KINK)))
 
 
 def _worst(values: list[Value]) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.identity.fingerprint import (
     header_for,
+    map_marks,
     metric_mark,
     require_same_states,
     require_same_system,
@@ -74,6 +75,8 @@ def opened(
     with own_exceptions(problem.system), _stored(file) as (writer, stored):
         contents = _contents(problem, x0, name, stored, file)
         contents.progress.note("conserved", problem.conserved)
+        if marks := map_marks(problem, contents.header):
+            contents.progress.settings["maps"] = marks
         if surroundings := problem.system.surroundings:
             contents.progress.settings["atoms"] = surroundings
         yield writer, contents

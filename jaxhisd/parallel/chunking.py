@@ -12,8 +12,7 @@ from jaxhisd.problem.system import System
 
 # Searches to a lane on a GPU, in a chunk and in the call, so that the slowest idle few lanes.
 _CHUNK_REFILLS, _REFILLS = 4, 16
-# Lanes, and their bytes in all, below which a GPU's step is no quicker: it waits for its launches.
-_FEW_LANES, _FEW_BYTES = 256, 2**25
+_FEW_LANES = 256  # a step for a small system is no quicker with fewer: it waits for its launches
 
 
 def cpu_lanes_pay(problem: Problem, count: int) -> bool:
@@ -31,10 +30,8 @@ def search_batch(
         width = min(rows, 64) if wide else 1
     else:
         rows = capacity(row_bytes, min(share(count), 2**17))
-        force_bytes = problem.scales.work * problem.dtype.itemsize
-        few = max(int(_FEW_BYTES / (row_bytes + force_bytes)), _FEW_LANES)
         width = min(rows // _CHUNK_REFILLS, share(count) // _REFILLS)
-        width = capacity(1, min(rows, max(width, few)))
+        width = min(rows, max(width, _FEW_LANES))
     return Batch(kernels, (problem, setting), rows, width, skips=True, system=problem.system)
 
 

@@ -15,6 +15,7 @@ from jaxhisd.problem.layout import in_transformation, is_traced
 from jaxhisd.problem.problem import Problem
 
 LIGHT = 2**19  # numbers that the forces of all starts compute
+_LEAST_WORK = 512  # what the solver's own operations amount to, for each start
 
 
 def has_accelerator() -> bool:
@@ -28,7 +29,7 @@ def on_cpu_if_light(problem: Problem, starts: int = 1) -> Problem:
     """
     if chosen_device() is not None or in_transformation() or not has_accelerator():
         return problem
-    light = problem.system.on_host or starts * problem.scales.work <= LIGHT
+    light = problem.system.on_host or starts * max(problem.scales.work, _LEAST_WORK) <= LIGHT
     if not light or is_traced(problem) or any(map(_is_committed, jax.tree.leaves(problem))):
         return problem
     x = jax.ShapeDtypeStruct((problem.layout.size,), problem.dtype)

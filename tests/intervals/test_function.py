@@ -51,6 +51,12 @@ FUNCTIONS = {
     "extremes": gradient(lambda x: jnp.max(x) * jnp.min(x) + jax.nn.relu(x) ** 2),
     "steps": lambda x: x * (jnp.floor(x) + jnp.ceil(x) + jnp.round(x) + jnp.sign(x)) + x % 0.7,
     "angles": lambda x: jnp.arctan2(x, jnp.roll(x, 1)) + jnp.hypot(x[0], x[1]),
+    "masked": jax.grad(
+        lambda x: jnp.sum(
+            jnp.where(x > 0.3, x * x[::-1], jnp.where(x[::-1] < 0, jnp.sin(x), -jnp.abs(x))) ** 2
+            + jnp.where(x > 0.3, jnp.log(x), 0) * jax.nn.relu(x[0] - x)
+        )
+    ),
     "guarded": lambda x: jnp.where(x > 0, jnp.sqrt(x), -x) + jnp.where(jnp.log(x) > 0, 1, x),
     "infinite": lambda x: x + 1 / (1 + 1 / jax.nn.relu(x)) + jnp.exp(jnp.log(jax.nn.relu(x))),
     "products": gradient(lambda x: x @ jnp.linalg.inv(MATRIX) @ x + jnp.cross(x, x**2) @ x[::-1]),

@@ -93,6 +93,11 @@ def test_a_well_that_no_search_hits_and_the_proof_of_a_changed_function(tmp_path
     ("energy", "cause", "place"),
     [
         (lambda x: x[0] ** 4 + x[1] ** 2, "a singular point", [0, 0]),
+        (
+            hs.Field(lambda x: x[::-1] * np.array([1, -1])),
+            "an eigenvalue on the imaginary axis",
+            [0, 0],
+        ),
         (lambda x: jnp.abs(x[0]) + (x[1] - 1) ** 2, "a kink", [0, 1]),
         (lambda x: 1 / jnp.sqrt(x @ x) + x[0] ** 2 + 2 * x[1] ** 2, "a pole", [0, 0]),
         (lambda x: x[0] ** 1.5 + (x[1] - 1) ** 2, "the edge of the domain", [0, 1]),
@@ -177,6 +182,44 @@ def test_cutting_out_a_known_zero_hides_no_other(gap):
         np.testing.assert_allclose(np.sort(zeros.middle[:, 0]), [-1, 1, 1 + gap], atol=gap / 100)
         assert not undecided
     assert counts[1] <= counts[0]
+
+
+@pytest.mark.thorough
+def test_a_store_refuses_other_maps_and_drops_a_proof_under_a_test_of_sameness(tmp_path):
+    def explored(file, *signs, same=None):
+        maps = [lambda x, sign=sign: x * np.array(sign) for sign in signs]
+        system = hs.Energy(
+            lambda x: jnp.sum((x**2 - 1) ** 2), symmetry=hs.Symmetry(maps, same=same)
+        )
+        return hs.explore(system, [0.3, 0.4], bounds=(-2, 2), prove=True, store=tmp_path / file)
+
+    assert explored("maps.db", [-1, 1], [1, -1]).counts() == {0: 1, 1: 2, 2: 1}
+    assert explored("maps.db", [1, -1], [-1, 1]).evidence.proved
+    for signs in [[-1, 1]], [[-1, 1], [-1, 1]]:
+        with pytest.raises(ValueError, match="the maps of its symmetry differ"):
+            explored("maps.db", *signs)
+
+    explored("same.db", same=lambda a, b, tol: np.linalg.norm(abs(a) - abs(b)) <= tol)
+    with pytest.warns(UserWarning, match="its proof is dropped"):
+        land = explored("same.db", same=lambda a, b, tol: np.linalg.norm(a - b) <= tol)
+    assert land.evidence.proved and len(land.points) == 9
+
+
+@pytest.mark.parametrize(
+    "energy",
+    [
+        lambda x: jnp.where(jnp.abs(x) < 1, x**2 / 2, jnp.abs(x) - 0.5),
+        lambda x: jnp.where(x < 1, x**2 / 2, x - 0.5) + x**4 / 100,
+        lambda x: jnp.where(x > 1, x, jnp.where(x > -2, jnp.cosh(x), x**2)),
+    ],
+)
+def test_a_seam_of_where_is_no_kink_unless_the_force_can_vanish_there(energy):
+    force = jax.grad(lambda x: -energy(x[0]))
+    function = IntervalFunction(force, jax.ShapeDtypeStruct((1,), float))
+    search = BranchAndPrune(function, Interval(np.array([-3.0]), np.array([3.0])), True)
+    list(search.steps())
+    zeros, indices, undecided = search.result()
+    assert zeros.holds(0).tolist() == [[True]] and indices.tolist() == [0] and not undecided
 
 
 def test_a_budget_is_no_proof():

@@ -10,11 +10,13 @@ from jaxhisd.measure.sampling import sample
 from jaxhisd.problem.black_box.budget import over_budget
 from jaxhisd.problem.layout import Layout
 from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.symmetries.group import Symmetry
+from jaxhisd.problem.system import flat_like
 
 PROBES = 4
 _GRID = 16  # cells along each axis, from which x is drawn as a grid
 _SLACK = 100  # times its noise, a force may differ from the stored one
-_METRIC_CHANGE = 1e-6
+_METRIC_CHANGE, _MAP_CHANGE = 1e-6, 1e-4
 _BOX_CHANGE = 1e-4  # of a black box's force, as from one machine to another
 
 
@@ -69,6 +71,28 @@ def metric_mark(problem: Problem) -> float | None:
     return None if metric is None else float(v @ np.asarray(metric.times(v), float))
 
 
+def map_marks(problem: Problem, header: Header) -> list[float]:
+    """A number for each of the user's own maps, which their `Symmetry` does not name."""
+    own = [g for g in problem.system.symmetry if isinstance(g, Symmetry) and len(header.probes)]
+    layout, embed, marks = problem.layout, problem.system.space.embed, []
+    for fn in (fn for group in own for fn in group.maps):
+        image = np.asarray(flat_like(layout, fn(layout.state(header.probes[0])), "Each map"))
+        before, after = (np.asarray(embed(layout, x), float) for x in (header.probes[0], image))
+        changes = (after - before) / (np.abs(after) + np.abs(before) + np.finfo(float).tiny)
+        weights = np.random.default_rng(0).normal(size=len(changes))
+        marks.append(float(np.nan_to_num(weights @ changes / np.linalg.norm(weights))))
+    return sorted(marks)
+
+
+def _has_other_maps(problem: Problem, contents: Contents) -> bool:
+    """A store that has no marks is taken at its word."""
+    now = map_marks(problem, contents.header)
+    then = contents.progress.settings.get("maps", now)
+    if not isinstance(then, list) or list(map(type, then)) != list(map(type, now)):
+        return True
+    return not np.allclose(then, now, rtol=0, atol=_MAP_CHANGE)
+
+
 def require_same_system(problem: Problem, contents: Contents, owner: str) -> None:
     """Code cannot be compared, so the forces at the stored probes are."""
     header = contents.header
@@ -85,6 +109,8 @@ def require_same_system(problem: Problem, contents: Contents, owner: str) -> Non
     marks = metric_mark(problem) or 0, contents.progress.settings.get("metric", 0)
     if not np.isclose(*marks, rtol=_METRIC_CHANGE, atol=0):
         reasons.append("its metric differs")
+    if not reasons and _has_other_maps(problem, contents):
+        reasons.append("the maps of its symmetry differ")
     if not reasons and len(header.probes):
         tol = max(
             eps(header.forces) ** 0.6,

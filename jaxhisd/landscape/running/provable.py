@@ -9,6 +9,7 @@ import numpy as np
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.problem.problem import Problem
+from jaxhisd.problem.symmetries.group import Symmetry
 from jaxhisd.problem.warning import warn
 
 if TYPE_CHECKING:
@@ -40,12 +41,14 @@ def drop_stale_proof(problem: Problem, contents: Contents) -> None:
     """A change that leaves all the stored points alone may still add one."""
     if contents.proof is None:
         return
-    with contextlib.suppress(ValueError):
-        if interval_force(problem).digest == contents.proof.digest:
-            return
-    warn(
-        "The function has changed, so its proof is dropped. Explore with prove=True for a new one."
-    )
+    if any(isinstance(group, Symmetry) and group.matches for group in problem.system.symmetry):
+        reason = "A test of the same point cannot be compared with the earlier one"
+    else:
+        reason = "The function has changed"
+        with contextlib.suppress(ValueError):
+            if interval_force(problem).digest == contents.proof.digest:
+                return
+    warn(f"{reason}, so its proof is dropped. Explore with prove=True for a new one.")
     contents.proof = None
 
 

@@ -16,6 +16,7 @@ from jaxhisd.landscape.storage.records import Proof, Record, Region
 from jaxhisd.parallel.progress import progress_bar
 
 _UNCONFIRMED = "a zero that the verdict cannot confirm"
+_CENTRE = "an eigenvalue on the imaginary axis"
 _CLOSE = 8  # times a point's spread: the catalogue merges only what is well within this
 _BAR = "Proving: {percentage:3.0f}% of the box|{bar}| {elapsed}"
 
@@ -48,7 +49,9 @@ class Prover:
         unlisted = BUDGET if ledger.full else _UNCONFIRMED
         for i, (point, index) in enumerate(zip(points, indices, strict=True)):
             if point is None or point.index != index or point.id not in enclosures or i in doubtful:
-                cause = unlisted if point is None and index != UNPROVED else SINGULAR
+                cause = unlisted if point is None else SINGULAR
+                if index == UNPROVED:  # though its Jacobian is regular
+                    cause = SINGULAR if self._is_gradient else _CENTRE
                 regions.append((np.array([zeros.at(i)]), cause))
         for record in ledger.contents.records:
             if record.id not in enclosures:

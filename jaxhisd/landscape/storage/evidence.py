@@ -122,7 +122,8 @@ class Evidence:
         lines = [
             f"Not proved: any other stationary point {self._box} lies in one of these regions."
         ]
-        lines += [f"  {_in_words(one.boxes)}: {one.cause}" for one in self.undecided[:_SHOWN]]
+        shown = [f"  {_in_words(one.boxes)}: {one.cause}" for one in self.undecided[:_SHOWN]]
+        lines += dict.fromkeys(shown)  # two regions may agree in all printed digits
         hidden = len(self.undecided) - _SHOWN
         return lines + [f"  and {hidden} more"] * (hidden > 0)
 
