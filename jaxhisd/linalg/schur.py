@@ -20,7 +20,7 @@ _MOST_SWEEPS = 12  # for each eigenvalue; three are usual
 _EXCEPTIONAL = 6  # sweeps, after which an arbitrary shift breaks any cycle
 _UNROLLED = 4  # rows, up to which the loops over them are unrolled, and so fused
 _ACCURACY = 0.01  # of the least eigenvalue: what may be left below the diagonal blocks
-_LANES = 64  # matrices that the host decomposes at a time; for so few it is as quick
+_LANES = 64  # matrices that the host decomposes at a time, in about 5 µs each
 
 Decomposition = Callable[[Array], tuple[Array, Array]]
 
