@@ -46,6 +46,7 @@ def npy(array):
         "# id x y\n7 -0.5 1.5\n3 0.001 2\n",
         ",0,1\n0,-0.5,1.5\n1,0.001,2\n",
         '"x" "y"\n"1" -0.5 1.5\n"2" 0.001 2\n',
+        "id,enclosed,proved,hits,x[0],x[1]\n0,True,False,4,-0.5,1.5\n1,False,False,4,1e-3,2\n",
         "id,index,energy,nullity,residual,hits,x[0],x[1]\n0,1,,0,0,4,-0.5,1.5\n1,0,,0,0,4,1e-3,2\n",
         "x0,y0\n-0.5,1.5\n0.001,2\n",
         "y_1,x_1\n1.5,-0.5\n2,0.001\n",
