@@ -123,7 +123,7 @@ def kernels_of(as_on_gpu, compiled, monkeypatch):
             function(system, np.float32(x), *args, **options)
         return caught.value.args[0]
 
-    monkeypatch.setattr(batch.Batch, "_fitted", lambda self, rows: stop([self.prepare(rows)]))
+    monkeypatch.setattr(batch.Batch, "_fitted", lambda self, rows: stop(self.prepare(rows)))
     monkeypatch.setattr(survey, "compile_all", stop)
     monkeypatch.setattr(pool, "compile_all", stop)
     return kernels
