@@ -205,6 +205,17 @@ def test_a_store_refuses_other_maps_and_drops_a_proof_under_a_test_of_sameness(t
     assert land.evidence.proved and len(land.points) == 9
 
 
+@pytest.mark.thorough
+def test_two_maps_that_both_change_every_sign_are_told_apart(tmp_path):
+    def explored(fn):
+        system = hs.Energy(lambda x: jnp.sum((x**2 - 1) ** 2), symmetry=hs.Symmetry(fn))
+        return hs.explore(system, [1.2, 1.3], bounds=(-2, 2), prove=True, store=tmp_path / "a.db")
+
+    assert explored(lambda x: -x).evidence.proved
+    with pytest.raises(ValueError, match="the maps of its symmetry differ"):
+        explored(lambda x: -x[::-1])
+
+
 @pytest.mark.parametrize(
     "energy",
     [

@@ -77,8 +77,9 @@ def map_marks(problem: Problem, header: Header) -> list[float]:
     layout, embed, marks = problem.layout, problem.system.space.embed, []
     for fn in (fn for group in own for fn in group.maps):
         image = np.asarray(flat_like(layout, fn(layout.state(header.probes[0])), "Each map"))
-        before, after = (np.asarray(embed(layout, x), float) for x in (header.probes[0], image))
-        changes = (after - before) / (np.abs(after) + np.abs(before) + np.finfo(float).tiny)
+        places = np.array([embed(layout, x) for x in (image, *header.probes)], float)
+        spread = np.ptp(places[1:], axis=0)  # of the probes, so that no unit enters
+        changes = np.arcsinh((places[0] - places[1]) / np.where(spread > 0, spread, 1))
         weights = np.random.default_rng(0).normal(size=len(changes))
         marks.append(float(np.nan_to_num(weights @ changes / np.linalg.norm(weights))))
     return sorted(marks)
