@@ -225,7 +225,7 @@ def _path(problem: Problem, plan: Plan, states: State, error: Array | None) -> P
 
 
 def _all(mask: Any, axes: tuple[int, ...]) -> Any:
-    """NumPy takes a hundred times as long over short last axes as over the whole array."""
+    """NumPy is much slower over short last axes than over the whole array."""
     if isinstance(mask, np.ndarray) and mask.all():
         return np.ones(mask.shape[: -len(axes)], bool)
     return mask.all(axis=axes)

@@ -123,9 +123,7 @@ class Job(NamedTuple):
         return self.code.splits
 
     def memory(self) -> int:
-        """The bytes that the compiled kernel takes on each device, beyond its inputs."""
-        if self.code.bytes is None:
-            compile_all([self])
+        """The bytes that it takes on each device beyond its inputs, after `compile_all`."""
         return self.code.bytes or 0
 
 
