@@ -2,6 +2,8 @@
 
 import jaxhisd.models as models
 from jaxhisd.ase.optimizer import SaddleOptimizer
+from jaxhisd.continuation.curves.curve import Curve
+from jaxhisd.continuation.curves.follow_event import follow_event
 from jaxhisd.continuation.diagram import Diagram, load
 from jaxhisd.continuation.follow import follow
 from jaxhisd.dynamics.adaptive import Adaptive
@@ -42,6 +44,7 @@ __all__ = [
     "Adaptive",
     "Atomistic",
     "BlackBox",
+    "Curve",
     "Diagram",
     "Dimer",
     "Energy",
@@ -81,6 +84,7 @@ __all__ = [
     "find_saddle",
     "find_saddles",
     "follow",
+    "follow_event",
     "frequencies",
     "irc",
     "load",

@@ -1,5 +1,6 @@
 """The branches and events that are known, each once up to the symmetry."""
 
+import copy
 import dataclasses
 import itertools
 from collections.abc import Iterator
@@ -35,6 +36,15 @@ class Track:
     nodes: list[Node]
     ends: list[str]
 
+    def add(self, node: Node) -> None:
+        """A sample may be its own event."""
+        if not np.array_equal(node.y, self.nodes[-1].y):
+            self.nodes.append(node)
+
+    def reverse(self) -> None:
+        self.nodes.reverse()
+        self.ends.reverse()
+
 
 class Roll:
     """Points at one value of the parameter."""
@@ -49,6 +59,9 @@ class Roll:
             return True
         return bool(self._families.find_among(record, self._catalogue.families_like(record)))
 
+    def find(self, x: np.ndarray) -> Record | None:
+        return self._catalogue.find(x)
+
     def add(self, record: Record) -> None:
         if record not in self:
             record = dataclasses.replace(record, id=len(self.records))
@@ -61,6 +74,11 @@ class Atlas:
         self.sampler, self.tracks = sampler, tracks
         self.events: list[tuple[Found, Track]] = []
         self._catalogue = sampler.catalogue()
+
+    def with_tracks(self, more: list[Track]) -> "Atlas":
+        atlas = copy.copy(self)
+        atlas.tracks = self.tracks + more
+        return atlas
 
     def _stretches(self, q: float, since: int = 0) -> Iterator[tuple[Node, Node]]:
         for track in self.tracks[since:]:

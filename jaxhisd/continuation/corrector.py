@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxhisd.autodiff.rates import response
@@ -36,24 +37,39 @@ class Corrected(NamedTuple):
 
 
 class Varying(NamedTuple):
-    parameter: Parameter
-    weight: Any  # a power of two, so that a value of p is met exactly
+    """The parameters that change. Their weighted values q follow x in y."""
+
+    parameters: tuple[Parameter, ...]
+    weights: Any  # powers of two, so that a value of p is met exactly
     size: Any  # of the diagram, in x and in q
 
+    @classmethod
+    def of(cls, parameters: tuple, spans: Any, size: float, dtype: np.dtype) -> "Varying":
+        weights = 2.0 ** np.round(np.log2(size / np.asarray(spans)))
+        return cls(parameters, weights.astype(dtype), np.asarray(size, dtype))
+
+    def bound(self, problem: Problem, q: Array) -> Problem:
+        for parameter, p in zip(self.parameters, q / self.weights, strict=True):
+            problem = parameter.at(problem, p)
+        return problem
+
     def at(self, problem: Problem, y: Array) -> Local:
-        return Local(self.parameter.at(problem, y[-1] / self.weight), y[:-1])
+        size = problem.layout.size
+        return Local(self.bound(problem, y[size:]), y[:size])
 
 
-def _push(problem: Problem, varying: Varying, y: Array) -> Array:
-    """∂F/∂q."""
+def parameter_derivatives(problem: Problem, varying: Varying, y: Array) -> Array:
+    """∂F/∂q, with a row for each parameter."""
+    x, q = jnp.split(y, [problem.layout.size])
 
     def force(q: Array) -> Array:
-        return varying.parameter.at(problem, q / varying.weight).force(y[:-1])
+        return varying.bound(problem, q).force(x)
 
+    axes = jnp.eye(len(q), dtype=q.dtype)
     if problem.system.mode is DiffMode.FORWARD:
-        return jax.jvp(force, (y[-1],), (jnp.ones_like(y[-1]),))[1]
+        return jnp.stack([jax.jvp(force, (q,), (axis,))[1] for axis in axes])
     step = problem.scales.relative_noise ** (1 / 3) * varying.size
-    return central_difference(force, y[-1], 1, step)
+    return jnp.stack([central_difference(force, q, axis, step) for axis in axes])
 
 
 def _responses(here: Local, forces: Array) -> Array:
@@ -69,7 +85,7 @@ def correct(problem: Problem, varying: Varying, plane: Plane) -> Corrected:
 
     def step(y: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         here = varying.at(problem, y)
-        push = here.project(_push(problem, varying, y))
+        push = here.project(parameter_derivatives(problem, varying, y)[0])
         dx, slope = _responses(here, jnp.stack([here.force, push]))
         move, along = jnp.append(dx, 0), jnp.append(slope, 1)
         move -= along * dot(plane.normal, y + move - plane.through) / dot(plane.normal, along)

@@ -8,23 +8,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.continuation import export, files
-from jaxhisd.continuation.atlas import Atlas, Node, Track
+from jaxhisd.continuation import export, files, revival
+from jaxhisd.continuation.atlas import Atlas
+from jaxhisd.continuation.caveats import caveats
+from jaxhisd.continuation.cycles.branch import Cycle, CycleBranch, orbits_at
 from jaxhisd.continuation.parameter import Parameter
-from jaxhisd.continuation.records import Rows, Sheet
-from jaxhisd.continuation.sampler import Sampler
+from jaxhisd.continuation.records import Sheet
 from jaxhisd.landscape import graph
 from jaxhisd.landscape.graph import Point
 from jaxhisd.parallel import hosts
 from jaxhisd.problem.black_box.budget import own_exceptions
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.placement import on_cpu_if_light
-
-_CUT_SHORT = {
-    "max_seconds": "The time ran out, so branches may be missing; raise max_seconds.",
-    "max_calls": "The calls ran out, so branches may be missing; raise max_calls.",
-    "interrupted": "The run was interrupted, so branches may be missing.",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +44,12 @@ class Branch:
 class Event:
     """A "fold", a "branch" point or a "hopf" point, on the branch whose id is `branch`.
 
-    `multiplicity` counts the eigenvalues that cross there. `frequency` is the angular one of the
-    oscillation that a Hopf point begins, and otherwise 0.
+    A "cycle fold", "cycle branch", "period doubling" or "torus" point lies on that branch of
+    `cycles` instead, and its x is a state on the orbit.
+
+    `multiplicity` counts the eigenvalues or multipliers that cross there. `frequency` is the
+    angular one of the orbit, or of the oscillation that a Hopf point begins, and otherwise 0.
+    `parameters` holds the value under the name that `follow` was given.
     """
 
     kind: str
@@ -60,6 +59,8 @@ class Event:
     multiplicity: int
     frequency: float = field(repr=False)
     branch: int
+    parameters: dict[Any, float] = field(repr=False)
+    _diagram: "Diagram" = field(repr=False)
 
 
 class Diagram:
@@ -70,8 +71,13 @@ class Diagram:
             along it. Of those that a symmetry maps onto each other, there is one.
         events: Each with `kind`, `parameter`, `x`, `energy`, `multiplicity`, `frequency` and
             `branch`, by rising parameter.
+        cycles: The branches of periodic orbits, each with `id`, `ends`, and `parameter`, `period`,
+            `phase`, `x`, `multipliers`, `index` and `nullity` along it.
+        proved: Whether the bounds are proved to hold no other branch or event of steady states.
+        undecided: The stretches (low, high) of the range in which such a proof has failed.
         parameter, over, explored: Its name, its range, and where all points were sought.
-        stopped: "exhausted", "max_seconds", "max_calls" or "interrupted".
+        stopped: "exhausted", "max_seconds", "max_calls" or "interrupted"; "running" for the store
+            of a run that has not ended.
         message: What may be missing, and why. It is empty if nothing is known to be.
 
     >>> diagram = hs.follow(lambda x, p: jnp.sum(x**4 / 4 - p * x**2 / 2), [0.1], over=(-1, 1))
@@ -87,24 +93,31 @@ class Diagram:
         self.branches = [
             Branch(i, *rows._replace(x=state(rows.x))) for i, rows in enumerate(sheet.branches)
         ]
-        self.events = [Event(*mark._replace(x=state(mark.x))) for mark in sheet.events]
-        self.message = " ".join(filter(None, self._caveats()))
+        key = "p" if about.key is None else about.key
+        self.events = [
+            Event(*mark._replace(x=state(mark.x)), {key: mark.parameter}, self)
+            for mark in sheet.events
+        ]
+        self.cycles = [CycleBranch.of(i, one, sheet.header) for i, one in enumerate(sheet.cycles)]
+        self.proved, self.undecided = bool(about.proved), list(about.undecided)
+        self.message = " ".join(caveats(sheet))
 
-    def _caveats(self) -> list[str]:
-        about = self._sheet.about
-        caveats = [_CUT_SHORT.get(self.stopped, "")]
-        failures = {"lost", "unfinished"} if self.stopped == "exhausted" else {"lost"}
-        if lost := [branch.id for branch in self.branches if failures & set(branch.ends)]:
-            caveats.append(f"Branch {', '.join(map(str, lost))} could not be followed to its end.")
-        if about.skipped:
-            values = ", ".join(f"{p:.6g}" for p in sorted(set(about.skipped)))
-            caveats.append(
-                f"{len(about.skipped)} point(s) at {about.parameter} = {values} could not be "
-                "followed. A zero eigenvalue is the usual cause; declare any symmetry behind it."
-            )
-        elif not self.branches and self.stopped == "exhausted":
-            caveats.append("No point was found; try another x0, or other values in explore_at.")
-        return caveats
+    def _checked(self, p: Any) -> float:
+        try:
+            p = float(p)
+        except (TypeError, ValueError):
+            raise TypeError(f"p must be one number, not {p!r}.") from None
+        if not self.over[0] <= p <= self.over[1]:
+            raise ValueError(f"p must lie within {self.over}, not at {p}; follow a wider range.")
+        return p
+
+    def _bound(self, system: Any, args: PyTree) -> Atlas:
+        if system is not None:
+            self._atlas = _revived(self._sheet, system, args)
+        if self._atlas is None:
+            raise TypeError("A loaded diagram holds no code; call at(p, system=..., args=...).")
+        on_cpu_if_light(self._atlas.sampler.problem)
+        return self._atlas
 
     @hosts.together()
     @own_settings()
@@ -113,26 +126,32 @@ class Diagram:
 
         A loaded diagram needs its `system` and `args` given again.
         """
-        try:
-            p = float(p)
-        except (TypeError, ValueError):
-            raise TypeError(f"p must be one number, not {p!r}.") from None
-        if not self.over[0] <= p <= self.over[1]:
-            raise ValueError(f"p must lie within {self.over}, not at {p}; follow a wider range.")
+        p = self._checked(p)
         if not self.branches:
             return []
-        if system is not None:
-            self._atlas = _revived(self._sheet, system, args)
-        if self._atlas is None:
-            raise TypeError("A loaded diagram holds no code; call at(p, system=..., args=...).")
-        sampler = self._atlas.sampler
-        on_cpu_if_light(sampler.problem)
+        atlas = self._bound(system, args)
+        sampler = atlas.sampler
         with own_exceptions(sampler.problem.system):
-            records = self._atlas.at(sampler.weighted(p)).records
+            records = atlas.at(sampler.weighted(p)).records
         records.sort(key=lambda record: (record.index, np.nan_to_num(record.energy)))
         for number, record in enumerate(records):
             record.id = number
         return [Point.of(record, sampler.problem.layout.state(record.x)) for record in records]
+
+    @hosts.together()
+    @own_settings()
+    def cycles_at(self, p: float, *, system: Any = None, args: PyTree = None) -> list[Cycle]:
+        """The same for the periodic orbits, branch by branch."""
+        p = self._checked(p)
+        if not self.cycles:
+            return []
+        sampler = self._bound(system, args).sampler
+        with own_exceptions(sampler.problem.system):
+            return [
+                Cycle.of(i, orbit, self._sheet.header)
+                for i, branch in enumerate(self._sheet.cycles)
+                for orbit in orbits_at(sampler, branch, p)
+            ]
 
     def save(self, file: str | os.PathLike) -> None:
         """Write a file that `load` reads."""
@@ -147,10 +166,12 @@ class Diagram:
     def __repr__(self) -> str:
         kinds = collections.Counter(event.kind for event in self.events)
         events = ", ".join(f"{count} {kind}" for kind, count in sorted(kinds.items()))
+        cycles = f", {len(self.cycles)} of cycles" * bool(self.cycles)
         return (
             f"Diagram of {self.name} for {self.parameter} from {self.over[0]:g} to "
-            f"{self.over[1]:g}: {len(self.branches)} branch(es), {len(self.events)} event(s)"
-            f"{f' ({events})' * bool(events)}\n{self.message}"
+            f"{self.over[1]:g}: {len(self.branches)} branch(es){cycles}, {len(self.events)} "
+            f"event(s){f' ({events})' * bool(events)}{'; proved complete' * self.proved}\n"
+            f"{self.message}"
         ).strip()
 
 
@@ -160,30 +181,14 @@ def _revived(sheet: Sheet, system: Any, args: PyTree) -> Atlas:
     middle = len(first.x) // 2
     state, p = sheet.header.layout.state(first.x[middle]), float(first.parameter[middle])
     problem = graph.rebound(system, state, parameter.put(args, p))
-    xs = problem.from_user(np.vstack([rows.x for rows in sheet.branches]))
-    low, high = sheet.about.over
-    sampler = Sampler(problem, sheet.header, parameter, high - low, xs)
-    if not all(_holds(sampler, rows) for rows in sheet.branches):
+    sampler = revival.sampler_for(sheet, problem, parameter)
+    tracks = revival.tracks_of(sampler, sheet)
+    if not all(revival.is_stationary(sampler, t.nodes[len(t.nodes) // 2].y) for t in tracks):
         raise ValueError(
             "The stored points are not stationary for this system and args; give those that "
             "follow was called with."
         )
-    tracks = [
-        Track(
-            [Node(sampler.place(x, p), *rest) for p, x, *rest in zip(*rows[:-1], strict=True)], []
-        )
-        for rows in sheet.branches
-    ]
     return Atlas(sampler, tracks)
-
-
-def _holds(sampler: Sampler, rows: Rows) -> bool:
-    """Whether the middle sample is a point. At an event only the verdict can tell."""
-    middle = len(rows.x) // 2
-    y = sampler.place(rows.x[middle], rows.parameter[middle])
-    end = sampler.corrected(y, sampler.axis, sampler.size)
-    stayed = end is not None and np.linalg.norm(end[0] - y) <= sampler.margins.near
-    return bool(stayed) or sampler.judged(y, sampler.axis).passed
 
 
 def load(file: str | os.PathLike) -> Any:

@@ -15,6 +15,7 @@ class Margins(NamedTuple):
     # Pure numbers.
     resting: float  # a slope of p, below which it no longer changes
     turning: float  # the least whose sign counts
+    kink: float  # the least angle of a corner
 
     @classmethod
     def of(cls, exactness: float, size: float) -> "Margins":
@@ -26,4 +27,5 @@ class Margins(NamedTuple):
             same_x=exactness ** (1 / 4) * size,
             resting=exactness ** (2 / 3),
             turning=exactness ** (1 / 2),
+            kink=exactness ** (1 / 6),
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxhisd.problem.attributes import WithAttribute
+from jaxhisd.problem.attributes import WithAttributes
 from jaxhisd.problem.problem import Problem
 
 
@@ -51,6 +51,13 @@ class Parameter(NamedTuple):
     def _entry(self, args: PyTree) -> Any:
         return getattr(args, self.key) if isinstance(self.key, str) else args[self.key]
 
+    def value_in(self, args: PyTree) -> float:
+        """NaN if args has none."""
+        try:
+            return float(args[self.key] if isinstance(args, Mapping) else self._entry(args))
+        except (AttributeError, LookupError, TypeError, ValueError):
+            return np.nan
+
     @property
     def name(self) -> str:
         if isinstance(self.key, int):
@@ -64,10 +71,10 @@ class Parameter(NamedTuple):
             return {**(args or {}), self.key: p}
         if eqx.is_array(args):
             return jnp.asarray(args, jnp.result_type(args, p)).at[self.key].set(p)
-        if isinstance(args, WithAttribute):
-            return dataclasses.replace(args, value=p)
+        if isinstance(args, WithAttributes):
+            return WithAttributes(args.holder, args.values | {self.key: p})
         if jax.tree_util.all_leaves([args]):
-            return WithAttribute(args, self.key, p)
+            return WithAttributes(args, {self.key: p})
         return eqx.tree_at(self._entry, args, p)
 
     def at(self, problem: Problem, p: Any) -> Problem:

@@ -1,19 +1,24 @@
 """What a diagram consists of, in the plain form that its files share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxhisd.continuation.atlas import Atlas, Track
+from jaxhisd.continuation.cycles.orbit import Cycles
 from jaxhisd.continuation.events import Found
 from jaxhisd.landscape.storage.records import Header
 
-ENDINGS = {"range", "closed", "branch", "infinity", "edge", "limits", "lost", "unfinished"}
+_SHARED_ENDINGS = {"range", "closed", "infinity", "limits", "lost", "unfinished"}
+ENDINGS = _SHARED_ENDINGS | {"branch", "edge"}
+CYCLE_ENDINGS = _SHARED_ENDINGS | {"hopf", "infinite period"}
+STEADY_KINDS = "fold", "branch", "hopf"
 
 
 class About(NamedTuple):
-    """Plain JSON values."""
+    """Plain JSON values. Format 1 has none of those with a default."""
 
     parameter: str
     key: Any
@@ -21,6 +26,12 @@ class About(NamedTuple):
     explored: list[float]
     skipped: list[float]  # a value for each explored point that could not be followed
     stopped: str
+    proved: bool = False
+    undecided: Sequence[tuple[float, float]] = ()  # the stretches of p in which a proof failed
+    unsearched: float = 0.0  # the widest stretch of p that could hide a closed branch
+    barren: Sequence[float] = ()  # the Hopf points whose cycles may not all have been followed
+    unchecked: int = 0  # stored samples of a black box that were taken on trust
+    settings: dict[str, Any] | None = None  # what a run needs to recognise the system and go on
 
 
 class Rows(NamedTuple):
@@ -52,12 +63,15 @@ class Sheet:
     about: About
     branches: list[Rows] = field(default_factory=list)
     events: list[Mark] = field(default_factory=list)
+    cycles: list[Cycles] = field(default_factory=list)
 
 
-def sheet_of(atlas: Atlas, about: About) -> Sheet:
-    marks = [_mark(atlas, *pair) for pair in atlas.events]
+def sheet_of(atlas: Atlas, about: About, cycles: list[Cycles], their_marks: list[Mark]) -> Sheet:
+    marks = [_mark(atlas, *pair) for pair in atlas.events] + their_marks
     branches = [_rows(atlas, track) for track in atlas.tracks]
-    return Sheet(atlas.sampler.header, about, branches, sorted(marks, key=lambda m: m.parameter))
+    marks.sort(key=lambda mark: mark.parameter)
+    cycles = [Cycles([*branch.orbits], [*branch.ends]) for branch in cycles]
+    return Sheet(atlas.sampler.header, about, branches, marks, cycles)
 
 
 def _rows(atlas: Atlas, track: Track) -> Rows:

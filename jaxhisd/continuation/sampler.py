@@ -2,12 +2,13 @@
 
 import copy
 import functools
-import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from jaxhisd.continuation.corrector import Corrected, Plane, Varying, correct, curvature
+from jaxhisd.continuation.corrector import Plane, Varying, correct, curvature
+from jaxhisd.continuation.jacobian import Jacobian
 from jaxhisd.continuation.margins import Margins
 from jaxhisd.continuation.parameter import Parameter
 from jaxhisd.landscape.identity.catalogue import Catalogue
@@ -23,6 +24,8 @@ from jaxhisd.search.status import Status
 
 _STEPS = 8  # of Newton's; a guess that needs more may well end on another branch
 _SAME_P = 4  # roundings
+_IMAGINARY = 10  # times what rounding makes of a double zero eigenvalue
+SMALL = 32  # unknowns
 
 
 @dataclass(eq=False)
@@ -40,40 +43,65 @@ class Sample:
     def passed(self) -> bool:
         return self.status == Status.SUCCESS
 
+    @property
+    def is_singular(self) -> bool:
+        """Whether an eigenvalue is zero. A centre's are imaginary, and it is a regular point."""
+        null = np.argsort(np.abs(self.values.real))[: self.record.nullity]
+        least = _IMAGINARY * eps(self.record.x) ** 0.5 * np.abs(self.values).max(initial=0)
+        return bool(np.any(np.abs(self.values[null].imag) <= least))
+
+    def rates(self, neutral: int = 0) -> np.ndarray:
+        """The real parts in rising order, less the `neutral` nearest to the imaginary axis."""
+        angles = np.abs(np.angle(self.values) % np.pi - np.pi / 2)
+        return np.sort(self.values[np.argsort(angles)[neutral:]].real)
+
+    def crossing_values(self, modes: range) -> np.ndarray:
+        return self.values[np.argsort(self.values.real)][modes.start : modes.stop]
+
     def reversed(self) -> "Sample":
         return replace(self, tangent=-self.tangent)
 
 
-def _size_of(offsets: np.ndarray, length: float) -> float:
-    """Twice a typical distance from the centre; the measured length if all points are there."""
-    distances = np.linalg.norm(offsets, axis=1)
-    apart = distances[distances > eps(offsets) ** (1 / 4) * length]
-    return 2 * float(np.median(apart)) if len(apart) else length
-
-
 class Sampler:
-    """`problem` has been measured at some p. `xs` are known points, in its units.
+    """`problem` has been measured at some p, and `centre` is a state in its units.
 
     Attributes:
-        centre, size: Of those points. A change of x by `size` counts as much as the whole range.
+        size: A change of x by this much counts as much as the whole range.
         failure: Why the last sample was refused.
         exactness: The relative error of a force.
     """
 
     def __init__(
-        self, problem: Problem, header: Header, parameter: Parameter, span: float, xs: np.ndarray
+        self,
+        problem: Problem,
+        header: Header,
+        parameter: Parameter,
+        span: float,
+        centre: np.ndarray,
+        size: float,
     ):
-        self.problem, self.header, self.centre = problem, header, np.median(xs, axis=0)
-        self.size = size = _size_of(xs - self.centre, float(problem.scales.length))
+        self.problem, self.header, self.centre, self.size = problem, header, centre, size
         self.dtype = np.dtype(header.dtype)
-        self.weight: float = 2.0 ** round(math.log2(size / span))
+        self.varying = Varying.of((parameter,), [span], size, self.dtype)
+        self.weight = float(self.varying.weights[0])
         self.exactness = max(float(problem.scales.relative_noise), eps(np.zeros(1, self.dtype)))
         self.margins = Margins.of(self.exactness, size)
         self.axis = np.r_[np.zeros(problem.layout.size), 1.0]  # along which only p changes
         self.failure = Status.SUCCESS
-        self._varying = Varying(parameter, self._numbers(self.weight), self._numbers(size))
+        self.jacobian = Jacobian(problem, self.varying)
         self._ledger = Ledger(problem, Contents(header))
         self.units, self._kernels = self._ledger.units, self._ledger.kernels
+
+    @property
+    def has_cheap_jacobian(self) -> bool:
+        problem = self.problem
+        light = problem.layout.size <= SMALL or problem.is_small and not problem.scales.heavy
+        return light and not problem.system.on_host
+
+    @property
+    def is_small(self) -> bool:
+        """Whether thousands of Jacobians take no time."""
+        return self.has_cheap_jacobian and self.problem.layout.size <= SMALL
 
     def forked(self) -> "Sampler":
         """One that another thread can use."""
@@ -97,31 +125,39 @@ class Sampler:
     def parameter(self, y: np.ndarray) -> float:
         return float(y[-1] / self.weight)
 
+    def at(self, p: float) -> Problem:
+        return self.varying.parameters[0].at(self.problem, self._numbers(p))
+
+    def _newton(self, start: np.ndarray, normal: np.ndarray, longest: float, steps: int) -> Any:
+        plane = Plane._make([*map(self._numbers, (start, normal, longest)), np.int32(steps)])
+        effort = Effort.of(self.problem)
+        return launch(correct, self.problem.probing(), self.varying, plane, effort=effort)
+
     def corrected(
         self, guess: np.ndarray, normal: np.ndarray, longest: float, steps: int = _STEPS
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Where a branch cuts this plane, and its tangent on the side of the normal."""
-
-        def newton(start: np.ndarray, steps: int) -> Corrected:
-            plane = Plane._make([*map(self._numbers, (start, normal, longest)), np.int32(steps)])
-            effort = Effort.of(self.problem)
-            return launch(correct, self.problem.probing(), self._varying, plane, effort=effort)
-
-        end = newton(guess, steps)
+        end = self._newton(guess, normal, longest, steps)
         # Beside a singular point rounding keeps the steps from ending; the verdict will tell.
         y, close = np.asarray(end.y, float), float(end.distance) <= self.margins.near
         # A slope is that before the last step, which near a branch point may be quite another.
-        tangent = np.r_[np.asarray(newton(y, 1).slope if close else end.slope, float), 1]
-        if not (close and np.isfinite(tangent).all()):
+        if not close or (tangent := self.tangent_at(y, normal)) is None:
             self.failure = Status.MAX_STEPS if end.defined else Status.UNDEFINED
             return None
+        return y, tangent
+
+    def tangent_at(self, y: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
+        """The direction in which the force does not change, on the side of the normal."""
+        tangent = np.r_[np.asarray(self._newton(y, normal, self.size, 1).slope, float), 1]
+        if not np.isfinite(tangent).all():
+            return None
         tangent /= np.abs(tangent).max()
-        return y, tangent / np.copysign(np.linalg.norm(tangent), tangent @ normal)
+        return tangent / np.copysign(np.linalg.norm(tangent), tangent @ normal)
 
     def judged(self, y: np.ndarray, tangent: np.ndarray, like: Sample | None = None) -> Sample:
         """Whether it passes or not. The modes of a sample `like` it speed up the verdict."""
-        x, p = self._numbers(y[:-1]), self._numbers(self.parameter(y))
-        self._kernels = self._kernels.with_args(self._varying.parameter.at(self.problem, p).args)
+        x = self._numbers(y[:-1])
+        self._kernels = self._kernels.with_args(self.at(self.parameter(y)).args)
         ends = self._kernels.at([x])
         ends = ends._replace(guess=like.basis[None]) if like else ends
         verdicts, radii = self._kernels.examine(ends)
@@ -130,9 +166,14 @@ class Sampler:
         return Sample(y, tangent, site.record, self.failure, site.values, site.basis)
 
     def take(
-        self, guess: np.ndarray, normal: np.ndarray, longest: float, like: Sample | None = None
+        self,
+        guess: np.ndarray,
+        normal: np.ndarray,
+        longest: float,
+        like: Sample | None = None,
+        steps: int = _STEPS,
     ) -> Sample | None:
-        end = self.corrected(guess, normal, longest)
+        end = self.corrected(guess, normal, longest, steps)
         sample = end and self.judged(*end, like)
         return sample if sample and sample.passed else None
 
@@ -160,7 +201,7 @@ class Sampler:
     def softest(self, sample: Sample, among: int, count: int) -> np.ndarray:
         """The `count` directions in the span of the first modes that change the force least."""
         basis, y = sample.basis[:among], self._numbers(sample.y)
-        images = [launch(curvature, self.problem, self._varying, y, row) for row in basis]
+        images = [launch(curvature, self.problem, self.varying, y, row) for row in basis]
         return np.linalg.svd(np.array(images), full_matrices=False)[0].T[-count:] @ basis
 
     def catalogue(self) -> Catalogue:

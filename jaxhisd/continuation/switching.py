@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxhisd.continuation.arclength import LONGEST
 from jaxhisd.continuation.events import Found
 from jaxhisd.continuation.sampler import Sample, Sampler
-from jaxhisd.continuation.stepping import LONGEST
 
 _DISTANCES = 1 / 2, 1 / 8, 1 / 32, 1 / 128  # of the longest step, until a branch is found close by
 _CLOSE = 8  # times that distance
@@ -18,7 +18,9 @@ _ACROSS = 0.1  # of a direction: with less across the known branch, it only lead
 def _directions(sampler: Sampler, event: Found, rng: np.random.Generator) -> np.ndarray:
     """Unit vectors across the known branch."""
     count, tangent = len(event.modes), event.sample.tangent
-    null = sampler.softest(event.sample, event.modes.stop, count)
+    # A field's zero eigenvalue may be sorted anywhere among imaginary ones.
+    among = max(event.modes.stop, event.sample.record.index + event.sample.record.nullity)
+    null = sampler.softest(event.sample, among, count)
     weights = np.vstack([np.eye(count), rng.normal(size=(_MIXTURES * (count - 1) // 2, count))])
     rows = np.pad(weights @ null, ((0, 0), (0, 1)))
     rows = rows if event.crossing else np.vstack([sampler.axis, rows])
@@ -37,7 +39,7 @@ def departures(sampler: Sampler, event: Found, rng: np.random.Generator) -> Iter
         for distance in LONGEST * sampler.size * np.array(_DISTANCES):
             end = sampler.corrected(origin + distance * direction, direction, distance, _STEPS)
             sample = end and sampler.judged(*end, event.sample)
-            if sample and sample.passed and not sample.record.nullity:
+            if sample and sample.passed and not sample.is_singular:
                 yield sample
                 if np.linalg.norm(sample.y - origin) <= _CLOSE * distance:
                     break

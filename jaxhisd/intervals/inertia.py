@@ -8,6 +8,7 @@ from jaxhisd.intervals.arithmetic import Interval
 
 UNPROVED = -1
 _EQUILIBRATIONS = 8
+_DEFECTIVE = 30  # the condition number of the eigenvectors
 
 
 def _transposed(a: Interval) -> Interval:
@@ -41,9 +42,16 @@ def unstable_eigenvalues(jacobians: Interval) -> np.ndarray:
     """How many have a positive real part, for each matrix J in a stack.
 
     If P is symmetric and P J + Jᵀ P negative definite, they are as many as P has negative ones
-    (Ostrowski and Schneider, 1962). No eigenvector is needed, so J may be defective.
+    (Ostrowski and Schneider, 1962). P comes from the eigenvectors, unless J is nearly defective.
     """
-    forms = np.array(list(map(_lyapunov_form, jacobians.middle))).reshape(jacobians.lo.shape)
+    middles = np.where(np.isfinite(jacobians.middle), jacobians.middle, 0)
+    values, vectors = np.linalg.eig(middles)
+    sound = np.linalg.cond(vectors) < _DEFECTIVE if len(vectors) else np.zeros(0, bool)
+    left, forms = np.linalg.inv(vectors[sound]), np.zeros_like(middles)
+    forms[sound] = np.real(left.conj().mT @ (-np.sign(values[sound].real)[..., None] * left))
+    for i in np.flatnonzero(~sound):
+        forms[i] = _lyapunov_form(middles[i])
+    forms = (forms + forms.mT) / 2
     decaying = negative_eigenvalues(ia.matmul(ia.exactly(forms), jacobians)) == forms.shape[1]
     return np.where(decaying, negative_eigenvalues(ia.exactly(forms)), UNPROVED)
 
@@ -64,5 +72,4 @@ def _lyapunov_form(matrix: np.ndarray) -> np.ndarray:
                 form = form + rows.T @ (weights / scale) @ rows
     except (ValueError, np.linalg.LinAlgError):
         return np.zeros_like(matrix)
-    form = form / units / units[:, None]
-    return (form + form.T) / 2
+    return form / units / units[:, None]

@@ -22,7 +22,7 @@ _SURFACE = 12  # a surface of flaws takes about 2 to this power of boxes in the 
 _MOST_REFINED = 10_000  # boxes that go on to the next stage
 _MOST_HELD = 300_000  # boxes that a stage may set aside, beyond which the search ends
 _SMALL = 2.0**-10  # of the domain: a box that is worth an attempt at a proof
-_SHRUNK = 0.7  # of its size: a box that has been narrowed to this is not split yet
+SHRUNK = 0.7  # of its size: a box that has been narrowed to this is not split yet
 _CUT = 0.4871  # of a side: off centre, since zeros favour round numbers
 SINGULAR, BUDGET = "a singular point", "the budget"
 _CAUSES = {
@@ -127,12 +127,12 @@ class BranchAndPrune:
             _push(self._zeros, zeros)
             left[small[proved]] = False
 
-        shrunk = (sides.sum(axis=1) < _SHRUNK * size) & (size > 2.0**-_LAST_STAGE)
+        shrunk = (sides.sum(axis=1) < SHRUNK * size) & (size > 2.0**-_LAST_STAGE)
         gains = self._gains(line, boxes)
         splits = left & ~shrunk & (gains.max(axis=1) > 0)
         _push(self._held, boxes.at(left & ~shrunk & ~splits))
-        halves = _halves(boxes.at(splits), gains[splits].argmax(axis=1))
-        _push(self._waiting, joined([*halves, boxes.at(left & shrunk)]))
+        parts = halves(boxes.at(splits), gains[splits].argmax(axis=1))
+        _push(self._waiting, joined([*parts, boxes.at(left & shrunk)]))
 
     def _gains(self, line: newton.Linearisation, boxes: Interval) -> np.ndarray:
         """What splitting each side promises: its share of each equation's range (the smear)."""
@@ -192,14 +192,16 @@ def indices_over(function: IntervalFunction, boxes: Interval, is_gradient: bool)
 
     def of_batch(boxes: Interval) -> np.ndarray:
         jacobians, flaw = function.slopes(boxes)
-        if is_gradient:
-            counts = inertia.negative_eigenvalues(ia.negative(jacobians))
-        else:
-            counts = inertia.unstable_eigenvalues(jacobians)
-        return np.where(flaw, inertia.UNPROVED, counts)
+        return np.where(flaw, inertia.UNPROVED, indices_of(jacobians, is_gradient))
 
     with np.errstate(all="ignore"):
         return np.concatenate(list(map(of_batch, function.batches(boxes))))
+
+
+def indices_of(jacobians: Interval, is_symmetric: bool) -> np.ndarray:
+    if is_symmetric:
+        return inertia.negative_eigenvalues(ia.negative(jacobians))
+    return inertia.unstable_eigenvalues(jacobians)
 
 
 def _push(parts: list[Interval], boxes: Interval) -> None:
@@ -207,7 +209,7 @@ def _push(parts: list[Interval], boxes: Interval) -> None:
         parts.append(boxes)
 
 
-def _halves(boxes: Interval, axes: np.ndarray) -> tuple[Interval, Interval]:
+def halves(boxes: Interval, axes: np.ndarray) -> tuple[Interval, Interval]:
     cuts = np.clip((1 - _CUT) * boxes.lo + _CUT * boxes.hi, boxes.lo, boxes.hi)
     chosen = np.arange(boxes.lo.shape[1]) == axes[:, None]
     return (

@@ -15,7 +15,7 @@ from jaxhisd.landscape.running import provable
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.limits import Limits
-from jaxhisd.landscape.running.planner import Planner
+from jaxhisd.landscape.running.planner import Planner, by_newton_alone
 from jaxhisd.landscape.storage.evidence import sum_over_copies
 from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.measure.audit import audit
@@ -128,6 +128,8 @@ def explored(
     problem = with_pattern(problem, xs[0])
 
     def kernels(measured: Measured) -> list:
+        if brief and by_newton_alone(problem):  # which may need no search at all
+            return []
         return Kernels(problem.using(measured.scales), xs.dtype, timer.deadline()).preparations()
 
     measured = measure_before(problem, xs[0], kernels)

@@ -64,7 +64,8 @@ def placed(tree: PyTree, devices: tuple) -> PyTree:
     def place(leaf: Any) -> Any:
         if isinstance(leaf, jax.ShapeDtypeStruct):
             return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=everywhere)
-        return jax.device_put(leaf, everywhere) if eqx.is_array(leaf) else leaf
+        stays = not eqx.is_array(leaf) or everywhere is None and isinstance(leaf, jax.Array)
+        return leaf if stays else jax.device_put(leaf, everywhere)
 
     return jax.tree.map(place, tree)
 

@@ -1,4 +1,4 @@
-"""Varying an attribute of an object that JAX cannot look into."""
+"""Varying attributes of an object that JAX cannot look into."""
 
 import copy
 from typing import Any
@@ -6,14 +6,14 @@ from typing import Any
 import equinox as eqx
 
 
-class WithAttribute(eqx.Module):
-    """A plain object as `args`, with one attribute that JAX can see and vary."""
+class WithAttributes(eqx.Module):
+    """A plain object as `args`, with some attributes that JAX can see and vary."""
 
     holder: Any
-    name: str = eqx.field(static=True)
-    value: Any
+    values: dict[str, Any]
 
     def whole(self) -> Any:
         holder = copy.copy(self.holder)
-        object.__setattr__(holder, self.name, self.value)  # it may be frozen
+        for name, value in self.values.items():
+            object.__setattr__(holder, name, value)  # it may be frozen
         return holder

@@ -32,7 +32,7 @@ def test_only_a_diagram_replaces_a_diagram(tmp_path):
 
 
 def test_a_later_format_is_not_saved_over(tmp_path):
-    file = edited(tmp_path / "d.npz", version=2)
+    file = edited(tmp_path / "d.npz", version=3)
     before = file.read_bytes()
     with pytest.raises(ValueError, match="later format.*another file"):
         hs.load(SAVED).save(file)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxhisd as hs
-from jaxhisd.continuation import stepping
+from jaxhisd.continuation import arclength
 from jaxhisd.continuation.sampler import Sampler
 from jaxhisd.continuation.stepping import Walker
 from jaxhisd.parallel.launch import _kept_code
@@ -130,7 +130,7 @@ def test_an_exception_carries_the_diagram(monkeypatch):
 
 
 def test_a_branch_that_takes_too_many_steps_is_named(monkeypatch):
-    monkeypatch.setattr(stepping, "_MOST_STEPS", 5, raising=False)
+    monkeypatch.setattr(arclength, "MOST_STEPS", 5)
     diagram = followed(S_CURVE, (-1, 1), explore_at=[-1])
     assert diagram.stopped == "exhausted" and "Branch 0 could not be followed" in diagram.message
 

@@ -53,6 +53,7 @@ class Catalogue:
         self._sameness = Sameness(problem, units, groups)
         self.gap, self.features = self._sameness.gap, self._sameness.features
         self.rigid_features = self._sameness.rigid_features
+        self.mapped, self.feature_units = self._sameness.mapped, self._sameness.feature_units
         self._units = units
         # Under zero modes with no test of sameness, every point stands for a continuum.
         untested = [g for g in groups if isinstance(g, Symmetry) and g.zero_modes and not g.matches]

@@ -130,12 +130,12 @@ def require_same_system(problem: Problem, contents: Contents, owner: str) -> Non
             if abs(energy - first.energy) > tol * (abs(first.energy) + depth):
                 reasons.append("its energies differ")
     if reasons:
-        raise another_system(owner, contents, reasons[0])
+        raise another_system(owner, header, reasons[0])
 
 
-def another_system(owner: str, contents: Contents, reason: str) -> ValueError:
+def another_system(owner: str, header: Header, reason: str) -> ValueError:
     return ValueError(
-        f"{owner} was made for another system ({contents.header.name}): {reason}. Pass the same "
+        f"{owner} was made for another system ({header.name}): {reason}. Pass the same "
         "system and args, or use another file."
     )
 

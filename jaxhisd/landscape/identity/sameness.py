@@ -46,12 +46,17 @@ class Sameness:
         self._slack = self._matcher.slack if self._matcher and rough else None
         self._weights: dict[int, np.ndarray] = {}
 
-    def moved(self, fn: Callable, place: Place) -> Place:
-        def image(x: np.ndarray) -> np.ndarray:
-            return np.asarray(flat_like(self._layout, fn(self._layout.state(x)), "Each map"))
+    def mapped(self, x: np.ndarray, maps: Sequence[Callable]) -> np.ndarray:
+        for fn in maps:
+            x = np.asarray(flat_like(self._layout, fn(self._layout.state(x)), "Each map"))
+        return x
 
-        x = image(place.x)
-        return Place(x, np.abs(self.gap(image(place.x + place.spread), x)))
+    def moved(self, fn: Callable, place: Place) -> Place:
+        x = self.mapped(place.x, [fn])
+        return Place(x, np.abs(self.gap(self.mapped(place.x + place.spread, [fn]), x)))
+
+    def feature_units(self, count: int) -> np.ndarray | float:
+        return 1.0 if self._test else np.resize(self._units, count)
 
     def features(self, x: np.ndarray) -> np.ndarray:
         """What `same` preserves."""
@@ -70,7 +75,7 @@ class Sameness:
         features = self.features(x)
         if len(features) not in self._weights:
             weights = np.random.default_rng(0).normal(size=len(features))
-            units = 1 if self._test else np.resize(self._units, len(features))
+            units = self.feature_units(len(features))
             self._weights[len(features)] = weights / np.linalg.norm(weights) / units
         return float(features @ self._weights[len(features)])
 

@@ -118,10 +118,12 @@ class Kernels:
         self.deadline = deadline if slow and on_cpu() else np.inf
 
     def with_args(self, args: PyTree) -> "Kernels":
-        """They keep the block of modes that has been grown."""
+        """They keep the block of modes that has been grown, and count verdicts on."""
         problem = dataclasses.replace(self.problem, args=args)
         kernels = Kernels(problem, self.dtype, self.deadline, self.saves)
-        kernels.jacobian = self.jacobian
+        kernels.jacobian, kernels._verdicts = self.jacobian, self._verdicts
+        if "_placed" in vars(self):
+            kernels._placed = dataclasses.replace(self._placed, args=args)
         return kernels
 
     def callers(self) -> int:

@@ -155,7 +155,7 @@ class Ledger:
 
     def _require(self, change: str) -> None:
         if change:
-            raise another_system(self._owner, self.contents, change)
+            raise another_system(self._owner, self.contents.header, change)
 
     def vicinity(self, record: Record) -> float:
         """How near a search must come to have reached this copy of a point, and no other."""

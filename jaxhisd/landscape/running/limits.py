@@ -1,6 +1,7 @@
 """The bounds of a run."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +20,17 @@ class Limits:
     upper: np.ndarray | float = np.inf
     deadline: float = np.inf  # at which searches are cut short
 
+    def is_box(self, problem: Problem) -> bool:
+        """Whether each coordinate is bounded or periodic."""
+        periods = problem.system.space.periods(problem.layout)
+        return bool(np.all(np.isfinite(np.subtract(self.upper, self.lower)) | (periods > 0)))
+
+    def holds(self, problem: Problem, x: np.ndarray, spread: np.ndarray | float = 0.0) -> Any:
+        """Whether a flat x lies within the bounds; or for each row, whether that does."""
+        lower = np.asarray(self.lower - spread)
+        x = problem.system.space.lifted(problem.layout, x, lower)
+        return np.all((lower <= x) & (x <= self.upper + spread), axis=-1)
+
     def admit(self, problem: Problem, record: Record) -> bool:
-        lower = np.asarray(self.lower - record.spread)
-        x = problem.system.space.lifted(problem.layout, record.x, lower)
-        inside = np.all((lower <= x) & (x <= self.upper + record.spread))
-        return (
-            bool(inside) and record.index <= self.max_index and not record.energy > self.max_energy
-        )
+        inside = bool(self.holds(problem, record.x, record.spread))
+        return inside and record.index <= self.max_index and not record.energy > self.max_energy

@@ -17,6 +17,7 @@ from jaxhisd.landscape.running.thrift import sane
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.survey import first_radius
 from jaxhisd.problem.advice import Traits, remedies
+from jaxhisd.problem.problem import Problem
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
 
@@ -31,11 +32,21 @@ _GROWTH, _MOST_GROWTH = 16, 10  # a batch grows to 1/16 of the searches so far, 
 _WHOLE = 25  # unknowns, beyond which a run seldom finds all points, and should seek the low ones
 _TWIN = 1e-3  # of a step along a mode: more than the error of the mode
 _LOOKS, _LOOK_INDEX, _LOOK_RADII = 16, 4, 100  # around starts that lead to nothing
-_BRIEF = 4  # times fewer looks, Newton trials and cheap searches, in one run of several
+_BRIEF = 4  # times fewer looks and cheap searches, in one run of several
+_BRIEF_TRIALS = 100  # fruitless ones, in such a run
 
 
 class UnusableStart(ValueError):
     """The system is undefined at every start."""
+
+
+def by_newton_alone(problem: Problem) -> bool:
+    """Whether a brief run, which needs no edges, takes only Newton trials from its first points.
+
+    They find points soonest where there is a sparse factor, or where a step needs a large `eig`.
+    """
+    dear = not problem.system.is_gradient and problem.is_small and problem.layout.size > _WHOLE
+    return problem.scales.pattern is not None or dear and not problem.system.on_host
 
 
 class Planner:
@@ -61,12 +72,21 @@ class Planner:
 
     def rounds(self, starts: np.ndarray) -> Iterator[None]:
         """Explore, pausing after each batch, until nothing new appears."""
-        yield from self._begin(starts)
-        by_newton = self.upward and self.ledger.problem.scales.pattern is not None
-        trials = NewtonTrials(self.ledger, starts, self.top, self.seed) if by_newton else None
-        if trials and self._brief and self._queue:  # they find points soonest, but no edges
-            trials.patience = max(trials.patience // _BRIEF, _CHEAP_PATIENCE[0])
-            while not trials.exhausted:
+        ledger, unknown = self.ledger, starts
+        if alone := self._brief and by_newton_alone(ledger.problem):
+            everyone, parents = np.ones(len(starts), bool), [-1] * len(starts)
+            points, _ = ledger.receive(ledger.kernels.at(starts), everyone, parents)
+            unknown = starts[[point is None for point in points]]
+        # A field need not come to rest, so a search from afar is no surer than a trial.
+        if len(unknown) and not (
+            alone and ledger.contents.records and not ledger.problem.system.is_gradient
+        ):
+            yield from self._begin(unknown)
+        by_newton = alone or self.upward and ledger.problem.scales.pattern is not None
+        trials = NewtonTrials(ledger, starts, self.top, self.seed) if by_newton else None
+        if trials and alone:
+            trials.patience = _BRIEF_TRIALS
+            while ledger.contents.records and not trials.exhausted:
                 yield from trials.rounds()
             return
         while self._queue:
@@ -108,7 +128,7 @@ class Planner:
     def _begin(self, starts: np.ndarray) -> Iterator[None]:
         ledger, rng = self.ledger, np.random.default_rng(self.seed)
         verdicts, _ = ledger.kernels.examine(ledger.kernels.at(starts))
-        if np.all(verdicts.index < 0) and not ledger.kernels.is_late:
+        if np.all(verdicts.index < 0) and not (ledger.kernels.is_late or ledger.contents.records):
             status, traits = (
                 Status(verdicts.status[0]),
                 Traits.of(ledger.problem.system, starts.dtype),
@@ -164,7 +184,8 @@ class Planner:
                 way = self.ledger.problem.from_user(record.x - records[0].x)
                 self._extent = max(self._extent, float(np.linalg.norm(way)))
             saddles = [record for record in new if record.index == 1 and record.sweeps == 0]
-            if saddles and (self._cheap or not self._brief) and not self.ledger.kernels.is_late:
+            wanted = not self._brief or self._cheap and not by_newton_alone(self.ledger.problem)
+            if saddles and wanted and not self.ledger.kernels.is_late:
                 descend(self.ledger, saddles, self._extent)
 
     @property

@@ -84,4 +84,4 @@ def _explored(problem: Problem, limits: Limits) -> np.ndarray:
 
 
 def _refusal(cause: str, remedy: str) -> ValueError:
-    return ValueError(f"There is no proof for {cause}. {remedy}, or explore without a proof.")
+    return ValueError(f"There is no proof for {cause}. {remedy}, or do without a proof.")

@@ -10,7 +10,7 @@ import jax
 from jaxtyping import PyTree
 
 from jaxhisd.linalg.vectors import full_precision
-from jaxhisd.problem.attributes import WithAttribute
+from jaxhisd.problem.attributes import WithAttributes
 
 _SHAPING: dict[str, Callable] = {  # these change what a function is traced to
     "jax_enable_x64": jax.enable_x64,
@@ -83,7 +83,7 @@ def callers_device() -> Iterator[None]:
 
 def call(fn: Callable, x: PyTree, args: PyTree = None) -> Any:
     """A user's function, under the user's settings."""
-    if isinstance(args, WithAttribute) and args.holder is not None:  # a snapshot needs no holder
+    if isinstance(args, WithAttributes) and args.holder is not None:  # a snapshot needs no holder
         args = args.whole()
     with _using(_set_aside.get() or {}, None), full_precision():
         return fn(x) if args is None else fn(x, args)

@@ -1,0 +1,1 @@
+"""Events, followed through a plane of two parameters."""

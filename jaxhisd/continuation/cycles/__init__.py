@@ -1,0 +1,1 @@
+"""Periodic orbits, followed from Hopf points by collocation."""
