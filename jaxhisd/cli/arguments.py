@@ -101,6 +101,12 @@ _PARAM = _typed(_assignment, "NAME=NUMBER", lambda pair: pair[0].isidentifier())
 _BOUNDS = _typed(_interval, "LOW,HIGH with LOW <= HIGH", lambda pair: pair[0] <= pair[1])
 _RANGE = _typed(_interval, "two different numbers, LOW,HIGH", lambda pair: pair[0] != pair[1])
 _NAME = _typed(str, "a parameter's name", str.isidentifier)
+_NAMED_RANGE = _typed(
+    lambda text: (text.partition("=")[0].strip(), _interval(text.partition("=")[2])),
+    "NAME=LOW,HIGH with two different numbers",
+    lambda pair: pair[0].isidentifier() and pair[1][0] != pair[1][1],
+)
+_VALUES = _typed(lambda text: [] if text == "none" else numbers(text), "numbers, or none")
 _SHAPE = _typed(
     lambda text: tuple(map(int, re.split("[,x]", text))),
     f"lengths such as 7,3, with at most {MAX_NUMBERS:,} entries",
@@ -133,12 +139,19 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "store": ("FILE", "save as the run goes; continue from the file if it exists", {}),
     "over": ("LOW,HIGH", "the parameter's range", {"type": _RANGE, "required": True}),
     "vary": ("NAME", "the parameter that changes (p)", {"type": _NAME, "default": "p"}),
+    "second": (
+        "NAME=LOW,HIGH",
+        "the second parameter and its range; --param gives its first value",
+        {"type": _NAMED_RANGE, "required": True},
+    ),
+    "explore-at": ("P,P", "the values at which to seek other branches, or none", {"type": _VALUES}),
+    "cycles": (None, "follow the periodic orbits from each Hopf point", {}),
     "field": (None, "read a single formula as x', not as an energy", {}),
     "save": ("FILE", "write the diagram as .npz, for show, export and hs.load", {}),
     "labelled": (None, "end at --end itself, with the particles in their order", {}),
     "export": (
         "FILE",
-        f"write a path as .{', .'.join(PATH_FORMATS)}, or a diagram as .csv or .json",
+        f"write a path as .{', .'.join(PATH_FORMATS)}, or a diagram or curves as .csv or .json",
         {},
     ),
     "index": ("K", "the number of unstable directions (1)", {"type": _WHOLE, "default": 1}),
@@ -179,7 +192,9 @@ def _parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(run: Callable, flags: str, **positionals: str) -> None:
-        sub = subparsers.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
+        sub = subparsers.add_parser(
+            run.__name__.replace("_", "-"), help=run.__doc__, description=run.__doc__
+        )
         sub.set_defaults(run=run)
         for name, about in positionals.items():
             many: dict[str, Any] = {"nargs": "+"} if name == "system" else {}
@@ -197,8 +212,9 @@ def _parser() -> argparse.ArgumentParser:
     command(commands.search, f"{_SYSTEM} {steps} all json", system=system)
     route = "end labelled max-seconds store export plot all json"
     command(commands.connect, f"{_SYSTEM} {route}", system=system)
-    sweep = "over vary bounds max-index max-seconds save export plot all json"
-    command(commands.follow, f"{_SYSTEM} {sweep}", system=system)
+    sweep = "over vary explore-at bounds prove max-index max-seconds store export plot all json"
+    command(commands.follow, f"{_SYSTEM} {sweep} cycles save", system=system)
+    command(commands.follow_event, f"{_SYSTEM} {sweep} second", system=system)
     times = "index direction scheme dts reference-dt t-end"
     command(commands.convergence, f"{_SYSTEM} {times} plot json", system=system)
     command(commands.show, "plot report all json", store=store)

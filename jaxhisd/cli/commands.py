@@ -12,8 +12,10 @@ import numpy as np
 
 import jaxhisd as hs
 from jaxhisd.cli import outputs, printing
+from jaxhisd.cli.advice import in_flags
 from jaxhisd.cli.catalogue import MODELS
 from jaxhisd.cli.subject import Subject, subject_of
+from jaxhisd.continuation.curves.curve import as_json as curves_as_json
 from jaxhisd.continuation.export import FORMATS as DIAGRAM_FORMATS
 from jaxhisd.continuation.export import as_json as diagram_as_json
 from jaxhisd.landscape.storage.export import as_json
@@ -139,10 +141,45 @@ def connect(options: Namespace) -> Result:
 def follow(options: Namespace) -> Result:
     """Follow every stationary point as a parameter changes, and locate the bifurcations."""
     outputs.check(options, DIAGRAM_FORMATS)
-    subject = subject_of(options)
+    diagram = _followed(options, subject_of(options), cycles=options.cycles)
+    return _diagram_result(options, diagram, _exit_for(diagram, diagram.branches or diagram.proved))
+
+
+def follow_event(options: Namespace) -> Result:
+    """Follow the folds, branch points and Hopf points through a plane of two parameters."""
+    outputs.check(options, DIAGRAM_FORMATS)
+    subject, (second, ends) = subject_of(options), options.second
+    diagram, curves = _followed(options, subject), list[hs.Curve]()
+    over, args = {options.vary: options.over, second: ends}, subject.args or {}
+    code = _exit_for(diagram, True)
+    try:
+        for event in diagram.events if code is Exit.OK else []:
+            place = event.parameters | {second: args[second]}, event.x
+            if any(one.kind == event.kind and one._passes_through(*place) for one in curves):
+                continue
+            try:
+                curve = hs.follow_event(
+                    subject.system, event, over=over, args=args, name=subject.name
+                )
+                curves.append(curve)
+            except ValueError as refusal:  # the other events may still be followed
+                printing.say(f"{event.kind} at {event.parameter:.6g}: {in_flags(str(refusal))}")
+    except KeyboardInterrupt:
+        code = Exit.INTERRUPTED
+    if options.json:
+        text = printing.strict_json(
+            curves_as_json(curves) | {"diagram": diagram_as_json(diagram._sheet)}
+        )
+    else:
+        text = "\n\n".join([printing.diagram(diagram, options.all), *map(printing.curve, curves)])
+    code = Exit.NOT_FOUND if code is Exit.OK and not curves else code
+    return Result(text, code, functools.partial(outputs.write_curves, options, curves))
+
+
+def _followed(options: Namespace, subject: Subject, cycles: bool = False) -> hs.Diagram:
     if subject.count > 1:
         raise ValueError(f"follow takes one start, but --start gives {subject.count}.")
-    diagram = hs.follow(
+    return hs.follow(
         subject.system,
         subject.x0,
         over=options.over,
@@ -152,13 +189,19 @@ def follow(options: Namespace) -> Result:
         bounds=_bounds(options.bounds, subject),
         max_index=options.max_index,
         max_seconds=options.max_seconds,
+        explore_at=options.explore_at,
         seed=options.seed,
+        cycles=cycles,
+        store=options.store,
+        prove=options.prove or None,
         progress=_announce(options, f"Following {subject.name}"),
     )
-    code = Exit.OK if diagram.branches else Exit.NOT_FOUND
-    return _diagram_result(
-        options, diagram, Exit.INTERRUPTED if diagram.stopped == "interrupted" else code
-    )
+
+
+def _exit_for(diagram: hs.Diagram, found: Any) -> Exit:
+    if diagram.stopped == "interrupted":
+        return Exit.INTERRUPTED
+    return Exit.OK if found else Exit.NOT_FOUND
 
 
 def _diagram_result(options: Namespace, diagram: hs.Diagram, code: Exit = Exit.OK) -> Result:

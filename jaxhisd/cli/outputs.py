@@ -10,6 +10,7 @@ from typing import Any
 import jaxhisd as hs
 from jaxhisd.cli.script import names_script
 from jaxhisd.cli.subject import Subject
+from jaxhisd.continuation.curves.curve import export as export_curves
 from jaxhisd.continuation.files import require_readable_if_diagram
 from jaxhisd.landscape.storage.export import FORMATS
 from jaxhisd.landscape.storage.store_file import locate, replacing, require_writable, saved_kind
@@ -21,13 +22,13 @@ _SUFFIXES = {
     "file": FORMATS,
     "save": ("npz",),
 }
-_SAVES = {"store": "store", "save": "diagram"}
 
 
 def check(options: Namespace, exports: tuple[str, ...] = PATH_FORMATS) -> None:
     """Refuse now what would otherwise fail after a long run."""
     taken = _other_files(options)
     suffixes = _SUFFIXES | {"export": exports}
+    saves = {"store": "diagram" if hasattr(options, "over") else "store", "save": "diagram"}
     # To show and export, the store is an input.
     for name in ["store"] * hasattr(options, "system") + list(suffixes):
         if (file := getattr(options, name, None)) is None:
@@ -38,7 +39,7 @@ def check(options: Namespace, exports: tuple[str, ...] = PATH_FORMATS) -> None:
             raise ValueError(f"Cannot write {file}: its name must end in .{endings}.")
         require_writable(path)
         role = taken.get(_identity(path))
-        if not role and (kind := saved_kind(path)) not in (None, _SAVES.get(name)):
+        if not role and (kind := saved_kind(path)) not in (None, saves.get(name)):
             role = f"a {kind}"
         if role:
             raise ValueError(f"Cannot write {file}: it is {role}; choose another name.")
@@ -117,6 +118,13 @@ def write_diagram(options: Namespace, diagram: hs.Diagram) -> None:
         diagram.export(file)
     if options.plot:
         _draw(options.plot, hs.plot.bifurcation, diagram)
+
+
+def write_curves(options: Namespace, curves: list[hs.Curve]) -> None:
+    if options.export and curves:
+        export_curves(curves, options.export)
+    if options.plot and curves:
+        _draw(options.plot, hs.plot.phase_diagram, curves)
 
 
 def write_study(options: Namespace, study: hs.Study) -> None:

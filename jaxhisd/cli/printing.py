@@ -11,13 +11,15 @@ import jax
 import numpy as np
 
 from jaxhisd.cli.advice import in_flags
+from jaxhisd.continuation.curves.curve import Curve
+from jaxhisd.continuation.cycles.branch import CycleBranch
 from jaxhisd.continuation.diagram import Branch, Diagram
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.paths.transition import Transition
 from jaxhisd.search.results import Saddle
 from jaxhisd.search.status import Status
 
-_MOST_ROWS = 100
+_MOST_ROWS, _MOST_STRETCHES = 100, 5
 _FEWEST_COORDINATES = 3
 _WIDTH = 80  # coordinates are added while a row stays within this
 
@@ -131,6 +133,10 @@ def diagram(found: Diagram, everything: bool) -> str:
     if branches:
         heads = ["branch", f"least {name}", f"most {name}", "index", "ends"]
         parts.append(aligned([heads, *map(_branch_row, branches)]))
+    if found.cycles:
+        heads = ["cycles", f"least {name}", f"most {name}", "index", "ends", "period"]
+        rows = [[*_branch_row(one), _extent(one.period)] for one in found.cycles]
+        parts.append(aligned([heads, *rows]))
     if events:
         columns: dict[str, Any] = {
             "event": [event.kind for event in events],
@@ -138,10 +144,33 @@ def diagram(found: Diagram, everything: bool) -> str:
             **{key: [getattr(event, key) for event in events] for key in ("branch", "energy")},
         }
         parts.append(_table(columns, [event.x for event in events], everything))
+    if found.proved:
+        parts.append("It is proved that the bounds hold no other branch or event of steady states.")
+    elif found.undecided:
+        stretches = ", ".join(map(_extent, found.undecided[:_MOST_STRETCHES]))
+        more = ", ..." * (len(found.undecided) > _MOST_STRETCHES)
+        parts.append(f"The proof is undecided for {name} from {stretches}{more}.")
     return "\n\n".join(filter(None, [*parts, one_line(in_flags(found.message))]))
 
 
-def _branch_row(branch: Branch) -> list[str]:
+def curve(found: Curve) -> str:
+    """Its two ends, and the events between them."""
+    names, last = list(found.over), len(found.frequency) - 1
+    rows = {0: found.ends[0], **{event.row: event.kind for event in found.events}}
+    rows[last] = found.ends[1]
+    cells = [
+        [word, *(f"{found.parameters[name][i] + 0.0:.10g}" for name in names)]
+        for i, word in rows.items()
+    ]
+    table = aligned([[f"{found.kind} curve", *map(one_line, names)], *cells])
+    return f"{table}\n{found.message}".rstrip()
+
+
+def _extent(values: Any) -> str:
+    return f"{min(values):.6g} to {max(values):.6g}"
+
+
+def _branch_row(branch: Branch | CycleBranch) -> list[str]:
     indices = [str(index) for index, _ in itertools.groupby(branch.index[branch.nullity == 0])]
     extremes = [f"{p + 0.0:.6g}" for p in _tidy([branch.parameter.min(), branch.parameter.max()])]
     return [str(branch.id), *extremes, ",".join(indices), ", ".join(branch.ends)]

@@ -85,10 +85,15 @@ def subject_of(options: Namespace) -> Subject:
     space, constraints = _space(options.space, parameters)
     if (free := getattr(options, "vary", None)) in parameters:
         raise ValueError(f"{free} is the parameter that varies; leave out --param {free}.")
+    ranges = {free: options.over} if free else {}
+    if second := getattr(options, "second", None):
+        if second[0] == free:
+            raise ValueError(f"--second must name another parameter than --vary {free}.")
+        ranges[second[0]] = second[1]
     text = options.system[0]
     key = text.lower().replace("_", "-").replace("ü", "u")
     if key not in MODELS and not names_script(text):
-        subject = _from_formulas(options, parameters | ({free: None} if free else {}), constraints)
+        subject = _from_formulas(options, parameters | dict.fromkeys(ranges), constraints)
     elif len(options.system) > 1:
         raise ValueError(
             f"Unexpected {options.system[1]!r} after {text}; join numbers with commas, as in "
@@ -100,7 +105,7 @@ def subject_of(options: Namespace) -> Subject:
         model = MODELS[key]
         system, x0 = model.build(parameters, options.seed)
         if free:
-            system = _model_in(free, options, model, parameters)
+            system = _model_in(ranges, options, model, parameters)
         if "n" in parameters and options.shape and options.shape[0] != len(x0):
             raise ValueError("--shape does not fit --param n; leave one of them out.")
         fixed = "n" in parameters or not model.sizes or model.meshed
@@ -111,6 +116,11 @@ def subject_of(options: Namespace) -> Subject:
         subject = Subject(text, system, own, getattr(own, "shape", None), parameters or None)
     if free:
         subject.args = (subject.args or {}) | {free: options.over[0]}
+    if second:
+        known = (MODELS[key].defaults if key in MODELS else {}) | parameters
+        if not min(second[1]) <= known.get(second[0], math.nan) <= max(second[1]):
+            raise ValueError(f"Give --param {second[0]}=VALUE, within the range of --second.")
+        subject.args = (subject.args or {}) | {second[0]: float(known[second[0]])}
     if space is not None:
         subject.system = _with(subject.system, "space", space)
     if options.symmetry:
@@ -122,15 +132,16 @@ def subject_of(options: Namespace) -> Subject:
     return subject
 
 
-def _model_in(name: str, options: Namespace, model: Model, parameters: dict) -> System:
-    if name not in model.parameters:
-        known = ", ".join(model.parameters) or "none"
-        raise ValueError(f"--vary must name a parameter of this model; it has {known}.")
+def _model_in(ranges: dict, options: Namespace, model: Model, parameters: dict) -> System:
+    for name, flag in zip(ranges, ("--vary", "--second"), strict=False):
+        if name not in model.parameters:
+            known = ", ".join(model.parameters) or "none"
+            raise ValueError(f"{flag} must name a parameter of this model; it has {known}.")
 
-    def build(value: float) -> System:
-        return model.build(parameters | {name: value}, options.seed)[0]
+    def build(values: dict) -> System:
+        return model.build(parameters | values, options.seed)[0]
 
-    system, fn = varied(build, name, options.over)
+    system, fn = varied(build, ranges)
     return _with(system, "fn", fn)
 
 
@@ -160,7 +171,10 @@ def _from_formulas(
     options: Namespace, parameters: dict[str, float | None], constraints: tuple[Formula, ...]
 ) -> Subject:
     texts = options.system
-    flags = {name: "--vary" if value is None else "--param" for name, value in parameters.items()}
+    flags = {
+        name: "--vary" if name == getattr(options, "vary", None) else "--param"
+        for name in parameters
+    }
     for name in filter(is_reserved, parameters):
         raise ValueError(f"{flags[name]} {name}: formulas already use this name; choose another.")
     try:

@@ -12,14 +12,18 @@ LONGEST = 0.04  # step, as a part of the diagram's size
 WORST_BEND = 0.25  # radians in a step
 MOST_STEPS = 10_000  # to one side of a branch, which may spiral for ever
 _GROWTH = 2.0
+_SAG = 0.1  # of a chord: a curve lies closer to it than this
 _FIRST_MARGIN, _LEAST_MARGIN = 1 / 8, 1 / 256  # of a bracket, to either side of its estimate
 _MOST_ROUNDS = 24
 _ALIGNED = 0.9  # the cosine between two tangents, below which they belong to different branches
 
 
 class Point(Protocol):
-    y: np.ndarray
-    tangent: np.ndarray  # of length 1
+    @property
+    def y(self) -> np.ndarray: ...
+
+    @property
+    def tangent(self) -> np.ndarray: ...  # of length 1
 
 
 P = TypeVar("P", bound=Point)
@@ -85,6 +89,16 @@ def stepped(
 
 def distance(a: Point, b: Point) -> float:
     return float(np.linalg.norm(b.y - a.y))
+
+
+def is_beside(places: np.ndarray, line: np.ndarray, error: float) -> np.ndarray:
+    """Whether each place is as near to a chord of the polyline as the curve itself may be."""
+    beside = np.zeros(len(places), bool)
+    for a, chord in zip(line[:-1], np.diff(line, axis=0), strict=True):
+        length, ways = np.linalg.norm(chord) + error, places[~beside] - a
+        parts = np.clip(ways @ chord / (length**2 or 1), 0, 1)
+        beside[~beside] = np.linalg.norm(ways - parts[:, None] * chord, axis=1) <= _SAG * length
+    return beside
 
 
 def interpolated(a: Point, b: Point, part: Any) -> np.ndarray:

@@ -59,8 +59,8 @@ class Roll:
             return True
         return bool(self._families.find_among(record, self._catalogue.families_like(record)))
 
-    def find(self, x: np.ndarray) -> Record | None:
-        return self._catalogue.find(x)
+    def find(self, x: np.ndarray, spread: np.ndarray | None = None) -> Record | None:
+        return self._catalogue.find(x, spread)
 
     def add(self, record: Record) -> None:
         if record not in self:
@@ -105,8 +105,18 @@ class Atlas:
         lowest, highest = min(a.index, b.index), max(a.index + a.nullity, b.index + b.nullity)
         if record.index + record.nullity < lowest or record.index > highest:
             return False
-        roll, other = Roll(self.sampler), self.sampler.between(a.y, b.y, q)
+        sampler, roll = self.sampler, Roll(self.sampler)
         roll.add(record)
+        # Only for a copy that a grid deforms, or that lies along a zero mode, is a verdict needed.
+        if not (
+            record.family or any(group.approximate for group in sampler.problem.system.symmetry)
+        ):
+            x = sampler.place_between(a.y, b.y, q)[:-1] * sampler.units
+            return (
+                roll.find(x, np.maximum(record.spread, sampler.margins.step * sampler.units))
+                is not None
+            )
+        other = sampler.between(a.y, b.y, q)
         return other is not None and other.record in roll
 
     def enter(self, event: Found, track: Track) -> bool:

@@ -17,7 +17,8 @@ def caveats(sheet: Sheet) -> Iterator[str]:
     if about.stopped in _CUT_SHORT:
         yield _CUT_SHORT[about.stopped]
     failures = {"lost", "unfinished"} if ended else {"lost"}
-    for noun, branches in ("Branch", sheet.branches), ("Cycle branch", sheet.cycles):
+    families: dict[str, list] = {"Branch": sheet.branches, "Cycle branch": sheet.cycles}
+    for noun, branches in families.items():
         if lost := [str(i) for i, one in enumerate(branches) if failures & set(one.ends)]:
             yield f"{noun} {', '.join(lost)} could not be followed to its end."
     if about.skipped:

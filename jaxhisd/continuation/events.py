@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from jaxhisd.continuation.arclength import distance, interpolated, narrowed, secant_root
-from jaxhisd.continuation.sampler import Sample, Sampler
+from jaxhisd.continuation.arclength import Point, distance, interpolated, narrowed, secant_root
+from jaxhisd.continuation.sampler import Place, Sample, Sampler
 
 Kind = Literal["fold", "branch", "hopf"]
 Test = Callable[[Sample], float]
@@ -32,15 +32,14 @@ def _narrowed(sampler: Sampler, a: Sample, b: Sample, test: Test) -> tuple[Sampl
     return narrowed(functools.partial(sampler.take, like=a), a, b, test, sampler.margins.near)
 
 
-def _within(sampler: Sampler, a: Sample, b: Sample, part: float) -> Sample:
+def _within(sampler: Sampler, a: Point, b: Point, part: float, like: Sample) -> Sample:
     """Interpolated and judged, but not corrected."""
-    return sampler.judged(interpolated(a, b, part), (b.y - a.y) / distance(a, b), a)
+    return sampler.judged(interpolated(a, b, part), (b.y - a.y) / distance(a, b), like)
 
 
-def _mended(sampler: Sampler, a: Sample, b: Sample, sample: Sample) -> Sample:
+def _mended(sampler: Sampler, width: float, sample: Sample) -> Sample:
     """Corrected, if it has failed the verdict and Newton's method stays within the bracket."""
-    width = distance(a, b)
-    if sample.passed or not (better := sampler.take(sample.y, sample.tangent, width, a)):
+    if sample.passed or not (better := sampler.take(sample.y, sample.tangent, width, sample)):
         return sample
     better.tangent = sample.tangent
     return better if distance(sample, better) <= width else sample
@@ -50,12 +49,12 @@ def _at_zero(sampler: Sampler, a: Sample, b: Sample, test: Test) -> Sample | Non
     """Of an eigenvalue. None if the samples lie on two branches that only come close."""
     if distance(a, b) > sampler.margins.bracket:
         return None
-    sample = _within(sampler, a, b, part := secant_root(a, b, test))
+    sample = _within(sampler, a, b, part := secant_root(a, b, test), a)
     if abs(shift := test(sample) / (test(a) - test(b))) < 1:
-        sample = _within(sampler, a, b, part + shift)
+        sample = _within(sampler, a, b, part + shift, a)
     if distance(a, b) > sampler.margins.near:  # only a zero there shows that the two sides meet
         return sample if sample.passed else None
-    return _mended(sampler, a, b, sample)
+    return _mended(sampler, distance(a, b), sample)
 
 
 def _rate(sample: Sample, mode: int, neutral: int) -> float:
@@ -105,15 +104,15 @@ def _crossing(sampler: Sampler, a: Sample, b: Sample, modes: range) -> Found | N
 def _meeting(sampler: Sampler, a: Sample, b: Sample) -> Found | None:
     """The tip of a pitchfork, as seen from its prongs."""
 
-    def test(sample: Sample) -> float:
-        return float(sample.tangent[-1])
+    def test(place: Point) -> float:
+        return float(place.tangent[-1])
 
-    first, last = _narrowed(sampler, a, b, test)
+    ends = Place(a.y, a.tangent), Place(b.y, b.tangent)
+    first, last = narrowed(sampler.corrected, *ends, test, sampler.margins.near)
     if distance(first, last) > sampler.margins.bracket:
         return None
-    sample = _mended(
-        sampler, first, last, _within(sampler, first, last, secant_root(first, last, test))
-    )
+    sample = _within(sampler, first, last, secant_root(first, last, test), a)
+    sample = _mended(sampler, distance(first, last), sample)
     known = min(len(one.values) for one in (a, b, sample))
     tip, *prongs = (np.sort(np.abs(one.values))[:known] for one in (sample, a, b))
     if not (count := int(np.sum(tip <= _VANISHED * np.add(*prongs)))):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxhisd.continuation.arclength import LONGEST
+from jaxhisd.continuation.arclength import LONGEST, is_beside
 from jaxhisd.continuation.atlas import Track
 from jaxhisd.continuation.sampler import Sampler
 from jaxhisd.continuation.tracer import Tracer
@@ -19,7 +19,6 @@ _STARTS, _WORK = (256, 2048), 2**15  # this over N², within those
 _JUMPS = 0.03, 30  # sizes of the diagram: how far from a known sample a start lies
 _P_SCALES = 0.1, 10  # how much more freely p moves than x, which differs from start to start
 _STEPS = 40
-_SAG = 0.1  # of a chord: a branch lies closer to it than this
 _MOST_IN_VAIN = 24  # ends that get a verdict, and then lie on no new branch
 
 
@@ -120,11 +119,8 @@ def _unknown(sampler: Sampler, ends: np.ndarray, tracks: list[Track]) -> np.ndar
     for maps in catalogue.all_maps():
         for track in tracks:
             line = invariants(np.array([node.y for node in track.nodes]), maps)
-            for a, chord in zip(line[:-1], np.diff(line, axis=0), strict=True):
-                length = np.linalg.norm(chord) + sampler.margins.near
-                parts = np.clip((places - a) @ chord / length**2, 0, 1)
-                away = np.linalg.norm(places - a - parts[:, None] * chord, axis=1) > _SAG * length
-                ends, places = ends[away], places[away]
+            away = ~is_beside(places, line, sampler.margins.near)
+            ends, places = ends[away], places[away]
             if not len(ends):
                 return ends
     return ends

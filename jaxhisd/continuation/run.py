@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jaxhisd.continuation.proof import Proof
 
 _SHARE = 1 / 3  # of the time that is left, for one exploration or for a proof's search
+_FIRST = 3  # explorations, which are expected to show new branches
 _ASIDE = 0.0137  # of the range
 _FINEST = 1 / 32  # of the range: the gap between two explorations that is not halved again
 
@@ -53,7 +54,7 @@ class Request(NamedTuple):
 
 
 class Run:
-    """Making one finds the scales and checks the store. Its rounds can be cut short at any pause."""
+    """Making one finds the scales and checks the store. Its rounds can end at any pause."""
 
     def __init__(self, request: Request, timer: Timer, store: Store | None):
         self._request, self.timer = request, timer
@@ -63,6 +64,7 @@ class Run:
         self._proof: Proof | None = None
         self._undecided: list[tuple[float, float]] | None = None
         self._searched, self._unchecked, self._endings = False, 0, set[str]()
+        self._pattern: Any = None
         self._begin(store)
 
     def _begin(self, store: Store | None) -> None:
@@ -71,6 +73,7 @@ class Run:
         if not (values := origin.values_for(problem, parameter, x0, over, preferred)):
             self._landscape(over[0], x0[None], limits)  # which says why x0 is of no use
         problem, x = origin.measured(problem, parameter, x0, values or [over[0]])
+        self._pattern = problem.scales.pattern
         probed = (values or [over[0]])[-1]
         problem = parameter.at(problem, np.asarray(probed, x0.dtype))
         header = fingerprint.header_for(problem, x, self._request.name)
@@ -80,6 +83,7 @@ class Run:
         stored = store and store.sheet
         if store and stored:
             revival.require_same_system(sampler, stored, self._over, str(store.path))
+        sampler.compile()
         own, p = self._own_point(sampler, values[:1] or [over[0]])
         if own:
             size = origin.size_around(sampler, own, p, over)
@@ -201,7 +205,8 @@ class Run:
             self._explore(p, brief=bool(waiting or known))
             yield
             yield from self._trace()
-            if self._request.explore_at is None and len(self.atlas.tracks) > known:
+            late = self._request.explore_at is None and len(self._explored) > _FIRST
+            if late and len(self.atlas.tracks) > known:
                 waiting += self._beside(p, waiting)
 
     def _explore(self, p: float, brief: bool) -> None:
@@ -227,7 +232,8 @@ class Run:
 
     def _landscape(self, p: float, xs: np.ndarray, limits: Limits, brief: bool = True) -> Landscape:
         request = self._request
-        here = request.parameter.at(request.problem, np.asarray(p, xs.dtype))
+        problem = request.problem.with_scales(pattern=self._pattern)
+        here = request.parameter.at(problem, np.asarray(p, xs.dtype))
         plan = Plan(limits, request.seed, brief=brief)
         return explored(here, xs, plan, self._share_of_time(), request.name)
 

@@ -3,7 +3,7 @@
 import copy
 import functools
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from jaxhisd.landscape.running.sliding import by_motions
 from jaxhisd.landscape.storage.records import Contents, Header, Record
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.parallel.batch import rows
-from jaxhisd.parallel.launch import Effort, launch
+from jaxhisd.parallel.launch import Effort, compile_all, launch, prepare
 from jaxhisd.problem.problem import Problem
 from jaxhisd.search.status import Status
 
@@ -26,6 +26,13 @@ _STEPS = 8  # of Newton's; a guess that needs more may well end on another branc
 _SAME_P = 4  # roundings
 _IMAGINARY = 10  # times what rounding makes of a double zero eigenvalue
 SMALL = 32  # unknowns
+
+
+class Place(NamedTuple):
+    """On a branch, but without a verdict."""
+
+    y: np.ndarray
+    tangent: np.ndarray
 
 
 @dataclass(eq=False)
@@ -60,6 +67,14 @@ class Sample:
 
     def reversed(self) -> "Sample":
         return replace(self, tangent=-self.tangent)
+
+
+def _tangent(slope: Any, normal: np.ndarray) -> np.ndarray | None:
+    tangent = np.r_[np.asarray(slope, float), 1]
+    if not np.isfinite(tangent).all():
+        return None
+    tangent /= np.abs(tangent).max()
+    return tangent / np.copysign(np.linalg.norm(tangent), tangent @ normal)
 
 
 class Sampler:
@@ -128,31 +143,39 @@ class Sampler:
     def at(self, p: float) -> Problem:
         return self.varying.parameters[0].at(self.problem, self._numbers(p))
 
-    def _newton(self, start: np.ndarray, normal: np.ndarray, longest: float, steps: int) -> Any:
-        plane = Plane._make([*map(self._numbers, (start, normal, longest)), np.int32(steps)])
-        effort = Effort.of(self.problem)
-        return launch(correct, self.problem.probing(), self.varying, plane, effort=effort)
+    def _plane(self, start: np.ndarray, normal: np.ndarray, longest: float, steps: int) -> Plane:
+        return Plane._make([*map(self._numbers, (start, normal, longest)), np.int32(steps)])
+
+    def _newton(self, *plane: Any) -> Any:
+        inputs = self.problem.probing(), self.varying, self._plane(*plane)
+        return launch(correct, *inputs, effort=Effort.of(self.problem))
+
+    def compile(self) -> None:
+        """The corrector and the verdict, side by side."""
+        if not self.problem.system.on_host:
+            inputs = self.problem, self.varying, self._plane(self.axis, self.axis, 0, 0)
+            corrector = prepare(correct, *inputs, effort=Effort.of(self.problem))
+            compile_all([*self._kernels.preparations(searches=False), corrector])
 
     def corrected(
         self, guess: np.ndarray, normal: np.ndarray, longest: float, steps: int = _STEPS
-    ) -> tuple[np.ndarray, np.ndarray] | None:
+    ) -> Place | None:
         """Where a branch cuts this plane, and its tangent on the side of the normal."""
         end = self._newton(guess, normal, longest, steps)
         # Beside a singular point rounding keeps the steps from ending; the verdict will tell.
         y, close = np.asarray(end.y, float), float(end.distance) <= self.margins.near
         # A slope is that before the last step, which near a branch point may be quite another.
-        if not close or (tangent := self.tangent_at(y, normal)) is None:
+        settled = float(end.distance) <= self.margins.resting * self.size
+        if close and not settled:
+            end = self._newton(y, normal, longest, 1)
+        if not close or (tangent := _tangent(end.slope, normal)) is None:
             self.failure = Status.MAX_STEPS if end.defined else Status.UNDEFINED
             return None
-        return y, tangent
+        return Place(y, tangent)
 
     def tangent_at(self, y: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
         """The direction in which the force does not change, on the side of the normal."""
-        tangent = np.r_[np.asarray(self._newton(y, normal, self.size, 1).slope, float), 1]
-        if not np.isfinite(tangent).all():
-            return None
-        tangent /= np.abs(tangent).max()
-        return tangent / np.copysign(np.linalg.norm(tangent), tangent @ normal)
+        return _tangent(self._newton(y, normal, self.size, 1).slope, normal)
 
     def judged(self, y: np.ndarray, tangent: np.ndarray, like: Sample | None = None) -> Sample:
         """Whether it passes or not. The modes of a sample `like` it speed up the verdict."""
@@ -178,7 +201,13 @@ class Sampler:
         return sample if sample and sample.passed else None
 
     def between(self, first: np.ndarray, last: np.ndarray, q: float) -> Sample | None:
-        """The sample at q on the stretch of a branch between two places, which lie either side."""
+        y = self.place_between(first, last, q)
+        length = float(np.linalg.norm(last - first))
+        sample = self.take(y, self.axis, length) or self.judged(y, self.axis)
+        return sample if sample.passed else None
+
+    def place_between(self, first: np.ndarray, last: np.ndarray, q: float) -> np.ndarray:
+        """The place at q on the stretch of a branch between two places, which lie either side."""
         from scipy.optimize import brentq
 
         chord = last - first
@@ -193,10 +222,8 @@ class Sampler:
                 places[part] = end[0]
             return 0.0 if abs(places[part][-1] - q) <= _SAME_P * rounding else places[part][-1] - q
 
-        brentq(excess, 0, 1, xtol=self.margins.step / self.size, disp=False)
-        y = np.r_[min(places.values(), key=lambda y: abs(y[-1] - q))[:-1], q]
-        sample = self.take(y, self.axis, length) or self.judged(y, self.axis)
-        return sample if sample.passed else None
+        brentq(excess, 0, 1, xtol=self.margins.resting, disp=False)
+        return np.r_[min(places.values(), key=lambda y: abs(y[-1] - q))[:-1], q]
 
     def softest(self, sample: Sample, among: int, count: int) -> np.ndarray:
         """The `count` directions in the span of the first modes that change the force least."""

@@ -17,7 +17,7 @@ from jaxhisd.search.status import Status
 _FIRST = 1 / 4  # of the longest step
 _CLOSE_LOOK = 1 / 32  # of that: down to here, a doubt about an eigenvalue shortens it
 _CLOSEST_LOOK = 1 / 1024  # the same for what has been seen between two samples
-_DEAR_STRIDE, _DEAR_BEND = 3, 1.5  # times further in x, and in angle, where a sample is dear
+_DEAR_STRIDE, _DEAR_BEND = 3, 2  # times further in x, and in angle, where a sample is dear
 _DIP = 1 / 4  # of its modulus: an eigenvalue that heads below this may be about to pass zero
 _FAR = 1e5  # sizes of the diagram
 _SLOWING = 0.99  # of the slope in p, in one step: a steep line does not escape
@@ -140,7 +140,8 @@ class Walker:
         end = sampler.corrected(guess, normal, self._length)
         if end is None or not arclength.is_within(end[0], self._bounds):
             return None
-        if not (bend := arclength.bend_to(last, *end)) <= WORST_BEND or self._skips(end[0]):
+        worst = WORST_BEND * (_DEAR_BEND if self._dear else 1)
+        if not (bend := arclength.bend_to(last, *end)) <= worst or self._skips(end[0]):
             return None
         sample, at_bound = sampler.judged(*end, last), normal is not last.tangent
         if not sample.passed or not at_bound and self._is_doubtful(sample):
@@ -149,8 +150,7 @@ class Walker:
             return None
         if (events := events_between(sampler, last, sample)) is None:
             return None
-        aim = WORST_BEND / 2 * (_DEAR_BEND if self._dear else 1)
-        self._length = min(arclength.next_length(self._length, bend, aim), self._longest)
+        self._length = min(arclength.next_length(self._length, bend, worst / 2), self._longest)
         return Step(sample, events)
 
     def _skips(self, y: np.ndarray) -> bool:

@@ -128,9 +128,8 @@ def explored(
     problem = with_pattern(problem, xs[0])
 
     def kernels(measured: Measured) -> list:
-        if brief and by_newton_alone(problem):  # which may need no search at all
-            return []
-        return Kernels(problem.using(measured.scales), xs.dtype, timer.deadline()).preparations()
+        kernels = Kernels(problem.using(measured.scales), xs.dtype, timer.deadline())
+        return kernels.preparations(searches=not (brief and by_newton_alone(problem)))
 
     measured = measure_before(problem, xs[0], kernels)
     audit(problem, xs[0], measured=measured)

@@ -23,6 +23,8 @@ def with_pattern(problem: Problem, x0: np.ndarray) -> Problem:
     """The problem, knowing its Hessian's pattern if a sparse factor suits it."""
     system = problem.system
     suited = system.is_gradient and system.preconditioner is None and not problem.scales.cost
+    if problem.scales.pattern is not None:
+        return problem
     if problem.is_small or not (suited and on_cpu() and len(x0) <= _MOST_UNKNOWNS and can_factor()):
         return problem
     plain, points = problem.probing(), _points_around(x0)

@@ -11,6 +11,7 @@ from jaxhisd.plot.movie import animate
 from jaxhisd.plot.page import report
 from jaxhisd.plot.panels import gallery
 from jaxhisd.plot.pathway_map import pathways
+from jaxhisd.plot.phases import phase_diagram
 from jaxhisd.plot.starts import basins
 from jaxhisd.plot.terrain import surface
 from jaxhisd.plot.tree import disconnectivity
@@ -24,6 +25,7 @@ __all__ = [
     "gallery",
     "graph",
     "pathways",
+    "phase_diagram",
     "profile",
     "report",
     "surface",

@@ -7,12 +7,25 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
+from jaxhisd.continuation.cycles.branch import CycleBranch
 from jaxhisd.continuation.diagram import Branch, Diagram
+from jaxhisd.continuation.records import STEADY_KINDS
 from jaxhisd.plot import canvas, style
 from jaxhisd.problem.networks import unknowns_of
 
-_EVENTS = {"fold": ("o", "fold"), "branch": ("s", "branch point"), "hopf": ("*", "Hopf point")}
+_EVENTS = {
+    "fold": ("o", "fold"),
+    "branch": ("s", "branch point"),
+    "hopf": ("*", "Hopf point"),
+    "cycle fold": ("D", "fold of cycles"),
+    "cycle branch": ("P", "branch point of cycles"),
+    "period doubling": ("v", "period doubling"),
+    "torus": ("h", "torus point"),
+    "cusp": ("^", "cusp"),
+    "bogdanov-takens": ("X", "Bogdanov-Takens point"),
+}
 _FEW = 3  # unknowns, up to which a field is shown by its first
 
 
@@ -25,6 +38,8 @@ def bifurcation(
 ) -> Axes:
     """The branches against the parameter, coloured by index. Unstable stretches are dashed.
 
+    Cycles are shown by their least and greatest values, as thin lines with dots.
+
     Args:
         y: A function from x to the number to draw. By default the energy; without one, the first
             of up to three unknowns, or else the root mean square of x.
@@ -35,7 +50,10 @@ def bifurcation(
     'x²'
     """
     if not isinstance(diagram, Diagram):
-        raise TypeError(f"diagram must be the result of hs.follow, not {type(diagram).__name__}.")
+        raise TypeError(
+            f"diagram must be the result of hs.follow, not {type(diagram).__name__}. For that of "
+            "hs.follow_event, use hs.plot.phase_diagram."
+        )
     if not (y is None or callable(y)):
         raise TypeError("y must be a function of x, such as lambda x: x[0], or None.")
     height, name = _height(diagram, y)
@@ -49,17 +67,44 @@ def bifurcation(
     for index, xy in sorted(stretches, key=lambda stretch: stretch[0]):
         dashes = "dashed" if index else "solid"
         ax.plot(*xy.T, color=style.colour(index), linestyle=dashes, label=f"index {index}")
-    for kind, (marker, words) in _EVENTS.items():
-        if marks := [
-            (e.parameter, height(e.x, e.energy)) for e in diagram.events if e.kind == kind
-        ]:
-            size = 90 if marker == "*" else 24
-            look: dict[str, Any] = {"facecolors": "white", "edgecolors": style.INK, "zorder": 4}
-            p, heights = np.transpose(marks)
-            ax.scatter(p, heights, size, marker=marker, label=words, **look)
+    steady = [event for event in diagram.events if event.kind in STEADY_KINDS]
+    marks = [(event.kind, event.parameter, height(event.x, event.energy)) for event in steady]
+    mark_events(ax, marks + _draw_cycles(ax, diagram, height))
     canvas.annotate(ax, diagram.name, diagram.parameter, name if label is None else label)
     canvas.legend(ax)
     return ax
+
+
+def mark_events(ax: Axes, marks: list[tuple[str, float, float]]) -> None:
+    """Each is a kind and its place."""
+    look: dict[str, Any] = {"facecolors": "white", "edgecolors": style.INK, "zorder": 4}
+    for kind, (marker, words) in _EVENTS.items():
+        if places := [place for own, *place in marks if own == kind]:
+            size = {"*": 90, "X": 50, "P": 50}.get(marker, 24)
+            x, y = np.transpose(places)
+            ax.scatter(x, y, size, marker=marker, label=words, **look)
+
+
+def _draw_cycles(ax: Axes, diagram: Diagram, height: Callable) -> list[tuple[str, float, float]]:
+    """The least and the greatest height on each orbit. Returns the places of their events."""
+    marks = []
+    for branch in diagram.cycles:
+        heights = np.array([[height(x, np.nan) for x in _rows(one)] for one in _rows(branch.x)])
+        events = [e for e in diagram.events if e.kind not in STEADY_KINDS and e.branch == branch.id]
+        for extreme in heights.min(axis=1), heights.max(axis=1):
+            for index, xy in _split(branch, np.column_stack([branch.parameter, extreme])):
+                line = Line2D(
+                    xy[:, 0], xy[:, 1], color=style.colour(index), linewidth=0.8, marker="."
+                )
+                line.set(linestyle="--" if index else "-", ms=4, label=f"cycles, index {index}")
+                # Orbits that grow without bound must not set the scale.
+                (ax.add_artist if "infinity" in branch.ends else ax.add_line)(line)
+            for event in events:
+                periods = np.abs(branch.period * event.frequency / (2 * np.pi) - 1)
+                row = np.argmin(np.abs(branch.parameter - event.parameter) + periods)
+                marks.append((event.kind, event.parameter, extreme[row]))
+    ax.autoscale_view()
+    return marks
 
 
 def _height(diagram: Diagram, y: Callable | None) -> tuple[Callable[[Any, float], float], str]:
@@ -81,14 +126,18 @@ def _height(diagram: Diagram, y: Callable | None) -> tuple[Callable[[Any, float]
     return lambda x, _: float(np.mean(layout.flatten(x) ** 2) ** 0.5), "root mean square of x"
 
 
+def _rows(states: Any) -> list:
+    """Along their leading axis."""
+    leaves, tree = jax.tree.flatten(unknowns_of(states))
+    return [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
+
+
 def _line(branch: Branch, height: Callable[[Any, float], float]) -> np.ndarray:
-    leaves, tree = jax.tree.flatten(unknowns_of(branch.x))
-    states = (jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True))
-    heights = [height(x, energy) for x, energy in zip(states, branch.energy, strict=True)]
+    heights = [height(x, e) for x, e in zip(_rows(branch.x), branch.energy, strict=True)]
     return np.column_stack([branch.parameter, heights])
 
 
-def _split(branch: Branch, xy: np.ndarray) -> list[tuple[int, np.ndarray]]:
+def _split(branch: Branch | CycleBranch, xy: np.ndarray) -> list[tuple[int, np.ndarray]]:
     """The stretches of one index. An event has the lower of those beside it."""
     stretches, start = [], 0
     for index, steps in itertools.groupby(np.maximum(branch.index[:-1], branch.index[1:])):

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxhisd.continuation.arclength import is_beside
+from jaxhisd.continuation.parameter import Parameter
 from jaxhisd.landscape.storage.export import chosen_writer, columns, states_as_json
 from jaxhisd.landscape.storage.store_file import File, locate, replacing
 from jaxhisd.parallel import hosts
@@ -73,6 +75,15 @@ class Curve:
     def _values(self, row: int) -> dict[Any, float]:
         return {key: float(values[row]) for key, values in self.parameters.items()}
 
+    def _passes_through(self, values: dict[Any, float], x: PyTree) -> bool:
+        """Whether this place lies on the curve, as far as the chords between samples can tell."""
+        spans = np.ptp(list(self.over.values()), axis=1)
+        extent = np.ptp(self._flat, axis=0).max() + np.abs(self._flat).max() or 1
+        places = np.transpose(list(self.parameters.values())) / spans
+        line = np.hstack([places, self._flat / extent])
+        own = np.r_[[values[key] for key in self.over] / spans, self._layout.flatten(x) / extent]
+        return bool(is_beside(own[None], line, 0.0)[0])
+
     def export(self, file: str | os.PathLike, format: str | None = None) -> None:
         """Write CSV or JSON, by default as the suffix says."""
         if hosts.is_leader():
@@ -81,7 +92,7 @@ class Curve:
     def __repr__(self) -> str:
         kinds = collections.Counter(event.kind for event in self.events)
         events = "".join(f", {count} {kind}" for kind, count in sorted(kinds.items()))
-        names = " and ".join(map(str, self.over))
+        names = " and ".join(Parameter(key).name for key in self.over)
         head = f"Curve of {self.kind} points of {self.name} in {names}"
         return f"{head}: {len(self._flat)} samples{events}\n{self.message}".strip()
 

@@ -95,7 +95,7 @@ class CurveTracer:
                     step, tangent = np.linalg.solve(np.vstack([here.matrix, normal]), right).T
                 except np.linalg.LinAlgError:
                     return None
-            y, length = y + step, np.linalg.norm(step)
+            y, length = y + step, float(np.linalg.norm(step))
             if not length <= longest + self._margins.near:
                 return None
             noise = _SLOW * before < length <= self._margins.near

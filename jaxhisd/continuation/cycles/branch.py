@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.continuation.arclength import zero_between
-from jaxhisd.continuation.cycles.collocation import Collocation
+from jaxhisd.continuation.cycles.collocation import Collocation, Solution
 from jaxhisd.continuation.cycles.orbit import Cycles, Orbit
 from jaxhisd.continuation.sampler import Sampler
 from jaxhisd.landscape.storage.records import Header
@@ -78,13 +78,13 @@ def _between(sampler: Sampler, a: Orbit, b: Orbit, p: float) -> Orbit:
     """On planes across the chord, since near a fold one of constant p cuts twice."""
     curve = Collocation.of(sampler, b)
     first, last = curve.place(a), curve.place(b)
-    width = float(np.linalg.norm(last - first))
-    ends = [curve.judged(y, (last - first) / width) for y in (first, last)]
-    for end in ends:
-        end.tangent = (last - first) / width
-    found = zero_between(
-        curve.corrected, *ends, lambda one: one.y[-1] - p * sampler.weight, _PRECISE
-    )
-    if found in ends and min(abs(a.parameter - p), abs(b.parameter - p)) > _PRECISE * abs(p):
+    heading = (last - first) / np.linalg.norm(last - first)
+    ends = [replace(curve.judged(y, heading), tangent=heading) for y in (first, last)]
+
+    def excess(one: Solution) -> float:
+        return one.y[-1] - p * sampler.weight
+
+    found = zero_between(curve.corrected, ends[0], ends[1], excess, _PRECISE)
+    if abs(excess(found)) > sampler.margins.step:
         raise ValueError(f"No orbit could be solved for at {p}; give the system that was followed.")
     return curve.orbit(found)._replace(parameter=p)

@@ -119,13 +119,13 @@ class Collocation:
         """A factor serves for as long as the steps shrink fast."""
         y, factor, before, margins = guess, None, np.inf, self.sampler.margins
         for _ in range(_STEPS):
-            residuals, *derivatives = self._linearised(y)
-            fresh, factor = factor is None, factor or Factor(*derivatives, borders * self._weights)
+            residuals, jacobians, columns = self._linearised(y)
+            factor = factor or Factor(jacobians, columns, borders * self._weights)
             step = self._weights * factor.solve(-residuals, borders @ (guess - y))
-            y, length = y + step, np.linalg.norm(step)
+            y, length = y + step, float(np.linalg.norm(step))
             if not length <= longest + margins.near:
                 return None
-            at_noise = length > _SLOW * before and length <= margins.step * (1 + 9 * fresh)
+            at_noise = length > _SLOW * before and length <= margins.step
             if length <= margins.resting * self.sampler.size or at_noise:
                 return np.r_[y[:-1], guess[-1] if abs(borders[1, -1]) == 1 else y[-1]]
             factor, before = None if length > _SLOW * before else factor, length
@@ -165,8 +165,8 @@ class Collocation:
 
     def across(self, y: np.ndarray, along: np.ndarray) -> np.ndarray:
         """At a branch point, the direction of the other branch, by inverse iteration."""
-        residuals, *derivatives = self._linearised(y)
+        residuals, jacobians, columns = self._linearised(y)
         borders = self._borders(y, along / np.linalg.norm(along))
         noise = np.random.default_rng(0).normal(size=residuals.shape)
-        null = Factor(*derivatives, borders * self._weights).solve(noise, np.zeros(2))
+        null = Factor(jacobians, columns, borders * self._weights).solve(noise, np.zeros(2))
         return self._weights * null / np.linalg.norm(self._weights * null)

@@ -116,7 +116,7 @@ class CycleTracer:
         y = curve.place(orbits[-1])
         chord = y - curve.place(orbits[-2])
         last = curve.corrected(y, chord / np.linalg.norm(chord), self._sampler.size)
-        return last and Walker(curve, last, self._bounds)
+        return Walker(curve, last, self._bounds) if last else None
 
     def _extend(self, branch: Cycles, walker: Walker) -> Iterator[None]:
         branch.ends[1] = "unfinished"

@@ -179,18 +179,18 @@ class Kernels:
     def _numbers(self, values: Any) -> Any:
         return np.asarray(values, self.dtype)
 
-    def preparations(self, trials: bool = True) -> list[Job]:
+    def preparations(self, trials: bool = True, searches: bool = True) -> list[Job]:
         """The kernels, for `compile_all`. The problem's scales need only be shapes."""
         if self.problem.system.on_host:
             return []
         x, none = np.zeros((1, self.size), self.dtype), np.empty((0, self.size))
         ends = self._padded(self.at(x))
-        goals = self._goals([Goal(x[0], 0, none, 1)]), Own()
-        flows = self._flows([(x[0], none, x[0], 1)])
-        jobs = [
-            *self._batch(run_many, self._loop()).prepare(goals),
-            *self._batch(_settle_many, (self.saves, self._deadline)).prepare(flows),
-        ]
+        jobs: list[Job] = []
+        if searches:
+            goals = self._goals([Goal(x[0], 0, none, 1)]), Own()
+            flows = self._flows([(x[0], none, x[0], 1)])
+            jobs.extend(self._batch(run_many, self._loop()).prepare(goals))
+            jobs.extend(self._batch(_settle_many, (self.saves, self._deadline)).prepare(flows))
         if not self._judges_eagerly:
             jobs.extend(self._batch(_examine_many, self.jacobian).prepare(ends))
         if trials and self.problem.scales.pattern is not None:

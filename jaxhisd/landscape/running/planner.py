@@ -74,13 +74,8 @@ class Planner:
         """Explore, pausing after each batch, until nothing new appears."""
         ledger, unknown = self.ledger, starts
         if alone := self._brief and by_newton_alone(ledger.problem):
-            everyone, parents = np.ones(len(starts), bool), [-1] * len(starts)
-            points, _ = ledger.receive(ledger.kernels.at(starts), everyone, parents)
-            unknown = starts[[point is None for point in points]]
-        # A field need not come to rest, so a search from afar is no surer than a trial.
-        if len(unknown) and not (
-            alone and ledger.contents.records and not ledger.problem.system.is_gradient
-        ):
+            unknown = starts[~self._reached_by_newton(starts)]
+        if len(unknown):
             yield from self._begin(unknown)
         by_newton = alone or self.upward and ledger.problem.scales.pattern is not None
         trials = NewtonTrials(ledger, starts, self.top, self.seed) if by_newton else None
@@ -115,6 +110,14 @@ class Planner:
                 if self.upward or record.index > 0:
                     self._enqueue(record)
             yield
+
+    def _reached_by_newton(self, starts: np.ndarray) -> np.ndarray:
+        """Whether Newton's method leads from each start to a point, which is then entered."""
+        ledger, count = self.ledger, len(starts)
+        ends = ledger.kernels.damped_newton(starts, np.full(count, ledger.problem.scales.length))
+        points, _ = ledger.receive(ends.end, ends.arrived, [-1] * count)
+        self._welcome()
+        return np.array([point is not None for point in points])
 
     @property
     def _dense_trials_pay(self) -> bool:
