@@ -4,8 +4,6 @@ import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from jaxhisd.continuation import files
 from jaxhisd.continuation.records import Sheet
 from jaxhisd.landscape.storage.store_file import File, in_use, is_blank, locate, require_replaceable
@@ -52,6 +50,8 @@ def opened(file: File | None) -> Iterator[Store | None]:
 @contextlib.contextmanager
 def _locked(path: Path) -> Iterator[None]:
     """By a file beside it, since the store itself is replaced."""
+    from filelock import FileLock, Timeout  # only a store needs it
+
     lock = FileLock(path.with_name(f".{path.name}.lock"), blocking=False)
     try:
         lock.acquire()
