@@ -6,6 +6,8 @@ from pathlib import Path
 
 import jaxhisd as hs
 from jaxhisd.cli.arguments import _parser
+from jaxhisd.continuation.curves.curve import CurveEvent
+from jaxhisd.continuation.cycles.branch import Cycle, CycleBranch
 from jaxhisd.continuation.diagram import Branch, Event
 from jaxhisd.landscape.graph import Point, Route
 from jaxhisd.landscape.running.connections import Connection
@@ -13,11 +15,12 @@ from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.records import Edge
 
 RESULTS = hs.Path, hs.Study, hs.Saddle, hs.Spectrum, Point, Route, Connection, Evidence
-RESULTS += hs.Transition, hs.Rate, Branch, Event
+RESULTS += hs.Transition, hs.Rate, Branch, Event, CycleBranch, Cycle, CurveEvent
 METHODS = {
     hs.Landscape: "counts route confirm to_networkx save export add",
     hs.Transition: "export",
-    hs.Diagram: "at save export",
+    hs.Diagram: "at cycles_at save export",
+    hs.Curve: "export",
     hs.Atomistic: "to_atoms",
     hs.SaddleOptimizer: "run irun attach converged get_number_of_steps close",
     hs.Scheme: "step refined",
@@ -38,7 +41,13 @@ def signature(fn):
 
 def surface():
     for name, value in public():
-        opaque = value in (*RESULTS, hs.Status, hs.Landscape, hs.Diagram) or inspect.ismodule(value)
+        opaque = value in (
+            *RESULTS,
+            hs.Status,
+            hs.Landscape,
+            hs.Diagram,
+            hs.Curve,
+        ) or inspect.ismodule(value)
         yield name if opaque else name + signature(value)
     for kind, names in METHODS.items():
         yield from (f"{kind.__name__}.{n}{signature(getattr(kind, n))}" for n in names.split())

@@ -1,5 +1,7 @@
 """Where a diagram begins: the value of p at which x0 belongs, and the scales there."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxhisd.continuation.parameter import Parameter
@@ -15,7 +17,7 @@ from jaxhisd.problem.problem import Problem
 PLACES = 0.0, 1.0, 0.5137, 0.2371, 0.7613
 _SCAN = 33  # values of p
 _STATIONARY, _TELLING = 1e-3, 0.1  # of the typical force at x0
-_BESIDE = 0.1  # of the range
+_BESIDE, _ASIDE = 0.1, 0.0137  # of the range or of the length
 _FROM_AFAR = 40  # of Newton's steps
 
 
@@ -80,6 +82,15 @@ def around(p: float, over: tuple[float, float], part: float) -> list[float]:
 def reached(sampler: Sampler, x: np.ndarray, p: float) -> Sample | None:
     """The point to which Newton's method leads from x, which is in the user's units."""
     return sampler.take(sampler.place(x, p), sampler.axis, sampler.size, steps=_FROM_AFAR)
+
+
+def attempts(
+    sampler: Sampler, x0: np.ndarray, p: float, over: tuple[float, float]
+) -> Iterator[tuple[Sample | None, float]]:
+    """From x0 at p, and then from close by, since x0 may lie right at an event."""
+    heading = sampler.problem.held(np.random.default_rng(0).normal(size=len(x0))) / len(x0) ** 0.5
+    for x in x0, x0 + _ASIDE * sampler.size * sampler.units * heading:
+        yield from ((reached(sampler, x, value), value) for value in around(p, over, _ASIDE))
 
 
 def size_around(sampler: Sampler, record: Record, p: float, over: tuple[float, float]) -> float:

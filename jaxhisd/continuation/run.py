@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 
 _SHARE = 1 / 3  # of the time that is left, for one exploration or for a proof's search
 _FIRST = 3  # explorations, which are expected to show new branches
-_ASIDE = 0.0137  # of the range
 _FINEST = 1 / 32  # of the range: the gap between two explorations that is not halved again
 
 
@@ -98,8 +97,7 @@ class Run:
     def _own_point(self, sampler: Sampler, values: list[float]) -> tuple[Record | None, float]:
         """By Newton's method from x0, or else by searches."""
         request, limits = self._request, self._request.limits
-        for p in origin.around(values[0], self._over, _ASIDE):  # x0 may be right at an event
-            own = origin.reached(sampler, request.x0, p)
+        for own, p in origin.attempts(sampler, request.x0, values[0], self._over):
             if own and not own.is_singular and limits.admit(sampler.problem, own.record):
                 return own.record, p
         one_point = Limits(**vars(limits) | {"max_points": 1})

@@ -27,8 +27,36 @@ def terms(**given):
     return {"c": c, "p": 0.0}
 
 
-def followed(args, over, **options):
-    return hs.follow(POLYNOMIAL, [0.3], over=over, parameter="p", args=args, **options)
+def followed(args, over, x0=(0.3,), **options):
+    return hs.follow(POLYNOMIAL, list(x0), over=over, parameter="p", args=args, **options)
+
+
+def planar(u, args):
+    """r' = r (c · (1, p, p², r², r⁴)), and the angle turns at the rate 1 - lag · y."""
+    p, r2 = args["p"], u @ u
+    growth = args["c"] @ jnp.array([1, p, p * p, r2, r2 * r2])
+    return growth * u + (1 - args["lag"] * u[1]) * jnp.array([-u[1], u[0]])
+
+
+PLANAR = hs.Field(planar)
+BAUTIN = {"c": np.array([0.0, 1, 0, 1, -1]), "lag": 0.0, "p": -0.5}
+
+
+def with_cycles(args, over, **options):
+    options = {"explore_at": [], "cycles": True} | options
+    return hs.follow(PLANAR, [0.0, 0.0], over=over, parameter="p", args=args, **options)
+
+
+def lorenz(v, args):
+    x, y, z = v
+    return jnp.array([args["sigma"] * (y - x), x * (args["r"] - z) - y, x * y - 8 / 3 * z])
+
+
+def brusselator(w, length):
+    """With diffusion on a line whose ends are held at the steady state."""
+    (u, v), h = w, length / (w.shape[1] + 1)
+    u2, v2 = (jnp.diff(jnp.pad(z, 1), 2) / h**2 for z in (u - 2, v - 5.45 / 2))
+    return jnp.stack([0.008 * u2 + 2 - 6.45 * u + u * u * v, 0.004 * v2 + 5.45 * u - u * u * v])
 
 
 def carrier(inner):

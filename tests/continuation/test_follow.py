@@ -62,8 +62,7 @@ def test_a_closed_branch_is_found_from_ends_that_have_no_point(folds):
     "args", [terms(x1p1=1, x3=-1), terms(x1p1=1, x2=-1)], ids=["pitchfork", "transcritical"]
 )
 def test_it_switches_onto_a_branch_that_no_exploration_met(args):
-    bounds = -0.9, 0.9  # and so the other branch of the crossing has left them at p = -1
-    diagram = followed(args, (-1, 0.5), explore_at=[-1], bounds=bounds)
+    diagram = followed(args, (-1, 0.5), x0=[0.0], explore_at=[], bounds=(-0.9, 0.9))
     assert len(diagram.branches) == 2
     assert_events(diagram, [("branch", 0)], 1e-11)
     assert_all_roots(diagram, args, [-0.5, -1e-4, 1e-4, 0.3])
@@ -71,7 +70,7 @@ def test_it_switches_onto_a_branch_that_no_exploration_met(args):
 
 def test_a_pitchfork_is_found_from_its_prongs():
     args = terms(x1p1=1, x3=-1)
-    diagram = followed(args, (-1, 1), explore_at=[1], max_index=0)
+    diagram = followed(args, (-1, 1), explore_at=[], max_index=0)
     assert_events(diagram, [("branch", 0)])
     assert [point.x[0] for point in diagram.at(-0.5)] == pytest.approx([0], abs=1e-12)
 
@@ -111,6 +110,10 @@ def test_the_number_of_cores_changes_nothing(monkeypatch):
     assert len(walkers) > 2
 
 
+def from_the_end(**options):
+    return followed(S_CURVE | {"p": -1.0}, (-1, 1), x0=[-1.5], explore_at=[], **options)
+
+
 def fail_after_ten_steps(monkeypatch, error):
     step, turns = Walker.step, iter(range(10))
 
@@ -125,18 +128,18 @@ def fail_after_ten_steps(monkeypatch, error):
 def test_an_exception_carries_the_diagram(monkeypatch):
     fail_after_ten_steps(monkeypatch, MemoryError)
     with pytest.raises(MemoryError) as caught:
-        followed(S_CURVE, (-1, 1), explore_at=[-1])
+        from_the_end()
     assert [len(branch.x) for branch in caught.value.diagram.branches] == [11]
 
 
 def test_a_branch_that_takes_too_many_steps_is_named(monkeypatch):
     monkeypatch.setattr(arclength, "MOST_STEPS", 5)
-    diagram = followed(S_CURVE, (-1, 1), explore_at=[-1])
+    diagram = from_the_end()
     assert diagram.stopped == "exhausted" and "Branch 0 could not be followed" in diagram.message
 
 
 def test_a_budget_keeps_the_points_that_were_explored():
-    diagram = followed(S_CURVE, (-1, 1), max_seconds=0)
+    diagram = from_the_end(max_seconds=0)
     assert "max_seconds" in diagram.message
     assert [branch.ends for branch in diagram.branches] == [("unfinished", "unfinished")]
     assert_all_roots(diagram, S_CURVE, [-1])
@@ -144,7 +147,7 @@ def test_a_budget_keeps_the_points_that_were_explored():
 
 def test_ctrl_c_returns_what_there_is(monkeypatch):
     fail_after_ten_steps(monkeypatch, KeyboardInterrupt)
-    diagram = followed(S_CURVE, (-1, 1), explore_at=[-1])
+    diagram = from_the_end()
     [branch] = diagram.branches
     assert branch.ends == ("range", "unfinished") and len(branch.x) == 11
     assert diagram.stopped == "interrupted"
