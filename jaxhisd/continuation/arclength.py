@@ -72,6 +72,13 @@ def bend_to(last: Point, y: np.ndarray, tangent: np.ndarray) -> float:
     )
 
 
+def may_turn_twice(a: Point, b: Point, least_slope: float) -> bool:
+    """Whether p has advanced much less than both slopes promise, as it does across two folds."""
+    slopes = a.tangent[-1], b.tangent[-1]
+    slope, advance = min(slopes, key=abs), (b.y[-1] - a.y[-1]) / (distance(a, b) or 1)
+    return bool(slopes[0] * slopes[1] > 0 and abs(slope) > least_slope and advance / slope < 1 / 2)
+
+
 def next_length(length: float, bend: float, aim: float = WORST_BEND / 2) -> float:
     return length * aim / max(bend, aim / _GROWTH)
 

@@ -12,6 +12,8 @@ from jaxhisd.continuation.events import Found
 from jaxhisd.continuation.sampler import Sample, Sampler
 from jaxhisd.landscape.storage.records import Record
 
+_PITCH = 1e-2  # relative: two Hopf points at one place whose frequencies differ by less are one
+
 
 class Node(NamedTuple):
     """What is kept of a sample."""
@@ -122,7 +124,10 @@ class Atlas:
     def enter(self, event: Found, track: Track) -> bool:
         """Whether it is new. An event is located best from a branch on which the index changes."""
         for i, (known, _) in enumerate(self.events):
-            if known.kind == event.kind and self._coincide(known.sample, event.sample):
+            alike = known.kind == event.kind and np.isclose(
+                known.frequency, event.frequency, _PITCH, 0
+            )
+            if alike and self._coincide(known.sample, event.sample):
                 if better := event.crossing and not known.crossing:
                     self.events[i] = event, track
                 return better

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from jaxhisd.continuation.records import Sheet
 
+_MOST_IDS = 10
 _CUT_SHORT = {
     "max_seconds": "The time ran out, so branches may be missing; raise max_seconds.",
     "max_calls": "The calls ran out, so branches may be missing; raise max_calls.",
@@ -20,6 +21,7 @@ def caveats(sheet: Sheet) -> Iterator[str]:
     families: dict[str, list] = {"Branch": sheet.branches, "Cycle branch": sheet.cycles}
     for noun, branches in families.items():
         if lost := [str(i) for i, one in enumerate(branches) if failures & set(one.ends)]:
+            lost[_MOST_IDS:] = ["..."] * (len(lost) > _MOST_IDS)
             yield f"{noun} {', '.join(lost)} could not be followed to its end."
     if about.skipped:
         yield (

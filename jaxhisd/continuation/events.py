@@ -76,7 +76,7 @@ def _turns(sampler: Sampler, a: Sample, b: Sample) -> bool:
     return slopes[0] * slopes[1] < 0 and max(map(abs, slopes)) > sampler.margins.turning
 
 
-def _crossing(sampler: Sampler, a: Sample, b: Sample, modes: range) -> Found | None:
+def _crossing(sampler: Sampler, a: Sample, b: Sample, modes: range) -> list[Found]:
     """Where the first of these eigenvalues changes its sign, and which others do so with it."""
     neutral, collides = a.record.nullity, a.record.nullity != b.record.nullity
 
@@ -88,17 +88,56 @@ def _crossing(sampler: Sampler, a: Sample, b: Sample, modes: range) -> Found | N
     # If no other sample has its imaginary pair, the step has begun or ended right on a Hopf point.
     sample = on_axis if collides and on_axis in ends else _at_zero(sampler, a, b, test)
     if sample is None:
-        return None
+        return []
     slight, unstable = _TOGETHER * abs(test(a) - test(b)), min(a, b, key=test)
     judge = unstable if collides else sample
     count = 1 + sum(abs(test(judge, mode)) <= slight for mode in modes[1:])
-    together = range(min(modes[:count]), max(modes[:count]) + 1)
-    beside = max(unstable.crossing_values(together), key=lambda value: abs(value.imag))
-    if count > 1 and abs(beside.imag) > (abs(beside.real) if collides else slight):
-        value = sample.values[np.argmin(np.abs(sample.values - beside))]
-        return Found("hopf", sample, together, True, float(abs(value.imag)))
-    folds = count == 1 and a.tangent[-1] * b.tangent[-1] < 0
-    return Found("fold" if folds else "branch", sample, together, True)
+    first = min(modes[:count])
+    values = unstable.crossing_values(range(first, first + count))
+    paired = np.abs(values.imag) > (np.abs(values.real) if collides else slight)
+    found, reals = [], int(np.sum(~paired))
+    if reals:
+        folds = reals == 1 and a.tangent[-1] * b.tangent[-1] < 0
+        found.append(
+            Found("fold" if folds else "branch", sample, range(first, first + reals), True)
+        )
+    if paired.any():
+        value = _nearest(sample, values[paired][0])
+        pairs = range(first + reals, first + reals + max(count - reals, 2))
+        found.append(Found("hopf", sample, pairs, True, float(abs(value.imag))))
+    return found
+
+
+def _crossing_back(a: Sample, b: Sample, sample: Sample) -> list[Found]:
+    """The real eigenvalue's event at a fold-Hopf point."""
+    kind: Kind = "fold" if a.tangent[-1] * b.tangent[-1] < 0 else "branch"
+    index = max(min(a.record.index, b.record.index) - 1, 0)
+    return [Found(kind, sample, range(index, index + 1), True)]
+
+
+def _nearest(sample: Sample, value: complex) -> complex:
+    return sample.values[np.argmin(np.abs(sample.values - value))]
+
+
+def _hidden_hopf(sampler: Sampler, a: Sample, b: Sample, value: complex) -> Found | None:
+    """Of a pair whose crossing leaves no trace in the index, since others cross the other way."""
+    later = _nearest(b, value)
+    least = sampler.margins.turning * abs(value)
+    crosses = value.real * later.real < 0 and min(abs(value.real), abs(later.real)) > least
+    if not crosses or abs(later - value) > value.imag / 2:
+        return None
+
+    def test(sample: Sample) -> float:
+        return _nearest(sample, (value + later) / 2).real
+
+    if test(a) * test(b) >= 0:
+        return None
+    sample = _at_zero(sampler, *_narrowed(sampler, a, b, test), test)
+    if sample is None or abs(test(sample)) > _VANISHED**2 * abs(value.real - later.real):
+        return None  # the test has only jumped from one pair to another
+    index = int(np.sum(sample.values.real < -(_VANISHED**2) * abs(value.real - later.real)))
+    frequency = float(_nearest(sample, (value + later) / 2).imag)
+    return Found("hopf", sample, range(index, index + 2), True, frequency)
 
 
 def _meeting(sampler: Sampler, a: Sample, b: Sample) -> Found | None:
@@ -132,9 +171,18 @@ def events_between(sampler: Sampler, a: Sample, b: Sample) -> list[Found] | None
     modes = range(low, high) if low < high else range(low - 1, high - 1, -1)
     found: list[Found] = []
     while modes:
-        if (event := _crossing(sampler, a, b, modes)) is None:
+        events = _crossing(sampler, a, b, modes)
+        count = sum(len(event.modes) for event in events)
+        # Too many show that another has crossed the other way, perhaps at the same place.
+        if count > len(modes) and distance(a, b) <= sampler.margins.bracket:
+            events += _crossing_back(a, b, events[0].sample)
+        elif not 0 < count <= len(modes):
             return None
-        found, modes = [*found, event], modes[len(event.modes) :]
+        found, modes = found + events, modes[count:]
+    for value in a.values[a.values.imag > 0]:
+        reach = 2 * abs(_nearest(b, value) - value)
+        if not any(e.kind == "hopf" and abs(e.frequency - value.imag) <= reach for e in found):
+            found += filter(None, [_hidden_hopf(sampler, a, b, value)])
     folds = any(event.kind == "fold" for event in found)
     if folds and a.tangent[-1] * b.tangent[-1] > 0:
         return None

@@ -10,7 +10,7 @@ from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.sampling import sample
-from jaxhisd.measure.survey import measure_on_host
+from jaxhisd.measure.survey import Measured, measure_on_host
 from jaxhisd.problem.problem import Problem
 
 # Of the range. Round values are often special ones, so the inner ones keep clear of those.
@@ -65,12 +65,30 @@ def measured(
     pattern = with_pattern(problems[-1], x0).scales.pattern
     found = []
     for here in problems:
-        result = measure_on_host(here.with_scales(pattern=pattern), x0)
+        result = _measured_near(here.with_scales(pattern=pattern), x0)
         here = here.using(result.scales)
         found.append((np.linalg.norm(here.to_user(here.scales.length)), here, result))
     _, here, result = sorted(found, key=lambda one: one[0])[(len(found) - 1) // 2]
     audit(here.using(problem.scales), x0, measured=result)
     return here, np.asarray(result.x)
+
+
+def _measured_near(problem: Problem, x0: np.ndarray) -> Measured:
+    """Where the Jacobian vanishes, rounding passes for noise. A start close by then does better."""
+    first = measure_on_host(problem, x0)
+    if first.scales.relative_noise < np.finfo(x0.dtype).eps ** 0.5:
+        return first
+    beside = x0 + _aside(problem.using(first.scales), float(first.scales.length))
+    second = measure_on_host(problem, beside.astype(x0.dtype))
+    return (
+        second if second.scales.relative_noise < _TELLING * first.scales.relative_noise else first
+    )
+
+
+def _aside(problem: Problem, length: float) -> np.ndarray:
+    """A step in no special direction, in the user's units."""
+    heading = problem.held(np.random.default_rng(0).normal(size=problem.layout.size))
+    return problem.to_user(length * heading / (np.linalg.norm(heading) or 1))
 
 
 def around(p: float, over: tuple[float, float], part: float) -> list[float]:
@@ -88,13 +106,13 @@ def attempts(
     sampler: Sampler, x0: np.ndarray, p: float, over: tuple[float, float]
 ) -> Iterator[tuple[Sample | None, float]]:
     """From x0 at p, and then from close by, since x0 may lie right at an event."""
-    heading = sampler.problem.held(np.random.default_rng(0).normal(size=len(x0))) / len(x0) ** 0.5
-    for x in x0, x0 + _ASIDE * sampler.size * sampler.units * heading:
+    for x in x0, x0 + _aside(sampler.problem, _ASIDE * sampler.size):
         yield from ((reached(sampler, x, value), value) for value in around(p, over, _ASIDE))
 
 
 def size_around(sampler: Sampler, record: Record, p: float, over: tuple[float, float]) -> float:
-    """The distance over which the force bends. It vanishes at an event, so neighbours count too."""
+    """The distance over which the force bends. Neighbours decide, since p may be special."""
     others = [reached(sampler, record.x, q) for q in around(p, over, _BESIDE)[1:]]
-    radius = max([record.radius, *(one.record.radius for one in others if one)])
+    radii = [one.record.radius for one in others if one]
+    radius = radii[0] if len(radii) == 1 else float(np.median([record.radius, *radii]))
     return radius / float(sampler.units.max()) if 0 < radius < np.inf else sampler.size

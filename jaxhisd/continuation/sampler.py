@@ -118,9 +118,12 @@ class Sampler:
         """Whether thousands of Jacobians take no time."""
         return self.has_cheap_jacobian and self.problem.layout.size <= SMALL
 
-    def forked(self) -> "Sampler":
-        """One that another thread can use."""
-        return copy.copy(self)
+    def forked(self, taken: int) -> "Sampler":
+        """One that another thread can use. So many samples count towards compiling its verdict."""
+        fork = copy.copy(self)
+        fork._kernels = self._kernels.with_args(self.problem.args)
+        fork._kernels.verdicts += taken
+        return fork
 
     @functools.cached_property
     def threads(self) -> int:

@@ -164,6 +164,8 @@ class Walker:
             return False
         if sample.is_singular and not last.is_singular:
             return True
+        if arclength.may_turn_twice(last, sample, self._sampler.margins.turning):
+            return True
         if before is None or last.is_singular:
             return False
         ratio = arclength.distance(last, sample) / arclength.distance(before, last)

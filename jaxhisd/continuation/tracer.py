@@ -134,7 +134,8 @@ class Tracer:
             return
         atlas, known = self.atlas, len(self.atlas.tracks)
         sides = [side for start in self._starts for side in (start.reversed(), start)]
-        walks = [walk(self._sampler.forked(), side, self.course) for side in sides]
+        taken = sum(len(track.nodes) for track in atlas.tracks)
+        walks = [walk(self._sampler.forked(taken), side, self.course) for side in sides]
         with ahead(walks, self._sampler.threads) as feeds:
             for back, forth in zip(feeds[::2], feeds[1::2], strict=True):
                 with contextlib.closing(back), contextlib.closing(forth):

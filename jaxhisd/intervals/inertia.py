@@ -8,7 +8,7 @@ from jaxhisd.intervals.arithmetic import Interval
 
 UNPROVED = -1
 _EQUILIBRATIONS = 8
-_DEFECTIVE = 30  # the condition number of the eigenvectors
+_DEFECTIVE, _STIFF = 30, 100  # the eigenvectors' condition number, and the eigenvalues' ratio
 
 
 def _transposed(a: Interval) -> Interval:
@@ -42,18 +42,27 @@ def unstable_eigenvalues(jacobians: Interval) -> np.ndarray:
     """How many have a positive real part, for each matrix J in a stack.
 
     If P is symmetric and P J + Jᵀ P negative definite, they are as many as P has negative ones
-    (Ostrowski and Schneider, 1962). P comes from the eigenvectors, unless J is nearly defective.
+    (Ostrowski and Schneider, 1962). P comes from the eigenvectors. Where J is nearly defective or
+    stiff, the slower Schur form gives a second candidate.
     """
     middles = np.where(np.isfinite(jacobians.middle), jacobians.middle, 0)
     values, vectors = np.linalg.eig(middles)
-    sound = np.linalg.cond(vectors) < _DEFECTIVE if len(vectors) else np.zeros(0, bool)
+    sizes = np.linalg.svd(vectors, compute_uv=False)
+    sound = sizes[:, 0] < _DEFECTIVE * sizes[:, -1]
     left, forms = np.linalg.inv(vectors[sound]), np.zeros_like(middles)
     forms[sound] = np.real(left.conj().mT @ (-np.sign(values[sound].real)[..., None] * left))
-    for i in np.flatnonzero(~sound):
-        forms[i] = _lyapunov_form(middles[i])
-    forms = (forms + forms.mT) / 2
-    decaying = negative_eigenvalues(ia.matmul(ia.exactly(forms), jacobians)) == forms.shape[1]
-    return np.where(decaying, negative_eigenvalues(ia.exactly(forms)), UNPROVED)
+    counts = _proved_by(forms, jacobians)
+    stiff = np.abs(values).max(axis=1) > _STIFF * np.abs(values).min(axis=1)
+    if len(again := np.flatnonzero((counts == UNPROVED) & (~sound | stiff))):
+        forms = np.array(list(map(_lyapunov_form, middles[again])))
+        counts[again] = _proved_by(forms, jacobians.at(again))
+    return counts
+
+
+def _proved_by(forms: np.ndarray, jacobians: Interval) -> np.ndarray:
+    exact = ia.exactly((forms + forms.mT) / 2)
+    decaying = negative_eigenvalues(ia.matmul(exact, jacobians)) == forms.shape[1]
+    return np.where(decaying, negative_eigenvalues(exact), UNPROVED)
 
 
 def _lyapunov_form(matrix: np.ndarray) -> np.ndarray:

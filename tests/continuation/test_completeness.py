@@ -137,6 +137,35 @@ def test_an_undamped_oscillator(load, spring, events):
     assert not any("lost" in branch.ends for branch in diagram.branches)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("gap", [0, 1e-6, 0.003])
+def test_a_fold_does_not_hide_a_hopf_point(gap, sign):
+    def field(v, args):
+        p, (x, y, u, w, z) = args["p"], v
+        first, second = args["sign"] * z - args["gap"], 0.5 + args["gap"] - z
+        planes = first * x - y, x + first * y, second * u - 1.37 * w, 1.37 * u + second * w
+        return jnp.array([*planes, p - z * z])
+
+    args = {"p": 0.81, "gap": float(gap), "sign": float(sign)}
+    options = {"over": (-1, 1), "parameter": "p", "args": args, "explore_at": []}
+    diagram = hs.follow(hs.Field(field), [0.0, 0, 0, 0, 0.9], **options)
+    found = sorted((event.frequency, event.kind, event.x[4]) for event in diagram.events)
+    assert [kind for _, kind, _ in found] == ["fold", "hopf", "hopf"]
+    expected = [[0, 0], [1, sign * gap], [1.37, 0.5 + gap]]
+    np.testing.assert_allclose([one[::2] for one in found], expected, atol=1e-5)
+
+
+def test_two_pairs_cross_in_opposite_directions():
+    def field(v, p):
+        return jnp.array(
+            [p * v[0] - v[1], v[0] + p * v[1], -p * v[2] - 2 * v[3], 2 * v[2] - p * v[3]]
+        )
+
+    diagram = hs.follow(hs.Field(field), np.zeros(4), over=(-0.5, 1), explore_at=[])
+    assert_events(diagram, [("hopf", 0), ("hopf", 0)])
+    assert sorted(event.frequency for event in diagram.events) == pytest.approx([1, 2])
+
+
 def test_a_branch_goes_round_the_corners_of_a_table():
     voltage, current = np.array([-1, 0, 1, 2, 3, 5.0]), np.array([-2, 0, 2, 0.5, 1.5, 5.0])
     field = hs.Field(lambda v, i: i - jnp.interp(v, voltage, current))

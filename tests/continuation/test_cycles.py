@@ -222,3 +222,34 @@ def test_a_brusselator_with_diffusion():
     assert_events(diagram, [("hopf", (0.012 / 0.45) ** 0.5 * 102 * np.sin(np.pi / 102))])
     assert [branch.ends for branch in diagram.cycles] == [("hopf", "range")]
     assert_true_orbit(brusselator, *diagram.cycles_at(0.6))
+
+
+@thorough
+def test_rossler_has_its_cycles_from_a_fold_hopf_point():
+    def field(v, c):
+        return jnp.array([-v[1] - v[2], v[0] + 0.2 * v[1], 0.2 + v[2] * (v[0] - c)])
+
+    diagram = cycles_of(field, np.zeros(3), (0, 3))
+    assert sorted(event.kind for event in diagram.events) == ["fold", "hopf", "period doubling"]
+    assert_true_orbit(field, *diagram.cycles_at(2.5))
+
+
+@pytest.mark.slow
+def test_a_multiplier_that_swings_past_both_signs_within_a_step():
+    """Hodgkin and Huxley's axon has three folds of cycles."""
+
+    def axon(state, current):
+        v, gates = state[0], state[1:]
+        m, h, n = gates
+        ramps = (v + jnp.array([40, 55])) / 10
+        ramps = ramps / -jnp.expm1(-ramps)
+        rises = jnp.array([ramps[0], 0.07 * jnp.exp(-(v + 65) / 20), 0.1 * ramps[1]])
+        decays = jnp.exp(-(v + 65) / jnp.array([18, 80]))
+        falls = jnp.array([4 * decays[0], jax.nn.sigmoid((v + 35) / 10), decays[1] / 8])
+        ionic = 120 * m**3 * h * (v - 50) + 36 * n**4 * (v + 77) + 0.3 * (v + 54.4)
+        return jnp.append(current - ionic, rises * (1 - gates) - falls * gates)
+
+    diagram = cycles_of(axon, [-65.0, 0.05, 0.6, 0.32], (0, 20))
+    folds = [event.parameter for event in diagram.events if event.kind == "cycle fold"]
+    assert folds == pytest.approx([6.26, 7.85, 7.92], abs=0.01)
+    assert sum(event.kind == "period doubling" for event in diagram.events) == 2

@@ -142,10 +142,10 @@ def test_a_mean_field_magnet_has_two_branches_over_any_range(low):
 
 def test_a_black_box():
     box = hs.BlackBox(lambda x, p: x**3 - x - p)
-    diagram = hs.follow(box, [0.3], over=(-1, 1), explore_at=[-1])
+    diagram = hs.follow(box, [0.3], over=(-1, 1), explore_at=[])
     assert_events(diagram, [("fold", -2 / 27**0.5), ("fold", 2 / 27**0.5)], 1e-7)
     budget, before = box.calls - 200, box.calls
-    cut = hs.follow(box, [0.3], over=(-1, 1), explore_at=[-1], max_calls=budget)
+    cut = hs.follow(box, [0.3], over=(-1, 1), explore_at=[], max_calls=budget)
     assert cut.stopped == "max_calls" and box.calls - before <= budget
     assert "unfinished" in cut.branches[0].ends
 

@@ -19,7 +19,7 @@ from jaxhisd.continuation.sampler import Sampler
 _PERIOD = 0.5  # of the diagram's size: what a change of 1 in log T counts for
 _STEPS = 16
 _SLOW = 0.2  # a step that shrinks by less than this factor asks for a new factorisation
-_ERROR = 1e-6  # of the amplitude, within an interval; at its ends the error is far smaller
+_ERROR = 2e-7  # of the amplitude, within an interval; at its ends the error is far smaller
 _PULL = 40  # e-foldings in a period, of a direction that leads off the space
 _NEUTRAL = 7  # times the root of the force's error: a logarithm of a multiplier that counts as 0
 
@@ -34,6 +34,10 @@ class Solution:
     nullity: int
     determinant: tuple[float, float]  # its sign and its logarithm
     jacobians: np.ndarray  # at the right ends, times the period
+
+    @functools.cached_property
+    def eigenvalues(self) -> np.ndarray:
+        return np.linalg.eigvals(self.jacobians)
 
 
 def amplitude_of(mesh: np.ndarray, values: np.ndarray) -> float:
@@ -79,7 +83,7 @@ class Collocation:
 
     def orbit(self, solution: Solution) -> Orbit:
         values, log_period, q = self.unpacked(solution.y)
-        every = np.insert(solution.multipliers, solution.index, 1)
+        every = np.insert(solution.multipliers, np.sum(solution.exponents > 0), 1)
         numbers = float(q) / self.sampler.weight, float(np.exp(log_period)), solution.index
         return Orbit(*numbers, solution.nullity, every, self.mesh, values * self.sampler.units)
 
@@ -89,7 +93,7 @@ class Collocation:
     def density(self, solution: Solution) -> np.ndarray:
         """The intervals per unit of phase that it needs."""
         values, tol = self.unpacked(solution.y)[0], max(_ERROR, 100 * self.sampler.exactness)
-        return meshes.needed_density(self.mesh, values, np.linalg.eigvals(solution.jacobians), tol)
+        return meshes.needed_density(self.mesh, values, solution.eigenvalues, tol)
 
     def _linearised(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residuals, and the derivatives of duration × F in x and in (log T, q)."""

@@ -1,6 +1,7 @@
 """Locating and naming what happens between two orbits of a branch."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,40 +14,95 @@ from jaxhisd.continuation.arclength import (
 )
 from jaxhisd.continuation.cycles.collocation import Collocation, Solution
 
-FOLD, BRANCH, DOUBLING, TORUS = KINDS = "cycle fold", "cycle branch", "period doubling", "torus"
-_PRECISE, _BRACKET = 1e-8, 1e-3  # of a step; the second is that around a branch point
+FOLD, BRANCH, DOUBLING, TORUS = "cycle fold", "cycle branch", "period doubling", "torus"
+_PRECISE, _BRACKET = 1e-10, 1e-3  # of a step; the second is that around a branch point
 _TOGETHER = 1e-3  # of the change in a step: multipliers this near the circle cross at once
-_REAL = 1e-4
+_REAL = 1e-4  # a smaller imaginary part, or logarithm of a modulus, counts as none
+_RANGE = 100  # of the logarithm of a test
 
 
-def event_between(
-    curve: Collocation, a: Solution, b: Solution
-) -> tuple[str, Solution, range] | None:
-    """Its kind, its orbit, and the places of the multipliers that cross. One is found at most."""
-    branches = a.determinant[0] != b.determinant[0]
-    low, high = sorted((a.index, b.index))
-    if low == high or a.nullity != b.nullity:
-        return _branch_point(curve, a, b) if branches else None
+class Found(NamedTuple):
+    kind: str
+    solution: Solution
+    modes: range  # the places of the multipliers that cross, by falling modulus
 
-    def moving(one: Solution) -> np.ndarray:
-        """The places of all but the multipliers that stay on the circle."""
-        return np.sort(np.argsort(np.abs(one.exponents))[a.nullity :])
 
-    def test(one: Solution) -> float:
-        return float(np.clip(one.exponents[moving(one)[low]], -1e3, 1e3))
+def events_between(curve: Collocation, a: Solution, b: Solution) -> tuple[list[Found], bool]:
+    """In their order; and whether they account for all that has changed."""
+    branches, found = a.determinant[0] != b.determinant[0], []
+    if a.nullity == b.nullity:
+        found = [
+            *_at(curve, a, b, 1, BRANCH if branches else FOLD),
+            *_at(curve, a, b, -1, DOUBLING),
+        ]
+        if not found and a.index != b.index:
+            found = [_in_pairs(curve, a, b)]
+    if branches and not any(event.kind == BRANCH for event in found):
+        found.append(_branch_point(curve, a, b))
+    spirals = [np.sum(one.multipliers[: one.index].imag != 0) for one in (a, b)]
+    hidden = spirals[0] != spirals[1] and not any(event.kind == TORUS for event in found)
+    complete = abs(a.index - b.index) <= sum(len(event.modes) for event in found)
+    found.sort(key=lambda event: distance(a, event.solution))
+    return found, not found or complete and not hidden
 
-    if branches:
+
+def _moving(one: Solution, neutral: int) -> np.ndarray:
+    """All but the multipliers that stay on the unit circle."""
+    return one.multipliers[np.sort(np.argsort(np.abs(one.exponents))[neutral:])]
+
+
+def _at(curve: Collocation, a: Solution, b: Solution, level: int, kind: str) -> list[Found]:
+    """Where a real multiplier passes 1 or -1. It may pass both in a step, and keep the index."""
+
+    def determinant(one: Solution) -> tuple[float, float]:
+        factors = _moving(one, a.nullity) - level
+        with np.errstate(divide="ignore"):
+            return np.prod(np.sign(factors[factors.imag == 0].real)), np.log(np.abs(factors)).sum()
+
+    if determinant(a)[0] == determinant(b)[0]:
+        return []
+    test = _relative(determinant, a)
+    if kind == BRANCH:
         found = _interpolated(curve, a, b, test)
     else:
         found = zero_between(curve.corrected, a, b, test, _PRECISE)
-    places = moving(found)[low:high]
-    count = np.sum(np.abs(found.exponents[places[1:]]) <= _TOGETHER * abs(test(a) - test(b))) + 1
-    value, modes = found.multipliers[places[0]], range(low, low + count)
+    return [_crossing(kind, found, level)]
+
+
+def _relative(slogdet: Callable, a: Solution) -> Callable[[Solution], float]:
+    """A determinant over its size at a."""
+
+    def test(one: Solution) -> float:
+        sign, size = slogdet(one)
+        return float(sign * np.exp(np.clip(size - slogdet(a)[1], -_RANGE, _RANGE)))
+
+    return test
+
+
+def _crossing(kind: str, found: Solution, level: int) -> Found:
+    others = np.delete(found.exponents, np.argmin(np.abs(found.multipliers - level)))
+    index = int(np.sum(others > _REAL))
+    return Found(kind, found, range(index, index + 1))
+
+
+def _in_pairs(curve: Collocation, a: Solution, b: Solution) -> Found:
+    """A complex pair crosses, or two real multipliers that a symmetry keeps equal."""
+    low, high = sorted((a.index, b.index))
+
+    def exponents(one: Solution) -> np.ndarray:
+        return np.log(np.abs(_moving(one, a.nullity)[low:high]) + np.finfo(float).tiny)
+
+    found = zero_between(curve.corrected, a, b, lambda one: exponents(one)[0], _PRECISE)
+    slight = _TOGETHER * abs(exponents(a)[0] - exponents(b)[0])
+    count = 1 + int(np.sum(np.abs(exponents(found)[1:]) <= slight))
+    value = _moving(found, a.nullity)[low]
     if abs(value.imag) > _REAL:
-        return TORUS, found, modes
-    if value.real < 0:
-        return DOUBLING, found, modes
-    return BRANCH if branches or count > 1 else FOLD, found, modes
+        kind = TORUS
+    elif value.real < 0:
+        kind = DOUBLING
+    else:
+        kind = FOLD if count == 1 else BRANCH
+    return Found(kind, found, range(low, low + count))
 
 
 def _interpolated(curve: Collocation, a: Solution, b: Solution, test: Callable) -> Solution:
@@ -54,13 +110,7 @@ def _interpolated(curve: Collocation, a: Solution, b: Solution, test: Callable) 
     return curve.judged(interpolated(a, b, secant_root(a, b, test)), a.tangent)
 
 
-def _branch_point(curve: Collocation, a: Solution, b: Solution) -> tuple[str, Solution, range]:
+def _branch_point(curve: Collocation, a: Solution, b: Solution) -> Found:
     """Where no multiplier crosses: at the tip of a pitchfork, or among neutral orbits."""
-
-    def test(one: Solution) -> float:
-        sign, size = one.determinant
-        return sign * np.exp(np.clip(size - a.determinant[1], -100, 100))
-
-    found = _interpolated(curve, a, b, test)
-    index = int(np.sum(np.delete(found.exponents, np.argmin(np.abs(found.exponents))) > _REAL))
-    return BRANCH, found, range(index, index + 1)
+    test = _relative(lambda one: one.determinant, a)
+    return _crossing(BRANCH, _interpolated(curve, a, b, test), 1)

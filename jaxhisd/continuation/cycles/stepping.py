@@ -9,7 +9,7 @@ from jaxhisd.continuation import arclength
 from jaxhisd.continuation.arclength import LONGEST
 from jaxhisd.continuation.cycles import mesh as meshes
 from jaxhisd.continuation.cycles.collocation import Collocation, Solution
-from jaxhisd.continuation.cycles.events import event_between
+from jaxhisd.continuation.cycles.events import events_between
 from jaxhisd.continuation.cycles.orbit import Orbit
 
 _STRIDE = 2  # times further in the orbit than in p
@@ -17,7 +17,7 @@ _COARSEST, _COARSE, _FINE = 1.6, 1.05, 0.6  # intervals that are needed, for eac
 _REMESHINGS = 8
 _MOST_INTERVALS, _MOST_NUMBERS = 4000, 2**27
 _SHRINKING = 0.6  # of the amplitude, in one step towards a Hopf point
-_CLOSE_LOOK = 1 / 64  # of the longest step: down to here, two events in one step shorten it
+_CLOSE_LOOK = 1 / 64  # of the longest step: down to here, a doubt about its events shortens it
 
 
 class Step(NamedTuple):
@@ -94,15 +94,17 @@ class Walker:
         self._length = length
         if not (taken := arclength.stepped(curve.corrected, last, length, self.bounds)):
             return []
-        new, steps = taken[0], []
+        new, may_shorten = taken[0], length > _CLOSE_LOOK * self._longest
         if np.max(curve.density(new) * np.diff(curve.mesh)) > _COARSEST:
             return []
-        if event := event_between(curve, last, new):
-            kind, found, modes = event
-            if len(modes) < abs(new.index - last.index) and length > _CLOSE_LOOK * self._longest:
-                return []
-            steps.append(
-                Step(curve.orbit(found)._replace(index=modes[0], nullity=len(modes)), kind)
-            )
+        if may_shorten and arclength.may_turn_twice(last, new, self._sampler.margins.turning):
+            return []
+        events, complete = events_between(curve, last, new)
+        if may_shorten and not complete:
+            return []
         self.last, self._length = taken
+        steps = [
+            Step(curve.orbit(found)._replace(index=modes[0], nullity=len(modes)), kind)
+            for kind, found, modes in events
+        ]
         return [*steps, Step(curve.orbit(new))]

@@ -112,7 +112,7 @@ class Kernels:
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
         self.jacobian = with_fewest_calls(problem, _FIRST_BLOCK)
         self.is_quasi_newton = isinstance(self.jacobian, QuasiNewton)
-        self._warned, self._verdicts = False, 0
+        self._warned, self.verdicts = False, 0
         # Reading the clock would slow a light step, and a round of those is soon over anyway.
         slow = problem.scales.heavy or problem.scales.cost or self.size >= _SLOW_SIZE
         self.deadline = deadline if slow and on_cpu() else np.inf
@@ -121,7 +121,7 @@ class Kernels:
         """They keep the block of modes that has been grown, and count verdicts on."""
         problem = dataclasses.replace(self.problem, args=args)
         kernels = Kernels(problem, self.dtype, self.deadline, self.saves)
-        kernels.jacobian, kernels._verdicts = self.jacobian, self._verdicts
+        kernels.jacobian, kernels.verdicts = self.jacobian, self.verdicts
         if "_placed" in vars(self):
             kernels._placed = dataclasses.replace(self._placed, args=args)
         return kernels
@@ -152,7 +152,7 @@ class Kernels:
     @property
     def _judges_eagerly(self) -> bool:
         """A small landscape has had all its verdicts before their kernel would be compiled."""
-        return self.size <= _FEW_UNKNOWNS and self._verdicts <= _EAGER_VERDICTS
+        return self.size <= _FEW_UNKNOWNS and self.verdicts <= _EAGER_VERDICTS
 
     @functools.cached_property
     def _placed(self) -> Problem:
@@ -246,7 +246,7 @@ class Kernels:
 
     def examine(self, ends: End) -> tuple[Any, np.ndarray]:
         """Verdicts, with enough modes for every stationary point, and each point's radius."""
-        self._verdicts = self._verdicts + len(ends.x)
+        self.verdicts = self.verdicts + len(ends.x)
         while True:
             batch = self._batch(_examine_many, self.jacobian, len(ends.x))
             verdicts, radii = batch(self._padded(ends))
