@@ -113,7 +113,7 @@ class Atlas:
         if not (
             record.family or any(group.approximate for group in sampler.problem.system.symmetry)
         ):
-            x = sampler.place_between(a.y, b.y, q)[:-1] * sampler.units
+            x = sampler.place_between(a.y, b.y, q).y[:-1] * sampler.units
             return (
                 roll.find(x, np.maximum(record.spread, sampler.margins.step * sampler.units))
                 is not None

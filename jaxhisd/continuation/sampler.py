@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhisd.continuation.arclength import angle
 from jaxhisd.continuation.corrector import Plane, Varying, correct, curvature
 from jaxhisd.continuation.jacobian import Jacobian
 from jaxhisd.continuation.margins import Margins
@@ -23,6 +24,7 @@ from jaxhisd.problem.problem import Problem
 from jaxhisd.search.status import Status
 
 _STEPS = 8  # of Newton's; a guess that needs more may well end on another branch
+_ALONG = 0.25  # radians, and parts of its length: how closely a stretch follows its chord
 _SAME_P = 4  # roundings
 _IMAGINARY = 10  # times what rounding makes of a double zero eigenvalue
 SMALL = 32  # unknowns
@@ -204,20 +206,28 @@ class Sampler:
         return sample if sample and sample.passed else None
 
     def between(self, first: np.ndarray, last: np.ndarray, q: float) -> Sample | None:
-        y = self.place_between(first, last, q)
-        length = float(np.linalg.norm(last - first))
-        sample = self.take(y, self.axis, length) or self.judged(y, self.axis)
+        sample = self.judged(*self.place_between(first, last, q))
         return sample if sample.passed else None
 
-    def place_between(self, first: np.ndarray, last: np.ndarray, q: float) -> np.ndarray:
-        """The place at q on the stretch of a branch between two places, which lie either side."""
+    def place_between(self, first: np.ndarray, last: np.ndarray, q: float) -> Place:
+        """The place at q on the stretch of a branch between two others, which lie either side."""
+        chord, length = last - first, float(np.linalg.norm(last - first))
+        if chord[-1]:
+            guess = np.r_[first[:-1] + (q - first[-1]) / chord[-1] * chord[:-1], q]
+            end = self.corrected(guess, np.sign(chord[-1]) * self.axis, length)
+            if end and max(angle(end.tangent, chord), np.linalg.norm(end.y - guess) / length) < _ALONG:
+                return Place(np.r_[end.y[:-1], q], end.tangent)
+        y = self._across_chord(first, last, q)
+        return self.corrected(y, self.axis, length) or Place(y, self.axis)
+
+    def _across_chord(self, first: np.ndarray, last: np.ndarray, q: float) -> np.ndarray:
+        """Near a fold a plane of constant p cuts twice, but one across the chord only once."""
         from scipy.optimize import brentq
 
         chord = last - first
         length, rounding = float(np.linalg.norm(chord)), self.exactness * (self.size + abs(q))
         places = {0.0: first, 1.0: last}
 
-        # Near a fold a plane of constant p cuts twice, but one across the chord only once.
         def excess(part: float) -> float:
             if part not in places:
                 if not (end := self.corrected(first + part * chord, chord / length, length)):
@@ -225,7 +235,7 @@ class Sampler:
                 places[part] = end[0]
             return 0.0 if abs(places[part][-1] - q) <= _SAME_P * rounding else places[part][-1] - q
 
-        brentq(excess, 0, 1, xtol=self.margins.resting, disp=False)
+        brentq(excess, 0, 1, xtol=self.margins.step / self.size, disp=False)
         return np.r_[min(places.values(), key=lambda y: abs(y[-1] - q))[:-1], q]
 
     def softest(self, sample: Sample, among: int, count: int) -> np.ndarray:

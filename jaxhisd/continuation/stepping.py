@@ -177,7 +177,10 @@ class Walker:
 
         samples = before, last, sample
         now, expected, new = trend(*(one.rates(last.record.nullity) for one in samples))
-        if np.any((expected * now < 0) & (new * now > 0)):
+        # One that still falls has not returned. At a turn of p, one may only touch zero.
+        rising = (new - now + (new - expected) * ratio / (1 + ratio)) * now > 0
+        turns = last.tangent[-1] * sample.tangent[-1] < 0
+        if not turns and np.any((expected * now < 0) & (new * now > 0) & rising):
             return True
         # A lightly damped pair passes close to zero at a resonance, and keeps its real part.
         now, expected, _ = trend(*(np.abs(one.values[one.values.imag != 0]) for one in samples))

@@ -46,9 +46,16 @@ class Tracer:
     def offer(self, start: Sample) -> bool:
         """Whether the sample is on a new branch, which then waits for its turn."""
         wanted = is_within(start.y, self.course.bounds) and self.admits(start)
-        if new := wanted and not start.is_singular and not self.atlas.covers(start):
+        wanted = wanted and not start.is_singular and not self._waits(start)
+        if new := wanted and not self.atlas.covers(start):
             self._starts.append(start)
         return new
+
+    def _waits(self, start: Sample) -> bool:
+        """Whether a copy of it is among the starts already."""
+        sampler = self._sampler
+        level = [s for s in self._starts if abs(s.y[-1] - start.y[-1]) <= sampler.margins.step]
+        return any(sampler.catalogue().are_copies(s.record, start.record.x) for s in level)
 
     def rounds(self) -> Iterator[None]:
         """Follow the points that were met, unless they lie on known branches, and switch."""

@@ -8,7 +8,7 @@ from jaxhisd.intervals.arithmetic import Interval
 
 UNPROVED = -1
 _EQUILIBRATIONS = 8
-_DEFECTIVE, _STIFF = 30, 100  # the eigenvectors' condition number, and the eigenvalues' ratio
+_DEFECTIVE = 1e4  # the condition number of the eigenvectors
 
 
 def _transposed(a: Interval) -> Interval:
@@ -42,8 +42,8 @@ def unstable_eigenvalues(jacobians: Interval) -> np.ndarray:
     """How many have a positive real part, for each matrix J in a stack.
 
     If P is symmetric and P J + Jᵀ P negative definite, they are as many as P has negative ones
-    (Ostrowski and Schneider, 1962). P comes from the eigenvectors. Where J is nearly defective or
-    stiff, the slower Schur form gives a second candidate.
+    (Ostrowski and Schneider, 1962). P comes from the eigenvectors. Where that fails, as it does
+    if J is defective, the slower Schur form gives a second candidate.
     """
     middles = np.where(np.isfinite(jacobians.middle), jacobians.middle, 0)
     values, vectors = np.linalg.eig(middles)
@@ -52,8 +52,7 @@ def unstable_eigenvalues(jacobians: Interval) -> np.ndarray:
     left, forms = np.linalg.inv(vectors[sound]), np.zeros_like(middles)
     forms[sound] = np.real(left.conj().mT @ (-np.sign(values[sound].real)[..., None] * left))
     counts = _proved_by(forms, jacobians)
-    stiff = np.abs(values).max(axis=1) > _STIFF * np.abs(values).min(axis=1)
-    if len(again := np.flatnonzero((counts == UNPROVED) & (~sound | stiff))):
+    if len(again := np.flatnonzero(counts == UNPROVED)):
         forms = np.array(list(map(_lyapunov_form, middles[again])))
         counts[again] = _proved_by(forms, jacobians.at(again))
     return counts
