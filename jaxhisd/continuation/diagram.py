@@ -13,13 +13,15 @@ from jaxhisd.continuation.atlas import Atlas
 from jaxhisd.continuation.caveats import caveats
 from jaxhisd.continuation.cycles.branch import Cycle, CycleBranch, orbits_at
 from jaxhisd.continuation.parameter import Parameter
-from jaxhisd.continuation.records import Sheet
+from jaxhisd.continuation.records import STEADY_KINDS, Mark, Sheet
 from jaxhisd.landscape import graph
 from jaxhisd.landscape.graph import Point
 from jaxhisd.parallel import hosts
 from jaxhisd.problem.black_box.budget import own_exceptions
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.placement import on_cpu_if_light
+
+_BESIDE = 0.1  # of the range
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ class Event:
     frequency: float = field(repr=False)
     branch: int
     parameters: dict[Any, float] = field(repr=False)
-    _diagram: "Diagram" = field(repr=False)
+    _beside: tuple[float, np.ndarray] | None = field(repr=False)  # a regular sample: p and flat x
 
 
 class Diagram:
@@ -93,11 +95,7 @@ class Diagram:
         self.branches = [
             Branch(i, *rows._replace(x=state(rows.x))) for i, rows in enumerate(sheet.branches)
         ]
-        key = "p" if about.key is None else about.key
-        self.events = [
-            Event(*mark._replace(x=state(mark.x)), {key: mark.parameter}, self)
-            for mark in sheet.events
-        ]
+        self.events = [_event(sheet, mark) for mark in sheet.events]
         self.cycles = [CycleBranch.of(i, one, sheet.header) for i, one in enumerate(sheet.cycles)]
         self.proved, self.undecided = bool(about.proved), list(about.undecided)
         self.message = " ".join(caveats(sheet))
@@ -173,6 +171,17 @@ class Diagram:
             f"event(s){f' ({events})' * bool(events)}{'; proved complete' * self.proved}\n"
             f"{self.message}"
         ).strip()
+
+
+def _event(sheet: Sheet, mark: Mark) -> Event:
+    (low, high), key, beside = sheet.about.over, sheet.about.key, None
+    if mark.kind in STEADY_KINDS:
+        rows = sheet.branches[mark.branch]
+        misfit = np.abs(np.abs(rows.parameter - mark.parameter) / (high - low) - _BESIDE)
+        i = np.argmin(misfit + rows.nullity)
+        beside = float(rows.parameter[i]), rows.x[i]
+    state = sheet.header.layout.state(mark.x.astype(sheet.header.dtype))
+    return Event(*mark._replace(x=state), {"p" if key is None else key: mark.parameter}, beside)
 
 
 def _revived(sheet: Sheet, system: Any, args: PyTree) -> Atlas:

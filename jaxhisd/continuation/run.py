@@ -116,7 +116,7 @@ class Run:
         self.timer = self.timer._replace(began=self.timer.began + now() - began)
         earlier = about.settings or {}
         same = earlier.get("limits") == self._settings["limits"]
-        self._explored = list(about.explored) if same else []
+        self._explored = [p for p in about.explored if same and p not in about.skipped]
         self._endings = {"unfinished", "range"} | (set() if same else {"limits"})
         self._tracer.take_over(atlas, earlier["forks"] if same else None)
         self._cycles = CycleTracer(self.atlas, self._tracer.course.bounds, self._request.limits)

@@ -211,11 +211,15 @@ class Sampler:
 
     def place_between(self, first: np.ndarray, last: np.ndarray, q: float) -> Place:
         """The place at q on the stretch of a branch between two others, which lie either side."""
-        chord, length = last - first, float(np.linalg.norm(last - first))
+        chord = last - first
+        length = float(np.linalg.norm(chord)) + self.margins.step
         if chord[-1]:
             guess = np.r_[first[:-1] + (q - first[-1]) / chord[-1] * chord[:-1], q]
             end = self.corrected(guess, np.sign(chord[-1]) * self.axis, length)
-            if end and max(angle(end.tangent, chord), np.linalg.norm(end.y - guess) / length) < _ALONG:
+            if (
+                end
+                and max(angle(end.tangent, chord), np.linalg.norm(end.y - guess) / length) < _ALONG
+            ):
                 return Place(np.r_[end.y[:-1], q], end.tangent)
         y = self._across_chord(first, last, q)
         return self.corrected(y, self.axis, length) or Place(y, self.axis)

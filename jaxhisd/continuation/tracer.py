@@ -67,11 +67,11 @@ class Tracer:
     def take_over(self, stored: Atlas, forks: list[float] | None) -> None:
         """`forks` are the values of p at which switching is still to do; None for all."""
         sampler = self._sampler
-        self.atlas.events = stored.events
         self.atlas.tracks = [track for track in stored.tracks if len(track.nodes) > 1]
+        self.atlas.events = [pair for pair in stored.events if pair[1] in self.atlas.tracks]
         for node in (track.nodes[0] for track in stored.tracks if len(track.nodes) == 1):
             self.meet([sampler.judged(node.y, sampler.axis).record], sampler.parameter(node.y))
-        for event, _ in stored.events:
+        for event, _ in self.atlas.events:
             waits = forks is None or np.isclose(sampler.parameter(event.sample.y), forks).any()
             if event.kind == "branch" and waits:
                 self.forks.append(event)
@@ -80,7 +80,8 @@ class Tracer:
         """Go on with the branches that have ended in one of these ways."""
         for track in [track for track in self.atlas.tracks for _ in range(2)]:
             track.reverse()
-            if track.ends[1] not in endings or track.nodes[-1].y[-1] in self.course.bounds:
+            at_bound = track.ends[1] == "range" and track.nodes[-1].y[-1] in self.course.bounds
+            if at_bound or track.ends[1] not in endings:
                 continue
             first = self._end_of(track.nodes[::-1])
             if last := self._end_of(track.nodes):

@@ -41,9 +41,12 @@ class Pattern:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Pattern) and self._digest == other._digest
 
+    def entries(self, compressed: np.ndarray) -> np.ndarray:
+        """In float64, from the matrix's product with the sum of each colour's unit vectors."""
+        return compressed.ravel().take(self._places).astype(float, copy=False)
+
     def matrix(self, compressed: np.ndarray) -> sparse.csr_array:
-        """The matrix in float64, from its product with the sum of each colour's unit vectors."""
-        values = compressed.ravel().take(self._places).astype(float, copy=False)
+        values = self.entries(compressed)
         return sparse.csr_array((values, self._columns, self._starts), (self.size, self.size))
 
     @functools.cached_property

@@ -202,7 +202,7 @@ def newton(
     """The d with A d = b and fixed · d = 0, up to the rows of `fixed`; and A's index on those d."""
     fixed = fixed[fixed.any(axis=1)].astype(float)
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-        with factored(pattern, pattern.matrix(compressed).data) as factor:
+        with factored(pattern, pattern.entries(compressed)) as factor:
             d, corrections = factor.solve(b.astype(float)), factor.solve(fixed)
             index = int(np.sum(factor.pivots < 0))
         if not len(fixed):

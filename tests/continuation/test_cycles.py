@@ -180,6 +180,20 @@ def test_a_cycle_loses_its_stability(kind):
 
 
 @thorough
+def test_a_loop_between_two_branch_points_of_cycles_closes():
+    def field(v, p):
+        r2 = v[:2] @ v[:2]
+        turning = (p - r2) * v[:2] + jnp.array([-v[1], v[0]])
+        return jnp.append(turning, (0.04 - (r2 - 0.5) ** 2 - v[2] ** 2) * v[2])
+
+    diagram = cycles_of(field, np.zeros(3), (-0.5, 1))
+    assert_events(diagram, [("hopf", 0), ("cycle branch", 0.3), ("cycle branch", 0.7)], 1e-6)
+    assert [branch.ends for branch in diagram.cycles] == [("hopf", "range"), ("closed", "closed")]
+    heights = sorted(orbit.x[0, 2] for orbit in diagram.cycles_at(0.5))
+    assert heights == pytest.approx([-0.2, 0, 0.2], abs=1e-7)
+
+
+@thorough
 def test_a_conserved_total_and_a_sphere_add_no_multiplier():
     def closed(v, p):
         u = PLANAR.fn(v[:2], BAUTIN | {"p": p})

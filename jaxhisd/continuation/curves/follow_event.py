@@ -19,7 +19,6 @@ from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import bind_starts
 
 _MOST_UNKNOWNS = 3000
-_BESIDE = 0.1  # of the diagram's range
 
 Ranges = dict[Any, tuple[float, float]]
 
@@ -80,11 +79,7 @@ def follow_event(
 
 def _measured(problem: Problem, own: Parameter, event: Event) -> Problem:
     """At a regular sample of the event's branch, since at the event itself a length may vanish."""
-    sheet = event._diagram._sheet
-    rows, (low, high) = sheet.branches[event.branch], sheet.about.over
-    misfit = np.abs(np.abs(rows.parameter - event.parameter) / (high - low) - _BESIDE)
-    i = np.argmin(misfit + rows.nullity)
-    p, x = (np.asarray(column[i], problem.dtype) for column in (rows.parameter, rows.x))
+    p, x = (np.asarray(part, problem.dtype) for part in event._beside or ())
     return problem.using(measure_on_host(own.at(problem, p), x).scales)
 
 

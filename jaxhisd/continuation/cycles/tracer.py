@@ -46,10 +46,8 @@ class CycleTracer:
 
     def rounds(self, endings: set[str] | None = None) -> Iterator[None]:
         """First the branches that have ended in one of these ways go on."""
-        for branch in [branch for branch in self.branches for _ in range(2)]:
-            _reverse(branch)
-            if branch.ends[1] in (endings or ()) and (walker := self._from_end(branch.orbits)):
-                yield from self._extend(branch, walker)
+        for branch in self.branches:
+            yield from self._go_on(branch, endings or set())
         for hopf in self._hopfs():
             if hopf not in self.barren and hopf not in map(self._hopf_at, self._small_ends()):
                 yield from self._start_at(hopf)
@@ -101,22 +99,30 @@ class CycleTracer:
         curve, branch = Collocation.of(self._sampler, origin), Cycles([origin], ["lost", "lost"])
         y, way = curve.place(origin), LONGEST * self._sampler.size / 4
         across = curve.across(y, curve.place(_neighbour(self.branches[mark.branch], origin)) - y)
+        starts = [curve.corrected(y + way * heading, heading, way) for heading in (across, -across)]
         self.branches.append(branch)
-        for heading in across, -across:
+        for start in starts:
             _reverse(branch)
-            start = curve.corrected(y + way * heading, heading, way)
-            if start and branch.ends[1] != "closed":
+            if start and is_within(start.y, self._bounds):
+                branch.orbits.append(curve.orbit(start))
+                branch.ends[1] = "unfinished"
+            elif start:
                 branch.ends[1] = "range"
-                if is_within(start.y, self._bounds):
-                    branch.orbits.append(curve.orbit(start))
-                    yield from self._extend(branch, Walker(curve, start, self._bounds))
+        yield from self._go_on(branch, {"unfinished"})
 
-    def _from_end(self, orbits: list[Orbit]) -> Walker | None:
-        curve = Collocation.of(self._sampler, orbits[-1])
-        y = curve.place(orbits[-1])
-        chord = y - curve.place(orbits[-2])
-        last = curve.corrected(y, chord / np.linalg.norm(chord), self._sampler.size)
-        return Walker(curve, last, self._bounds) if last else None
+    def _go_on(self, branch: Cycles, endings: set[str]) -> Iterator[None]:
+        """At each of its ends that is one of these."""
+        for _ in range(2):
+            _reverse(branch)
+            if branch.ends[1] not in endings:
+                continue
+            last = branch.orbits[-1]
+            curve, at_rest = Collocation.of(self._sampler, last), 0 * last.values + last.mean
+            before = branch.orbits[-2] if len(branch.orbits) > 1 else last._replace(values=at_rest)
+            y = curve.place(last)
+            chord = y - curve.place(before)
+            if start := curve.corrected(y, chord / np.linalg.norm(chord), self._sampler.size):
+                yield from self._extend(branch, Walker(curve, start, self._bounds))
 
     def _extend(self, branch: Cycles, walker: Walker) -> Iterator[None]:
         branch.ends[1] = "unfinished"
@@ -127,10 +133,15 @@ class CycleTracer:
             if not self._limits.holds(self._sampler.problem, step.orbit.values).all():
                 branch.ends[1] = "limits"
                 return
-            closed = step.event == BRANCH and self._coincide(step.orbit, branch.orbits[0])
+            again = (
+                i
+                for i, o in enumerate(branch.orbits[:2])
+                if o.nullity and self._coincide(step.orbit, o)
+            )
+            first = next(again, None) if step.event == BRANCH else None
             branch.orbits.append(step.orbit)
-            if closed:
-                branch.ends[:] = "closed", "closed"
+            if first is not None:  # it has come back to the branch point at which it began
+                branch.orbits[:first], branch.ends[:] = [], ["closed", "closed"]
                 return
             if step.event:
                 self._enter(step.event, step.orbit, branch)
