@@ -32,12 +32,13 @@ def on_a_square() -> None:
 
 
 def oscillating(cycles: bool) -> None:
+    """The shorter range has one Hopf point, and the longer three."""
     x0 = np.repeat([[2.0], [2.7]], 50, axis=1)
     timed(
         "Brusselator" + " with cycles" * cycles,
         hs.Field(brusselator),
         x0,
-        (0.3, 1.8),
+        (0.3, 1.0 if cycles else 1.8),
         cycles=cycles,
     )
 

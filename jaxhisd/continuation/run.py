@@ -1,6 +1,7 @@
 """One call of `follow`: its stages in their order, and the diagram at any moment."""
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Generator, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -71,9 +72,10 @@ class Run:
         preferred = [*given, *(explore_at or [])]
         if not (values := origin.values_for(problem, parameter, x0, over, preferred)):
             self._landscape(over[0], x0[None], limits)  # which says why x0 is of no use
-        problem, x = origin.measured(problem, parameter, x0, values or [over[0]])
+            values = [over[0]]
+        problem, x = origin.measured(problem, parameter, x0, values)
         self._pattern = problem.scales.pattern
-        probed = (values or [over[0]])[-1]
+        probed = values[-1]
         problem = parameter.at(problem, np.asarray(probed, x0.dtype))
         header = fingerprint.header_for(problem, x, self._request.name)
         span, length = self._over[1] - self._over[0], float(problem.scales.length)
@@ -83,7 +85,7 @@ class Run:
         if store and stored:
             revival.require_same_system(sampler, stored, self._over, str(store.path))
         sampler.compile()
-        own, p = self._own_point(sampler, values[:1] or [over[0]])
+        own, p = self._own_point(sampler, values[0])
         if own:
             size = origin.size_around(sampler, own, p, over)
             sampler = Sampler(problem, header, parameter, span, own.x / sampler.units, size)
@@ -94,18 +96,18 @@ class Run:
             self._cycles = CycleTracer(self.atlas, self._tracer.course.bounds, limits)
         self._tracer.meet([own] if own else [], p)
 
-    def _own_point(self, sampler: Sampler, values: list[float]) -> tuple[Record | None, float]:
+    def _own_point(self, sampler: Sampler, first: float) -> tuple[Record | None, float]:
         """By Newton's method from x0, or else by searches."""
         request, limits = self._request, self._request.limits
-        for own, p in origin.attempts(sampler, request.x0, values[0], self._over):
+        for own, p in origin.attempts(sampler, request.x0, first, self._over):
             if own and not own.is_singular and limits.admit(sampler.problem, own.record):
                 return own.record, p
-        one_point = Limits(**vars(limits) | {"max_points": 1})
-        for p in dict.fromkeys([*values, *self._values]):
+        one_point = dataclasses.replace(limits, max_points=1)
+        for p in dict.fromkeys([first, *self._values]):
             with contextlib.suppress(UnusableStart):
                 if records := self._landscape(p, request.x0[None], one_point)._contents.records:
                     return records[0], p
-        return None, values[0]
+        return None, first
 
     def _resume(self, stored: Sheet, owner: str) -> None:
         began, about, sampler = now(), stored.about, self.atlas.sampler
@@ -221,8 +223,6 @@ class Run:
                 warn_if_endless(land, "bounds")
                 self._tracer.meet([r for r in land._contents.records if r not in known], p)
                 stopped = land.evidence.stopped
-        if stopped == "interrupted":
-            raise KeyboardInterrupt
         if stopped in ("max_calls", "max_seconds"):
             self._cut_short.add(stopped)
         elif starts:
@@ -233,7 +233,10 @@ class Run:
         problem = request.problem.with_scales(pattern=self._pattern)
         here = request.parameter.at(problem, np.asarray(p, xs.dtype))
         plan = Plan(limits, request.seed, brief=brief)
-        return explored(here, xs, plan, self._share_of_time(), request.name)
+        land = explored(here, xs, plan, self._share_of_time(), request.name)
+        if land.evidence.stopped == "interrupted":
+            raise KeyboardInterrupt
+        return land
 
     def _beside(self, p: float, waiting: list[float]) -> list[float]:
         """Where one detached branch has shown up, there may be others."""

@@ -15,7 +15,7 @@ _LAST_PIVOT = 2.0**-20  # scales the dense bordering rows, which would fill the 
 
 
 class Factor:
-    """Raises LinAlgError or RuntimeError if the equations are singular.
+    """Raises RuntimeError if the equations are singular.
 
     Args:
         jacobians: (intervals, STAGES, N, N), each times its interval's duration.
@@ -28,13 +28,15 @@ class Factor:
 
     def __init__(self, jacobians: np.ndarray, columns: np.ndarray, borders: np.ndarray):
         count, _, size, _ = jacobians.shape
-        blocks = np.tile(np.kron(DERIVATIVE[:, 1:], np.eye(size)), (count, 1, 1))
-        for i in range(STAGES):
-            own = slice(i * size, (i + 1) * size)
-            blocks[:, own, own] -= jacobians[:, i]
-        self._inverses = np.linalg.inv(blocks)
-        from_left = -self._inverses @ np.kron(DERIVATIVE[:, :1], np.eye(size))
-        from_scalars = self._inverses @ columns.reshape(count, -1, 2)
+        nodes = np.arange(count * STAGES + 1)
+        forcing = sparse.bsr_array((jacobians.reshape(-1, size, size), nodes[:-1], nodes)).tocsc()
+        forcing.eliminate_zeros()  # on a grid, most entries are
+        derivative = sparse.kron(DERIVATIVE[:, 1:], sparse.eye_array(size), "coo")
+        self._local = splu(sparse.kron(sparse.eye_array(count), derivative, "csc") - forcing)
+        left = np.tile(-np.kron(DERIVATIVE[:, :1], np.eye(size)), (count, 1))
+        responses = self._local.solve(np.hstack([left, columns.reshape(-1, 2)]))
+        responses = np.ascontiguousarray(responses).reshape(count, STAGES * size, size + 2)
+        from_left, from_scalars = responses[..., :size], responses[..., size:]
         self._responses, self.transfers = (from_left, from_scalars), from_left[:, -size:]
 
         self._borders = weights = _LAST_PIVOT * borders[:, :-2].reshape(2, count, -1)
@@ -51,7 +53,7 @@ class Factor:
     def solve(self, residuals: np.ndarray, bordered: np.ndarray) -> np.ndarray:
         """The change that gives these residuals, and these values of the bordering rows."""
         count, _, size = residuals.shape
-        local = (self._inverses @ residuals.reshape(count, -1, 1))[..., 0]
+        local = self._local.solve(residuals.ravel()).reshape(count, -1)
         rest = _LAST_PIVOT * bordered - np.einsum("bjk,jk->b", self._borders, local)
         solution = self._lu.solve(np.r_[local[:, -size:].ravel(), rest])
         lefts, scalars = np.roll(solution[:-2].reshape(count, size, 1), 1, axis=0), solution[-2:]

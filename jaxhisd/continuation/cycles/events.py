@@ -27,23 +27,26 @@ class Found(NamedTuple):
     modes: range  # the places of the multipliers that cross, by falling modulus
 
 
-def events_between(curve: Collocation, a: Solution, b: Solution) -> tuple[list[Found], bool]:
-    """In their order; and whether they account for all that has changed."""
-    branches, found = a.determinant[0] != b.determinant[0], []
+def is_tangled(a: Solution, b: Solution) -> bool:
+    """Whether more has happened between them than one test each can account for."""
+    if a.nullity != b.nullity:
+        return False
+    reals = sum(_determinant(a, a, level)[0] != _determinant(b, a, level)[0] for level in (1, -1))
+    spirals = [np.sum(one.multipliers[: one.index].imag != 0) for one in (a, b)]
+    return abs(a.index - b.index) > (reals or 2) or bool(reals and spirals[0] != spirals[1])
+
+
+def events_between(curve: Collocation, a: Solution, b: Solution) -> list[Found]:
+    """In their order."""
+    branches, found = a.determinant[0] != b.determinant[0], list[Found]()
     if a.nullity == b.nullity:
-        found = [
-            *_at(curve, a, b, 1, BRANCH if branches else FOLD),
-            *_at(curve, a, b, -1, DOUBLING),
-        ]
+        found += _at(curve, a, b, 1, BRANCH if branches else FOLD)
+        found += _at(curve, a, b, -1, DOUBLING)
         if not found and a.index != b.index:
-            found = [_in_pairs(curve, a, b)]
+            found.append(_in_pairs(curve, a, b))
     if branches and not any(event.kind == BRANCH for event in found):
         found.append(_branch_point(curve, a, b))
-    spirals = [np.sum(one.multipliers[: one.index].imag != 0) for one in (a, b)]
-    hidden = spirals[0] != spirals[1] and not any(event.kind == TORUS for event in found)
-    complete = abs(a.index - b.index) <= sum(len(event.modes) for event in found)
-    found.sort(key=lambda event: distance(a, event.solution))
-    return found, not found or complete and not hidden
+    return sorted(found, key=lambda event: distance(a, event.solution))
 
 
 def _moving(one: Solution, neutral: int) -> np.ndarray:
@@ -51,17 +54,18 @@ def _moving(one: Solution, neutral: int) -> np.ndarray:
     return one.multipliers[np.sort(np.argsort(np.abs(one.exponents))[neutral:])]
 
 
+def _determinant(one: Solution, like: Solution, level: int) -> tuple[float, float]:
+    """Sign and logarithm of the product of μ - level, less as many as `like` has neutral."""
+    factors = _moving(one, like.nullity) - level
+    with np.errstate(divide="ignore"):
+        return np.prod(np.sign(factors[factors.imag == 0].real)), np.log(np.abs(factors)).sum()
+
+
 def _at(curve: Collocation, a: Solution, b: Solution, level: int, kind: str) -> list[Found]:
     """Where a real multiplier passes 1 or -1. It may pass both in a step, and keep the index."""
-
-    def determinant(one: Solution) -> tuple[float, float]:
-        factors = _moving(one, a.nullity) - level
-        with np.errstate(divide="ignore"):
-            return np.prod(np.sign(factors[factors.imag == 0].real)), np.log(np.abs(factors)).sum()
-
-    if determinant(a)[0] == determinant(b)[0]:
+    if _determinant(a, a, level)[0] == _determinant(b, a, level)[0]:
         return []
-    test = _relative(determinant, a)
+    test = _relative(lambda one: _determinant(one, a, level), a)
     if kind == BRANCH:
         found = _interpolated(curve, a, b, test)
     else:

@@ -9,10 +9,11 @@ from jaxhisd.continuation import arclength
 from jaxhisd.continuation.arclength import LONGEST
 from jaxhisd.continuation.cycles import mesh as meshes
 from jaxhisd.continuation.cycles.collocation import Collocation, Solution
-from jaxhisd.continuation.cycles.events import events_between
+from jaxhisd.continuation.cycles.events import events_between, is_tangled
 from jaxhisd.continuation.cycles.orbit import Orbit
 
 _STRIDE = 2  # times further in the orbit than in p
+_DEAR = 3  # times further in both, where an orbit takes long to solve for
 _COARSEST, _COARSE, _FINE = 1.6, 1.05, 0.6  # intervals that are needed, for each one of the mesh
 _REMESHINGS = 8
 _MOST_INTERVALS, _MOST_NUMBERS = 4000, 2**27
@@ -29,7 +30,7 @@ class Walker:
     def __init__(self, curve: Collocation, start: Solution, bounds: np.ndarray):
         self.curve, self.last, self._range = curve, start, bounds
         self._sampler = curve.sampler
-        self._length = min(self._longest / 4, curve.amplitude(start.y))
+        self._length = self._longest / 4
 
     @property
     def bounds(self) -> np.ndarray:
@@ -41,6 +42,7 @@ class Walker:
     def _longest(self) -> float:
         curve, last = self.curve, self.last
         longest = LONGEST * self._sampler.size / max(abs(last.tangent[-1]), 1 / _STRIDE)
+        longest *= 1 if self._sampler.is_small else _DEAR
         # Beyond a Hopf point the branch would only repeat itself, half a period later.
         return min(longest, _SHRINKING * curve.amplitude(last.y) / max(-self.growth, 1e-9))
 
@@ -97,11 +99,10 @@ class Walker:
         new, may_shorten = taken[0], length > _CLOSE_LOOK * self._longest
         if np.max(curve.density(new) * np.diff(curve.mesh)) > _COARSEST:
             return []
-        if may_shorten and arclength.may_turn_twice(last, new, self._sampler.margins.turning):
+        turns_twice = arclength.may_turn_twice(last, new, self._sampler.margins.turning)
+        if may_shorten and (turns_twice or is_tangled(last, new)):
             return []
-        events, complete = events_between(curve, last, new)
-        if may_shorten and not complete:
-            return []
+        events = events_between(curve, last, new)
         self.last, self._length = taken
         steps = [
             Step(curve.orbit(found)._replace(index=modes[0], nullity=len(modes)), kind)
