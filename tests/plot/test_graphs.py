@@ -23,8 +23,8 @@ def segments(ax, gid):
 
 
 def test_the_public_names():
-    names = "animate basins bifurcation convergence disconnectivity gallery graph pathways profile"
-    assert plot.__all__ == [*names.split(), "report", "surface"]
+    names = "animate basins bifurcation convergence disconnectivity gallery graph pathways"
+    assert plot.__all__ == [*names.split(), "phase_diagram", "profile", "report", "surface"]
 
 
 def test_each_index_has_a_look_of_its_own():
