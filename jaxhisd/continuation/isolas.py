@@ -53,9 +53,10 @@ def _starts(tracer: Tracer, limits: Limits, rng: np.random.Generator) -> np.ndar
     reach = np.maximum(np.linalg.norm(ys[:, :-1] - sampler.centre, axis=1), sampler.size)
     jumps = reach * log_uniform(rng, *_JUMPS, count) / size**0.5
     ys[:, :-1] += jumps[:, None] * rng.normal(size=(count, size))
-    ys[::2, -1] = rng.uniform(low, high, count // 2)
+    ys[::2, -1] = rng.uniform(low, high, len(ys[::2]))
     if np.isfinite(np.subtract(limits.upper, limits.lower)).all():
-        ys[::4, :-1] = rng.uniform(limits.lower, limits.upper, (count // 4, size)) / sampler.units
+        anywhere = ys[::4, :-1]
+        anywhere[:] = rng.uniform(limits.lower, limits.upper, anywhere.shape) / sampler.units
     return ys
 
 

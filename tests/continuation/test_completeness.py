@@ -50,6 +50,14 @@ def test_a_proof_lists_a_tiny_isola_or_fails_there(radius):
     assert diagram.proved or radius < 1e-3 and np.allclose(diagram.undecided, 0.37, atol=1e-4)
 
 
+def test_the_starts_of_the_search_need_not_divide_evenly():
+    """Ten unknowns get an odd number of them."""
+    field = hs.Field(lambda x, p: p - x)
+    diagram = hs.follow(field, np.zeros(10), over=(0, 1), explore_at=[1], bounds=(-2, 2))
+    assert [branch.ends for branch in diagram.branches] == [("range", "range")]
+    assert not diagram.message
+
+
 def test_a_proof_that_is_cut_short_claims_nothing():
     diagram = with_isola(-2.0, 0.37, 0.1, bounds=(-5, 5), max_seconds=0)
     assert not diagram.proved and diagram.undecided == [(0, 1)]
