@@ -46,7 +46,7 @@ def shift(
 
 def response(here: Local, push: Array, null: Array, singular: Array | bool = False) -> Array:
     """The move that cancels a force, leaving out the orthonormal or zero rows of `null`."""
-    a = here.operator
+    a = here.aided_operator()
     size = norm(jax.lax.stop_gradient(a.apply(unit(a.project(scatter(push.shape, push.dtype))))))
 
     def inside(v: Array) -> Array:
@@ -56,7 +56,7 @@ def response(here: Local, push: Array, null: Array, singular: Array | bool = Fal
         return inside(a.apply(inside(v))) + jnp.where(size > 0, size, 1) * (v - inside(v))
 
     def precondition(r: Array) -> Array:
-        return inside(here.precondition(inside(r))) + r - inside(r)
+        return inside((a.precondition or here.precondition)(inside(r))) + r - inside(r)
 
     along = solve_linear(
         apply,

@@ -8,8 +8,8 @@ from jaxhisd.continuation.parameter import Parameter
 from jaxhisd.continuation.sampler import Sample, Sampler
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.audit import audit
-from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.sampling import sample
+from jaxhisd.measure.structure import with_structure
 from jaxhisd.measure.survey import Measured, measure_on_host
 from jaxhisd.problem.problem import Problem
 
@@ -62,10 +62,10 @@ def measured(
 ) -> tuple[Problem, np.ndarray]:
     """The problem with its scales, and x0 in its units. No one odd value of p decides them."""
     problems = [parameter.at(problem, np.asarray(p, x0.dtype)) for p in values]
-    pattern = with_pattern(problems[-1], x0).scales.pattern
+    known = with_structure(problems[-1], x0).scales
     found = []
     for here in problems:
-        result = _measured_near(here.with_scales(pattern=pattern), x0)
+        result = _measured_near(here.with_scales(pattern=known.pattern, symbol=known.symbol), x0)
         here = here.using(result.scales)
         found.append((np.linalg.norm(here.to_user(here.scales.length)), here, result))
     _, here, result = sorted(found, key=lambda one: one[0])[(len(found) - 1) // 2]

@@ -6,6 +6,7 @@ from jaxhisd.curvature.products import DENSE_SHARE, FIELD_SPARES, Products
 from jaxhisd.curvature.protocol import Jacobian
 from jaxhisd.curvature.quasi_newton import QuasiNewton
 from jaxhisd.curvature.sparse import SPARE_MODES, Sparse
+from jaxhisd.curvature.sparse_field import SparseField
 from jaxhisd.linalg.tracking import GUARDS
 from jaxhisd.problem.problem import Problem
 
@@ -27,7 +28,8 @@ def _free_modes(problem: Problem) -> int:
 def holding(problem: Problem, modes: int, dense: bool | None = None) -> Jacobian:
     """One that holds at least this many modes; `dense` is the user's own choice."""
     if dense is None and problem.scales.pattern is not None:
-        return Sparse(max(modes + SPARE_MODES, _free_modes(problem)), problem.scales.pattern)
+        kind = Sparse if problem.system.is_gradient else SparseField
+        return kind(max(modes + SPARE_MODES, _free_modes(problem)), problem.scales.pattern)
     return Dense() if (problem.is_small if dense is None else dense) else Products(modes)
 
 
@@ -91,5 +93,5 @@ def for_one_more_verdict(
 def is_light(problem: Problem, jacobian: Jacobian) -> bool:
     """Whether a step takes few operations. Without help, an iteration for modes takes thousands."""
     system = problem.system
-    helped = system.is_gradient and system.preconditioner is not None
+    helped = system.is_gradient and problem.is_aided and problem.scales.pattern is None
     return system.on_host or helped or not isinstance(jacobian, Products)

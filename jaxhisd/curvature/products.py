@@ -38,7 +38,7 @@ class Products(Block):
     def lowest_modes(
         self, here: Local, last: Modes, index: Array, exact: bool
     ) -> tuple[Modes, Array]:
-        a = here.operator
+        a = here.aided_operator()
         spares = FIELD_SPARES if exact and not a.symmetric else 0
 
         def wanted(values: Array) -> Array:
@@ -60,14 +60,15 @@ class Products(Block):
         return with_stability_check(a, self.blank(here.problem, here.x, last.basis[:0]), refine)
 
     def frame(self, here: Local, count: int) -> Array:
+        a = here.aided_operator()
         blank, tol = self.blank(here.problem, here.x, here.x[None][:0]), eps(here.x) ** 0.5
-        modes, _ = track(here.operator, blank, lambda _: xp.int32(count), tol, _EXACT_SWEEPS)
+        modes, _ = track(a, blank, lambda _: xp.int32(count), tol, _EXACT_SWEEPS)
         return modes.basis[:count]
 
     def solve(
         self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array], radius: Array
     ) -> Newton:
-        a, images = here.operator, modes.memory.images
+        a, images = here.aided_operator(), modes.memory.images
         known, rest = self._left_over(here, modes, b, within)
         others, products, _ = (truncated_cg if a.symmetric else truncated_gmres)(
             lambda v: without(known, a.apply(v)),
@@ -87,5 +88,5 @@ class Products(Block):
         return Dense() if DENSE_SHARE * self.block >= size else Products(2 * self.block)
 
     def _in_metric(self, here: Local, modes: Modes, metric: InnerProduct) -> tuple[Array, Array]:
-        values, rows = lowest_in_metric(here.operator, modes, metric)
+        values, rows = lowest_in_metric(here.aided_operator(), modes, metric)
         return values, here.problem.to_user(rows / metric.weights)

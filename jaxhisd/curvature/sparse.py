@@ -121,7 +121,8 @@ class Sparse(Block):
         return xp.sqrt(dot(modes.basis**2, (modes.memory.reach * errors) ** 2))
 
     def wider(self, size: int) -> Jacobian:
-        return Dense() if DENSE_SHARE * self.block >= size else Sparse(2 * self.block, self.pattern)
+        wider = type(self)(2 * self.block, self.pattern)
+        return Dense() if DENSE_SHARE * self.block >= size else wider
 
     def fallback(self) -> Jacobian:
         return Products(self.block)

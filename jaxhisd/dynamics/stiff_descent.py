@@ -1,11 +1,12 @@
-"""Steepest descent in a metric, where a sparse factor is at hand.
+"""The flow in a metric, where a sparse factor is at hand.
 
 On a graded mesh no explicit scheme would arrive. This is the Rosenbrock scheme ROS2 (Verwer, Spee,
-Blom and Hundsdorfer, 1999), with H the Hessian:
+Blom and Hundsdorfer, 1999), with H the Hessian, or -J for a field:
 
     (M + γhH) k₁ = F(x),    (M + γhH) k₂ = F(x + h k₁) - 2 M k₁,    x ← x + h (3 k₁ + k₂) / 2
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array
 
 from jaxhisd.arrays import xp
 from jaxhisd.curvature.sparse import seeds, solve_and_count
+from jaxhisd.curvature.sparse_field import field_solver
 from jaxhisd.dynamics.equations import State
 from jaxhisd.dynamics.hole import Hole
 from jaxhisd.dynamics.settle import ESCAPED, Rest
@@ -41,12 +43,23 @@ class _Carry(NamedTuple):
     trail: Trail
 
 
+def _implicit(here: Local, h: Array) -> tuple[Callable, Callable]:
+    """From b to (M + hH)⁻¹b with that matrix's index, where it is known; and the product with M."""
+    problem, x = here.problem, here.x
+    if not problem.system.is_gradient:  # its force has been divided by the mass
+        solve = field_solver(here, None, -1 / h)
+        return lambda b: (solve(problem.tangent(x, b)) / h, 0), lambda v: v
+    pattern, stencil = problem.scales.pattern, Stencil(here)
+    rows, border = seeds(pattern, x), stencil.border(None)
+    matrix = jax.vmap(stencil.mass)(rows) + h * stencil.curvature(rows)
+    return lambda b: solve_and_count(pattern, matrix, border, problem.tangent(x, b)), stencil.mass
+
+
 def descend(
     problem: Problem, saves: int, deadline: Any, start: State, source: Array, far: Array
 ) -> Rest:
     """As `settle` without a frame; `far` is the size of the landscape."""
-    x0, pattern = start.x, problem.scales.pattern
-    rows = seeds(pattern, x0)
+    x0 = start.x
 
     def length(v: Array) -> Array:
         return jnp.sqrt(dot(v, problem.user_mass(v)))
@@ -56,16 +69,11 @@ def descend(
 
     def step(c: _Carry) -> _Carry:
         here = Local(problem, c.x)
-        stencil = Stencil(here)
-        matrix = jax.vmap(stencil.mass)(rows) + _GAMMA * c.h * stencil.curvature(rows)
-
-        def solve(b: Array) -> tuple[Array, Array]:
-            return solve_and_count(pattern, matrix, stencil.border(None), problem.tangent(c.x, b))
-
+        solve, mass = _implicit(here, _GAMMA * c.h)
         k1, negatives = solve(here.whole_force)
         stage = problem.retract(c.x + c.h * k1)
         force, energy = problem.evaluate(stage)
-        k2, _ = solve(force - 2 * stencil.mass(k1))
+        k2, _ = solve(force - 2 * mass(k1))
         x, speed = problem.retract(c.x + c.h * (3 * k1 + k2) / 2), length(k1)
         ratio = c.h * length(k1 + k2) / (2 * _ERROR * length(c.x - source) + tiny(x))
         ratio = jnp.maximum(ratio, c.hole.excess(c.x, x, tolerance(c)) ** 2)

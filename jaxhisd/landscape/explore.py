@@ -12,18 +12,21 @@ from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.identity.fingerprint import PROBES, sample_for_user
 from jaxhisd.landscape.run import Timer, commit, drive, in_stored_precision, opened
 from jaxhisd.landscape.running import provable
+from jaxhisd.landscape.running.coarse_system import CoarseSystems
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.running.planner import Planner, by_newton_alone
+from jaxhisd.landscape.running.two_grid import TwoGrid
 from jaxhisd.landscape.storage.evidence import sum_over_copies
 from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.measure.audit import audit
-from jaxhisd.measure.pattern import with_pattern
+from jaxhisd.measure.structure import with_structure
 from jaxhisd.measure.survey import Measured, measure_before
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.interrupts import deferred_interrupt
 from jaxhisd.problem.arguments import whole_number
+from jaxhisd.problem.binding import as_system
 from jaxhisd.problem.black_box.budget import budgeted
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.layout import as_arrays
@@ -43,6 +46,7 @@ class Plan(NamedTuple):
     upward: bool = True
     brief: bool = False  # with less patience, as one run of several
     prove: bool = False
+    given: tuple | None = None  # the user's system and args, if a coarse grid may stand in for them
 
 
 @hosts.together()
@@ -66,6 +70,7 @@ def explore(
     progress: bool | None = None,
     max_calls: int | None = None,
     prove: bool = False,
+    coarse: bool = True,
 ) -> Landscape:
     """Find the stationary points of every index, and the graph that links them.
 
@@ -91,6 +96,7 @@ def explore(
         max_calls: The most calls of a black box's functions, on each host.
         prove: After the searches, search `bounds` in interval arithmetic. That adds the points
             that they missed, and `evidence.proved` then says that there is no other.
+        coarse: With False, an energy on a large grid is never searched on a coarser one.
 
     >>> hs.explore(hs.models.butterfly(), [0.1, 0.1]).counts()
     {0: 4, 1: 4, 2: 1}
@@ -98,7 +104,8 @@ def explore(
     timer = Timer.started(max_seconds)
     problem, xs = in_stored_precision(*bind_starts(system, x0, starts, args), store)
     limits = limits_of(problem, max_index, max_points, bounds, max_energy)
-    plan = Plan(limits, whole_number(seed, "seed", 0), bool(upward), prove=bool(prove))
+    given = (as_system(system), args) if coarse else None
+    plan = Plan(limits, whole_number(seed, "seed", 0), bool(upward), False, bool(prove), given)
     land = explored(problem, xs, plan, timer, name, store, progress)
     if max_points is None:
         warn_if_endless(land, "bounds or a larger max_points")
@@ -123,9 +130,9 @@ def explored(
     progress: bool | None = False,
 ) -> Landscape:
     """The same for a call that has been checked. xs are the flat starts."""
-    limits, seed, upward, brief, prove = plan
+    limits, seed, upward, brief, prove, given = plan
     claim = (provable.interval_force(problem), provable.domain(problem, limits)) if prove else None
-    problem = with_pattern(problem, xs[0])
+    problem = with_structure(problem, xs[0])
 
     def kernels(measured: Measured) -> list:
         kernels = Kernels(problem.using(measured.scales), xs.dtype, timer.deadline())
@@ -146,8 +153,11 @@ def explored(
             wider = provable.exceeds(problem, limits, contents.proof.box)
             contents.progress.note("beyond_proof", wider)
 
+        systems = given and CoarseSystems.of(*given, problem, xs[0])
+        two_grid = TwoGrid(ledger, systems, xs[0]) if systems else None
+
         def run(rounds: Iterator | None = None) -> str:
-            rounds = rounds or Planner(ledger, upward, seed, brief).rounds(xs)
+            rounds = rounds or Planner(ledger, upward, seed, brief, two_grid).rounds(xs)
             return drive(ledger, rounds, writer, timer, progress)
 
         stopped = run()

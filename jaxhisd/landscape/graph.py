@@ -19,7 +19,7 @@ from jaxhisd.landscape.storage import store
 from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.export import export
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
-from jaxhisd.measure.pattern import with_pattern
+from jaxhisd.measure.structure import with_structure
 from jaxhisd.measure.survey import measure_on_host
 from jaxhisd.parallel import hosts
 from jaxhisd.problem.binding import Located, bind
@@ -225,7 +225,7 @@ class Landscape:
 def rebound(system: Any, stored: PyTree, args: PyTree) -> Problem:
     """The system, measured at a state from a file."""
     problem, x = bind(system, stored, args, "The stored x")
-    problem = with_pattern(problem, x)
+    problem = with_structure(problem, x)
     return problem.using(measure_on_host(problem, x).scales)
 
 

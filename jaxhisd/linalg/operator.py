@@ -21,6 +21,7 @@ class Operator(NamedTuple):
     rank: Array | int
     symmetric: bool
     cheap: bool  # whether a product costs less than the block algebra that it can save
+    effective: Array | bool = True  # False where a traced `precondition` proves to be the identity
 
 
 def on_rows(fn: Map, rows: Array, active: Array, cheap: bool) -> Array:

@@ -1,4 +1,4 @@
-"""Where a symmetric matrix has entries, found from its products alone.
+"""Where a matrix has entries, found from its products alone.
 
 Columns that share no row get one colour, and one product then gives all of them (Curtis, Powell and
 Reid, 1974). The same idea finds the pattern: start with a few wide groups of columns, see which
@@ -22,18 +22,20 @@ _MOST_GROUP_COLOURS = 2048  # a mesh that is numbered at random needs about 10 â
 class Pattern:
     """The entries that may be nonzero, the diagonal among them. Equal patterns share their code."""
 
-    def __init__(self, entries: sparse.csr_array):
+    def __init__(self, entries: sparse.csr_array, symmetric: bool = True):
         entries = sparse.csr_array(entries + entries.T + sparse.eye_array(entries.shape[0]))
         entries.sort_indices()
         self.size, self._starts, self._columns = entries.shape[0], entries.indptr, entries.indices
-        self._digest = hashlib.blake2b(self._starts.tobytes() + self._columns.tobytes()).digest()
+        places = self._starts.tobytes() + self._columns.tobytes()
+        self._digest = hashlib.blake2b(places).digest(), symmetric
         self.colours = _coloured(entries)
         self.colour_count = int(self.colours.max()) + 1
         self._rows = np.repeat(np.arange(self.size), np.diff(self._starts))
         self.identity = (self._rows == self._columns).astype(float)  # its entries
-        # Both halves are read from one of them, so that rounding leaves the matrix symmetric.
-        low, high = np.minimum(self._rows, self._columns), np.maximum(self._rows, self._columns)
-        self._places = self.colours[high].astype(np.intp) * self.size + low
+        rows, columns = self._rows, self._columns
+        if symmetric:  # both halves are read from one, so that rounding leaves the matrix so
+            rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
+        self._places = self.colours[columns].astype(np.intp) * self.size + rows
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -57,7 +59,9 @@ class Pattern:
         return int(np.max(place[self._rows] - place[self._columns]))
 
 
-def find_pattern(reached: Callable[[np.ndarray], np.ndarray], size: int) -> Pattern | None:
+def find_pattern(
+    reached: Callable[[np.ndarray], np.ndarray], size: int, symmetric: bool = True
+) -> Pattern | None:
     """None unless the matrix is sparse. `reached(mask)` marks the rows that those columns touch."""
     columns, width = np.arange(size), 1
     if reached(columns == size // 2).sum() > _MOST_IN_A_ROW:
@@ -72,7 +76,7 @@ def find_pattern(reached: Callable[[np.ndarray], np.ndarray], size: int) -> Patt
         entries = _split(entries, colours, columns // width, reached)
         if entries.nnz > _MOST_ENTRIES or np.diff(entries.indptr).max() > _MOST_IN_A_ROW:
             return None
-    return Pattern(entries)
+    return Pattern(entries, symmetric)
 
 
 def _split(

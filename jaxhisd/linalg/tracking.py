@@ -50,9 +50,13 @@ def independent(rows: Array, known: Array | None, project: Callable) -> tuple[Ar
     return xp.fori_loop(0, 2, clean, (unit(rows), xp.zeros(len(rows), bool)))
 
 
+def _may_be_bare(a: Operator) -> bool:
+    return a.precondition is None or a.effective is not True
+
+
 def _stiffness(a: Operator, modes: Modes) -> tuple[Array, Array, Array]:
     """The largest |eigenvalue| by power iteration, its vector, and the products spent."""
-    smooths = a.precondition is None and a.cheap
+    smooths = _may_be_bare(a) and a.cheap
     count = xp.where(modes.scale == 0, *((_COLD_POWERS, 2) if smooths else (2, 1)))
     stiffest = modes.memory.stiffest
     image = xp.fori_loop(0, count, lambda _, v: a.apply(unit(v)), a.project(unit(stiffest)))
@@ -66,11 +70,13 @@ def _smoother(a: Operator, values: Array, scale: Array) -> tuple[Callable, Array
     Without a given one, a stiff symmetric matrix gets a Chebyshev polynomial in A: products are
     much cheaper than the block algebra that they replace.
     """
-    if a.precondition is not None or not (a.symmetric and a.cheap):
-        return a.precondition or (lambda r: r), 0
+    given = a.precondition or (lambda r: r)
+    if not (_may_be_bare(a) and a.symmetric and a.cheap):
+        return given, 0
     low, width = values[0], _MARGIN * scale - values[0]
     needed = xp.sqrt(width / xp.maximum(values[-1] - low, 0)) - 3  # LOBPCG gains the rest
     degree = xp.clip(xp.nan_to_num(needed), 0, _MOST_DEGREE).astype(xp.int32)
+    degree = degree if a.precondition is None else xp.where(a.effective, 0, degree)
     edge = 1 / (degree + 1).astype(values.dtype) ** 2  # (A - low) / width is inverted on [edge, 1]
     centre, half = (1 + edge) / 2, (1 - edge) / 2
 
@@ -82,6 +88,7 @@ def _smoother(a: Operator, values: Array, scale: Array) -> tuple[Callable, Array
             d = new * rho * d + 2 * new / half * r
             return total + d, r, d, new
 
+        r = given(r)
         return xp.fori_loop(0, degree, term, (r / centre, r, r / centre, half / centre))[0]
 
     return smooth, degree
@@ -127,7 +134,7 @@ def track(
         smooth, degree = _smoother(a, it.values, scale)
         # A good preconditioner damps the modes of large magnitude, the steeply unstable ones too.
         steep = (it.values.real < -_STEEP * scale) | fresh & (it.sweeps < _COLD_SWEEPS)
-        raw = steep & (a.precondition is not None)
+        raw = steep & (a.precondition is not None) & a.effective
 
         def extend(j: Array, carry: tuple) -> tuple:
             basis, images, rows, active, products = carry

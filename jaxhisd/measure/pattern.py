@@ -1,4 +1,4 @@
-"""Whether an energy's Hessian is sparse, and worth factoring."""
+"""Whether the Jacobian is sparse, and worth factoring."""
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,11 @@ _WIDEST_CUT = 600  # unknowns; a factor's time grows as the cube of this, and he
 
 
 def with_pattern(problem: Problem, x0: np.ndarray) -> Problem:
-    """The problem, knowing its Hessian's pattern if a sparse factor suits it."""
+    """The problem, knowing its Jacobian's pattern if a sparse factor suits it."""
     system = problem.system
-    suited = system.is_gradient and system.preconditioner is None and not problem.scales.cost
-    if problem.scales.pattern is not None:
+    if problem.is_small or problem.is_aided or problem.scales.cost:
         return problem
-    if problem.is_small or not (suited and on_cpu() and len(x0) <= _MOST_UNKNOWNS and can_factor()):
+    if not on_cpu() or len(x0) > _MOST_UNKNOWNS or system.is_gradient and not can_factor():
         return problem
     plain, points = problem.probing(), _points_around(x0)
     with jax.core.eval_context():
@@ -38,7 +37,11 @@ def with_pattern(problem: Problem, x0: np.ndarray) -> Problem:
         defined = np.isfinite(products(weights)).all(axis=1)
         if not defined.any():
             return problem
-        pattern = find_pattern(lambda mask: products(mask * weights)[defined].any(axis=0), len(x0))
+
+        def reached(mask: np.ndarray) -> np.ndarray:
+            return products(mask * weights)[defined].any(axis=0)
+
+        pattern = find_pattern(reached, len(x0), system.is_gradient)
     if pattern is None or pattern.bandwidth > _WIDEST_CUT:
         return problem
     return problem.with_scales(pattern=pattern)

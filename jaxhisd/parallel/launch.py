@@ -52,7 +52,7 @@ class Effort(enum.Enum):
     def once(cls, problem: Problem) -> "Effort":
         """For a kernel that does one search at most."""
         work = max(problem.scales.work, _PASSES * problem.layout.size)
-        products = _FEW_PRODUCTS if _is_aided(problem) else _MANY_PRODUCTS
+        products = _FEW_PRODUCTS if problem.is_aided else _MANY_PRODUCTS
         return cls.LEAST if work * products <= _BRIEF else cls.SOME
 
     def options(self, alone: bool) -> dict[str, Any]:
@@ -146,11 +146,7 @@ def suits_numpy(problem: Problem) -> bool:
 
 
 def _is_quick(problem: Problem) -> bool:
-    return problem.is_small or _is_aided(problem) and problem.layout.size <= _LONGEST and on_cpu()
-
-
-def _is_aided(problem: Problem) -> bool:
-    return problem.scales.pattern is not None or problem.system.preconditioner is not None
+    return problem.is_small or problem.is_aided and problem.layout.size <= _LONGEST and on_cpu()
 
 
 @own_settings()

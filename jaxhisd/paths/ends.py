@@ -12,7 +12,7 @@ from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.audit import audit
-from jaxhisd.measure.pattern import with_pattern
+from jaxhisd.measure.structure import with_structure
 from jaxhisd.measure.survey import Measured, first_radius, measure_before
 from jaxhisd.paths import band
 from jaxhisd.paths.allowance import Allowance
@@ -59,7 +59,7 @@ def measured_at(
     problem: Problem, x: np.ndarray, name: str, timer: Timer, compiled: bool = True
 ) -> tuple[Problem, np.ndarray]:
     """The measured problem with its kernels compiled, and x in its units."""
-    problem = with_pattern(problem, x)
+    problem = with_structure(problem, x)
 
     def jobs(measured: Measured) -> list:
         kernels = Kernels(

@@ -83,6 +83,22 @@ class Local:
             cheap=self.problem.scales.cost == 0,
         )
 
+    def aided_operator(self) -> Operator:
+        """The same, preconditioned by the symbol if there is one. That takes a few products."""
+        problem, symbol = self.problem, self.problem.scales.symbol
+        if symbol is None:
+            return self.operator
+        shift = symbol.shift(problem.user_curvature(self.x))
+
+        def smooth(r: Array) -> Array:
+            return self.project(problem.from_user(symbol.solve(shift, problem.force_to_user(r))))
+
+        def if_it_helps(r: Array) -> Array:
+            return xp.only_if(symbol.helps, lambda: smooth(r), r)
+
+        precondition = smooth if symbol.helps is True else if_it_helps
+        return self.operator._replace(precondition=precondition, effective=symbol.helps)
+
 
 def _precondition(preconditioner: Callable, layout: Layout, r: Array) -> Array:
     value = call(preconditioner, layout.unflatten(r))

@@ -44,6 +44,12 @@ class Problem(Module):
         return self.layout.size <= (energy if self.system.is_gradient else _SMALL_FIELD)
 
     @property
+    def is_aided(self) -> bool:
+        """Whether a factor or a preconditioner speeds up the linear algebra."""
+        aids = self.scales.pattern, self.scales.symbol, self.system.preconditioner
+        return any(aid is not None for aid in aids)
+
+    @property
     def shortest_step(self) -> Any:
         units = self.scales.units
         return self.system.shortest_step / (1 if units is None else units.max())
@@ -125,6 +131,10 @@ class Problem(Module):
         state, spacing = self.to_user(x), self.scales.spacing
         change = self.system.product(self.layout, state, self.args, self.to_user(v), spacing)
         return self.force_from_user(change)
+
+    def user_curvature(self, x: Array) -> Callable[[Array], Array]:
+        """Products with -J in the user's units, with no regard for constraints."""
+        return lambda v: -self.force_to_user(self.unconstrained_product(x, self.from_user(v)))
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The tangent force, which for a field is divided by its mass, and the energy."""

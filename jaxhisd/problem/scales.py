@@ -19,6 +19,7 @@ class Scales(Module):
     cost: int = eqx.field(static=True)  # calls of the user's function that a product takes
     work: float = eqx.field(static=True, default=math.inf)  # roughly, numbers that a force computes
     pattern: Any = eqx.field(static=True, default=None)  # of a Hessian that is worth factoring
+    symbol: Any = None  # of a curvature on a grid, which then preconditions it
     units: Any = None  # (N,) powers of two, so that dividing by them is exact; None for all 1
     length: Any = None  # how far the force stays nearly linear
     stiffness: Any = None  # how fast it changes over that length

@@ -1,8 +1,8 @@
-"""An energy's curvature at one point, in the form that is sparse if the energy's terms are local.
+"""The curvature at one point, in the form that is sparse if the system's terms are local.
 
 A constraint on a few coordinates, such as a unit spin, is projected out. One on all of them, such
-as a fixed mass, would fill the matrix, so it borders the Lagrangian's Hessian instead, as the zero
-modes do.
+as a fixed mass, would fill the matrix, so it borders an energy's Lagrangian instead, as the zero
+modes do. So would dividing a field by a mass matrix, which therefore stays apart.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,11 @@ class Stencil:
     def __init__(self, here: Local):
         self.here, self.problem, self.x = here, here.problem, here.x
         problem, space = here.problem, here.problem.system.space
-        normals = space.global_normals(problem.layout, problem.to_user(here.x))
+        normals, metric = None, problem.system.metric
+        if problem.system.is_gradient:
+            normals = space.global_normals(problem.layout, problem.to_user(here.x))
+        coupled = metric is not None and not metric.is_diagonal
+        self.has_own_mass = coupled and not (problem.system.is_gradient or space.curved)
         self._normals = None if normals is None else problem.force_from_user(normals)
         self.projects = space.curved and normals is None
 
@@ -32,6 +36,8 @@ class Stencil:
         here, problem, x = self.here, self.problem, self.x
         if self._normals is not None:
             return xp.vmap(self._lagrangian_hessian(self._normals))(rows)
+        if self.has_own_mass:
+            return -xp.vmap(lambda v: problem.unconstrained_product(x, v))(rows)
         if not self.projects:
             return -xp.vmap(here.jvp)(rows)
         across = _ACROSS * norm(here.curvature(unit(here.project(jitter(x.shape, x.dtype)))))
@@ -57,6 +63,11 @@ class Stencil:
 
     def mass(self, v: Array) -> Array:
         problem, x = self.problem, self.x
+        if self.has_own_mass:
+            assert problem.system.metric is not None
+            return problem.from_user(problem.system.metric.times(problem.to_user(v)))
+        if not problem.system.is_gradient:
+            return v
         if not self.projects:
             return problem.user_mass(v)
         along = problem.tangent(x, v)

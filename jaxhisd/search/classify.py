@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from jaxhisd.curvature.choice import for_one_more_verdict, is_light, with_fewest_calls
 from jaxhisd.curvature.protocol import Jacobian
 from jaxhisd.measure.audit import audit
-from jaxhisd.measure.pattern import with_pattern
+from jaxhisd.measure.structure import with_structure
 from jaxhisd.measure.survey import measure
 from jaxhisd.parallel.launch import execute, launch
 from jaxhisd.problem.binding import bind
@@ -39,7 +39,7 @@ def classify(system: Any, x: PyTree, *, args: PyTree = None) -> Spectrum:
     given, place = bind(system, x, args, "x")
     problem, flat = without_gradient((given, place))
     traced = in_transformation() or is_traced((problem, flat))
-    problem = problem if traced else with_pattern(problem, flat)
+    problem = with_structure(problem, flat)
     measured = execute(measure, problem, flat)
     audit(problem, flat, "x", measured)
     problem, flat, tol = problem.using(measured.scales), measured.x, np.zeros((), flat.dtype)

@@ -13,7 +13,7 @@ from jaxhisd.curvature.choice import for_approach, for_search, is_light, room_to
 from jaxhisd.curvature.slowness import warn_if_slow
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.families import cause_of, describe, null_directions
-from jaxhisd.measure.pattern import with_pattern
+from jaxhisd.measure.structure import with_structure
 from jaxhisd.measure.survey import Measured, measure, measure_before, measure_on_host
 from jaxhisd.parallel.batch import EagerBatch, with_longer_row
 from jaxhisd.parallel.chunking import search_batch
@@ -102,7 +102,7 @@ def find_saddle(
     """
     problem, x = bind(system, x0, args)
     traced = in_transformation() or is_traced((problem, x, v0, tol, max_steps))
-    problem = problem if traced else _knowing_pattern(problem, x, method)
+    problem = _knowing_structure(problem, x, method)
     request = _request(problem, x, index, method, tol, max_steps, record, traced)
     v = None if v0 is None else checked_frame(problem, v0, int(request.index), x.dtype)
     fixed, request, start, v = without_gradient((problem, request, x, v))
@@ -165,7 +165,7 @@ def find_saddles(
     [True, True]
     """
     problem, xs, sweep = bind_batch(system, x0s, args, args_per_start)
-    problem = _knowing_pattern(problem, xs[0], method)
+    problem = _knowing_structure(problem, xs[0], method)
     request = _request(problem, xs[0], index, method, tol, max_steps, record, False, len(xs))
     vs = None if v0 is None else checked_frame(problem, v0, int(request.index), xs.dtype, len(xs))
     audit(problem, xs[0], "x0s[0]")
@@ -212,9 +212,9 @@ def _runs_eagerly(problem: Problem, request: Request) -> bool:
     return suits_numpy(problem) and all(is_light(problem, one) for one in jacobians)
 
 
-def _knowing_pattern(problem: Problem, x: Any, method: Any) -> Problem:
+def _knowing_structure(problem: Problem, x: Any, method: Any) -> Problem:
     chosen = getattr(method, "dense", None) is not None
-    return problem if chosen else with_pattern(problem, x)
+    return problem if chosen else with_structure(problem, x)
 
 
 def _as_method(problem: Problem, method: Any, x: Any, index: int) -> Method:

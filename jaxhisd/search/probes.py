@@ -182,7 +182,8 @@ def drift(
     if here.operator.symmetric:
         values = xp.sum(xp.where(modes.basis == 0, 0, modes.basis * images), axis=1)
     else:
-        padding = xp.diag(xp.arange(len(images)) >= here.freedom).astype(way.dtype)
+        unused = (xp.arange(len(images)) >= here.freedom) | ~modes.basis.any(axis=1)
+        padding = xp.diag(unused).astype(way.dtype)
         values = decompose_sorted(dot(modes.basis, images.T), False, padding)[0].real
     # Newton's step on xᵐ leaves q = 1 - 1/m of the way, qᵐ of the force and qᵐ⁻¹ of the slope.
     slope = values / modes.values.real

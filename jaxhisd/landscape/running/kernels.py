@@ -86,7 +86,7 @@ def _radius(problem: Problem, end: End, verdict: Verdict) -> Array:
 
 def _settle_many(shared: tuple, rows: tuple, active: Array) -> Rest:
     problem, setting, width = shared
-    if problem.mass is not None and problem.scales.pattern and not rows[0].v.shape[1]:
+    if problem.system.metric is not None and problem.scales.pattern and not rows[0].v.shape[1]:
         return each(lambda row: descend(problem, *setting, *row), rows, active, width)
     return each(lambda row: settle(problem, *setting, *row), rows, active, width)
 
@@ -179,7 +179,9 @@ class Kernels:
     def _numbers(self, values: Any) -> Any:
         return np.asarray(values, self.dtype)
 
-    def preparations(self, trials: bool = True, searches: bool = True) -> list[Job]:
+    def preparations(
+        self, trials: bool = True, searches: bool = True, flows: bool = True
+    ) -> list[Job]:
         """The kernels, for `compile_all`. The problem's scales need only be shapes."""
         if self.problem.system.on_host:
             return []
@@ -188,9 +190,10 @@ class Kernels:
         jobs: list[Job] = []
         if searches:
             goals = self._goals([Goal(x[0], 0, none, 1)]), Own()
-            flows = self._flows([(x[0], none, x[0], 1)])
             jobs.extend(self._batch(run_many, self._loop()).prepare(goals))
-            jobs.extend(self._batch(_settle_many, (self.saves, self._deadline)).prepare(flows))
+        if searches and flows:
+            starts = self._flows([(x[0], none, x[0], 1)])
+            jobs.extend(self._batch(_settle_many, (self.saves, self._deadline)).prepare(starts))
         if not self._judges_eagerly:
             jobs.extend(self._batch(_examine_many, self.jacobian).prepare(ends))
         if trials and self.problem.scales.pattern is not None:

@@ -206,12 +206,23 @@ class Ledger:
             arrivals.end, stopped, [one.parent for one in searches], known
         )
         arrivals.status[list(statuses)] = list(statuses.values())
+        self.link(searches, ends)
+        return ends, arrivals
+
+    def try_newton(
+        self, starts: np.ndarray, steps: np.ndarray, parents: Sequence[int], top: int
+    ) -> list[Record | None]:
+        """The same for Newton's method, in steps of at most these lengths and up to an index."""
+        ends = self.kernels.damped_newton(starts, steps)
+        return self.receive(ends.end, ends.arrived & (ends.index <= top), parents)[0]
+
+    def link(self, searches: list[Departure], ends: list[Record | None]) -> None:
+        """Enter an edge for each search that has led down."""
         for search, end in zip(searches, ends, strict=True):
             if end is None or search.branch is None:
                 continue
             if _is_below(end, self.contents.records[search.parent]):
                 self.connect(Edge(search.parent, end.id, "search", search.branch))
-        return ends, arrivals
 
     def _goal(self, search: Departure) -> Goal:
         """A model starts from the Hessian of the point that the search leaves."""
@@ -222,6 +233,18 @@ class Ledger:
         return search.goal._replace(known=(basis.T * values) @ basis)
 
     def receive(
+        self,
+        ends: End,
+        stopped: np.ndarray,
+        parents: Sequence[int],
+        known: dict[int, Record] | None = None,
+    ) -> tuple[list[Record | None], dict[int, int]]:
+        """`identify`, with each point counted as hit."""
+        points, verdicts = self.identify(ends, stopped, parents, known)
+        self.count_hits(points, parents)
+        return points, verdicts
+
+    def identify(
         self,
         ends: End,
         stopped: np.ndarray,
@@ -250,11 +273,13 @@ class Ledger:
             if candidates and self.kernels.is_late:
                 break
         note_unjudged(set(verdicts.values()), self.kernels, self.contents.progress)
+        return points, verdicts
+
+    def count_hits(self, points: Sequence[Record | None], parents: Sequence[int]) -> None:
         for parent, point in zip(parents, points, strict=True):
             if point is not None and point.id != parent:
                 point.hits += 1
                 self.changed.add(point.id)
-        return points, verdicts
 
     def _next_to_judge(self, unknown: list[int], xs: np.ndarray, first: bool) -> list[int]:
         """Many ends are often one new point. Once that is entered, the others need no verdict."""

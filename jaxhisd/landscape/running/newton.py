@@ -13,6 +13,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxhisd.arrays import xp
 from jaxhisd.curvature.sparse import seeds, solve_and_count
+from jaxhisd.curvature.sparse_field import field_solver
 from jaxhisd.curvature.split import precision
 from jaxhisd.linalg.vectors import dot, eps, norm
 from jaxhisd.parallel.deadline import is_past
@@ -63,7 +64,10 @@ def converge(
 
 
 def factored_solver(here: Local) -> Callable[[Array], tuple[Array, Array]]:
-    """From b to the d with A d = b, and A's index. The problem must have a pattern."""
+    """From b to the d with A d = b, and an energy's index. The problem must have a pattern."""
+    if not here.problem.system.is_gradient:
+        solve = field_solver(here, here.frozen, xp.zeros((), here.x.dtype))
+        return lambda b: (solve(b), xp.int32(0))
     pattern, stencil = here.problem.scales.pattern, Stencil(here)
     matrix = stencil.curvature(seeds(pattern, here.x)), stencil.border(here.frozen)
     return functools.partial(solve_and_count, pattern, *matrix)
@@ -85,7 +89,7 @@ def _levenberg_marquardt(here: Local, longest: Array) -> tuple[Array, Array]:
 
 
 def damped_newton(problem: Problem, deadline: Any, x0: Array, longest: Array) -> NewtonEnd:
-    """From x0, in steps of at most `longest`. The index is a sparse factor's, and else 0."""
+    """From x0, in steps of at most `longest`. The index is a sparse Hessian's, and else 0."""
     dense = problem.scales.pattern is None
 
     def step(x: Array) -> tuple[Array, Array, Array]:

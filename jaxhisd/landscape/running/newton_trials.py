@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxhisd.landscape.running.departures import Site, log_uniform
 from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.two_grid import TwoGrid
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.problem.system import flat_like
 
@@ -30,8 +31,10 @@ _MOST_MAPS = 3  # of the symmetry, applied in turn to give an image
 class NewtonTrials:
     """They go on until as many have been fruitless as the last discovery took."""
 
-    def __init__(self, ledger: Ledger, starts: np.ndarray, top: int, seed: int):
-        self.ledger, self._starts, self.top = ledger, starts, top
+    def __init__(
+        self, ledger: Ledger, searcher: Ledger | TwoGrid, starts: np.ndarray, top: int, seed: int
+    ):
+        self.ledger, self._searcher, self._starts, self.top = ledger, searcher, starts, top
         self.patience = int(np.clip(_WORK / ledger.problem.layout.size, *_PATIENCE))
         self._rng = np.random.default_rng([seed, ledger.contents.progress.searches])
         self._turns: collections.Counter[int] = collections.Counter()
@@ -49,10 +52,8 @@ class NewtonTrials:
             if self.exhausted:
                 return
             sites = self._sites()
-            ends = self.ledger.kernels.damped_newton(*self._trials(sites))
-            kept = ends.arrived & (ends.index <= self.top)
             parents = np.repeat([site.record.id for site in sites], _FROM_ONE).tolist()
-            self.ledger.receive(ends.end, kept, parents)
+            self._searcher.try_newton(*self._trials(sites), parents, self.top)
             self._done += len(parents)
             yield
 

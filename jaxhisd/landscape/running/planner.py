@@ -14,6 +14,7 @@ from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.newton_trials import MANY, NewtonTrials
 from jaxhisd.landscape.running.thrift import sane
+from jaxhisd.landscape.running.two_grid import TwoGrid
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.survey import first_radius
 from jaxhisd.problem.advice import Traits, remedies
@@ -55,7 +56,15 @@ class Planner:
     A deadline only ends the run.
     """
 
-    def __init__(self, ledger: Ledger, upward: bool, seed: int, brief: bool = False):
+    def __init__(
+        self,
+        ledger: Ledger,
+        upward: bool,
+        seed: int,
+        brief: bool = False,
+        two_grid: TwoGrid | None = None,
+    ):
+        self._searcher = two_grid or ledger
         self.ledger, self.upward, self.seed, self._brief = ledger, upward, seed, brief
         problem = ledger.problem
         self.top = int(min(ledger.limits.max_index, problem.dimension - problem.conserved))
@@ -78,7 +87,7 @@ class Planner:
         if len(unknown):
             yield from self._begin(unknown)
         by_newton = alone or self.upward and ledger.problem.scales.pattern is not None
-        trials = NewtonTrials(ledger, starts, self.top, self.seed) if by_newton else None
+        trials = self._trials(starts) if by_newton else None
         if trials and alone:
             trials.patience = _BRIEF_TRIALS
             while ledger.contents.records and not trials.exhausted:
@@ -86,7 +95,7 @@ class Planner:
             return
         while self._queue:
             if trials is None and self._dense_trials_pay:
-                trials = NewtonTrials(self.ledger, starts, self.top, self.seed)
+                trials = self._trials(starts)
             for _ in trials.rounds() if trials else ():
                 self._welcome()
                 yield
@@ -99,7 +108,7 @@ class Planner:
                 return
             searches = [one for site in self.ledger.sites(records) for one in self._sweep(site)]
             if searches:
-                self.ledger.run(searches)
+                self._searcher.run(searches)
             self._welcome()
             if self.ledger.kernels.is_late:  # a later run repeats this round
                 yield
@@ -111,11 +120,14 @@ class Planner:
                     self._enqueue(record)
             yield
 
+    def _trials(self, starts: np.ndarray) -> NewtonTrials:
+        return NewtonTrials(self.ledger, self._searcher, starts, self.top, self.seed)
+
     def _reached_by_newton(self, starts: np.ndarray) -> np.ndarray:
         """Whether Newton's method leads from each start to a point, which is then entered."""
         ledger, count = self.ledger, len(starts)
-        ends = ledger.kernels.damped_newton(starts, np.full(count, ledger.problem.scales.length))
-        points, _ = ledger.receive(ends.end, ends.arrived, [-1] * count)
+        steps = np.full(count, ledger.problem.scales.length)
+        points = ledger.try_newton(starts, steps, [-1] * count, ledger.problem.dimension)
         self._welcome()
         return np.array([point is not None for point in points])
 

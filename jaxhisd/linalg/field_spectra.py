@@ -1,0 +1,154 @@
+"""What compiled code asks the host of a field's sparse Jacobian, in arrays of fixed shapes.
+
+Matrices arrive `compressed`, as `Pattern.matrix` reads them. One that is not finite gives NaN.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxhisd.arrays import eagerly
+from jaxhisd.linalg import rightmost
+from jaxhisd.linalg.krylov import truncated_gmres
+from jaxhisd.linalg.operator import ROUNDINGS
+from jaxhisd.linalg.resolvent import Restricted, Solve
+from jaxhisd.linalg.rightmost import Schur
+from jaxhisd.linalg.shifted import lengths
+from jaxhisd.linalg.sparsity import Pattern
+from jaxhisd.linalg.vectors import eps, without
+
+_STABLE_MODES = 3  # that a verdict resolves: searches climb along them
+_CLEARLY_STABLE = 1e-4  # of the largest known eigenvalue; a smaller one may yet turn out zero
+_STEP_RESIDUAL = 0.02
+
+
+class Found(NamedTuple):
+    """Rows beyond those that were carried are zero."""
+
+    values: Any
+    basis: Any
+    images: Any
+    errors: Any
+    count: Any  # type: ignore[assignment]
+    converged: Any
+    reach: Any  # the sum of each row's magnitudes
+    response: Any  # Newton's step for the force outside the first `count` modes
+
+
+def blank(start: Any) -> Found:
+    """The shapes of what is found from this start."""
+    rows, column = (jax.ShapeDtypeStruct(start.shape[:n], start.dtype) for n in (2, 1))
+    values = jax.ShapeDtypeStruct(column.shape, np.result_type(start.dtype, np.complex64))
+    flag, count = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), np.int32)
+    vector = jax.ShapeDtypeStruct(start.shape[1:], start.dtype)
+    return Found(values, rows, rows, column, count, flag, vector, vector)
+
+
+def _restricted(pattern: Pattern, matrices: np.ndarray, fixed: np.ndarray) -> Restricted:
+    """`matrices` holds A, and M after it if there is one."""
+    if not np.isfinite(matrices.sum() + fixed.sum()):
+        raise np.linalg.LinAlgError("The matrix is not finite.")
+    matrix, *mass = map(pattern.matrix, matrices)
+    return Restricted(matrix, mass[0] if mass else None, fixed)
+
+
+def _found(b: Restricted, modes: Schur, count: int, room: int) -> Found:
+    def padded(rows: np.ndarray, filler: complex = 0.0) -> np.ndarray:
+        whole = np.full((room, *rows.shape[1:]), filler, rows.dtype)
+        whole[: len(rows)] = rows[:room]
+        return whole
+
+    return Found(
+        values=padded(modes.values, modes.values[-1]),
+        basis=padded(modes.basis),
+        images=padded(modes.images),
+        errors=padded(lengths(modes.residuals)),
+        count=min(rightmost.whole_pairs(modes.values, count), room),
+        converged=True,
+        reach=b.reach,
+        response=np.zeros(b.size),
+    )
+
+
+def _or_failed(compute: Callable[[], Found], start: np.ndarray) -> Found:
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        return compute()
+    unknown, none = np.full(len(start), np.nan), np.zeros_like(start)
+    return Found(unknown, none, none, unknown, 1, False, none[0], none[0])
+
+
+def for_step(
+    pattern: Pattern,
+    matrices: np.ndarray,
+    fixed: np.ndarray,
+    start: np.ndarray,
+    index: np.ndarray,
+    force: np.ndarray,
+    cold: np.ndarray,
+) -> Found:
+    """Rough modes up to the first stable one and beyond `index`, and the step outside them."""
+
+    def wanted(values: np.ndarray) -> int:
+        return min(max(int(np.sum(values.real < 0)), int(index)) + 1, len(start) - 2)
+
+    def compute() -> Found:
+        b = _restricted(pattern, matrices, fixed)
+        if cold or not start.any():
+            modes = rightmost.complete(b, wanted, len(start))[0]
+            solve = b.inverse(modes.target)
+        else:
+            modes, solve = rightmost.tracked(b, start, wanted)
+        found = _found(b, modes, wanted(modes.values), len(start))
+        return found._replace(response=_outside(b, found.basis[: found.count], solve, force))
+
+    return _or_failed(compute, start)
+
+
+def _outside(b: Restricted, known: np.ndarray, solve: Solve, force: np.ndarray) -> np.ndarray:
+    with eagerly(np.dtype(float)):
+        return truncated_gmres(
+            lambda v: without(known, b.times(v)),
+            lambda r: without(known, solve(r)),
+            without(known, without(known, b.project(force.astype(float)))),
+            np.inf,
+            _STEP_RESIDUAL,
+        ).x
+
+
+def for_verdict(
+    pattern: Pattern,
+    matrices: np.ndarray,
+    fixed: np.ndarray,
+    start: np.ndarray,
+    index: np.ndarray,
+    force: np.ndarray,
+) -> Found:
+    """The modes up to a few stable ones and beyond `index`, with none skipped that is unstable."""
+
+    def wanted(values: np.ndarray) -> int:
+        doubtful = int(np.sum(values.real < _CLEARLY_STABLE * np.abs(values).max()))
+        return min(max(doubtful, int(index)) + _STABLE_MODES, len(start) - 1)
+
+    def compute() -> Found:
+        b, tol = _restricted(pattern, matrices, fixed), eps(start) ** (1 / 3)
+        modes, shown = rightmost.complete(b, wanted, len(start))
+        size = np.maximum(np.abs(modes.values), tol * np.abs(modes.values).max())
+        allowed = tol * size + ROUNDINGS * eps(start) * lengths(b.terms(modes.basis))
+        converged = shown and np.all(lengths(modes.residuals) <= allowed)
+        found = _found(b, modes, wanted(modes.values), len(start))
+        response = _outside(b, found.basis[: found.count], b.inverse(modes.target), force)
+        return found._replace(converged=converged, response=response)
+
+    return _or_failed(compute, start)
+
+
+def solve(
+    pattern: Pattern, matrices: np.ndarray, fixed: np.ndarray, shift: Any, b: np.ndarray
+) -> np.ndarray:
+    """The d with (M⁻¹A - shift) d = b and fixed · d = 0, up to the rows of `fixed`."""
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        return _restricted(pattern, matrices, fixed).inverse(float(shift))(b.astype(float))
+    return np.full_like(b, np.nan)
