@@ -21,6 +21,7 @@ from jaxhisd.problem.problem import Problem
 _MOST_STEPS = 30_000
 _MOST_FORCES, _MOST_DEAR_FORCES = 400_000, 20_000
 _DEAR_ERROR = 1e-4  # enough to stay in the right basin
+_LARGE = 4000  # unknowns, from which a flow is dear too, as is one on a stiff grid
 _OF_A_STEP = 0.03
 ESCAPED = 1e4  # lengths
 
@@ -52,7 +53,8 @@ def settle(
     n, one, dear = len(start.x), xp.ones((), start.x.dtype), problem.scales.cost > 0
     dynamics = Dynamics.of(problem, start.x)
     budget = _MOST_DEAR_FORCES if dear else _MOST_FORCES
-    coarse = xp.maximum(xp.sqrt(problem.scales.relative_noise), _DEAR_ERROR * dear)
+    slow = dear or n >= _LARGE or problem.scales.symbol is not None
+    coarse = xp.maximum(xp.sqrt(problem.scales.relative_noise), _DEAR_ERROR * slow)
     rtol = xp.maximum(eps(one) ** 0.4, coarse)
 
     # The frame is scaled to a length, so that one norm measures the error in both.

@@ -133,10 +133,12 @@ def explored(
     limits, seed, upward, brief, prove, given = plan
     claim = (provable.interval_force(problem), provable.domain(problem, limits)) if prove else None
     problem = with_structure(problem, xs[0])
+    systems = CoarseSystems.of(*given, problem, xs[0]) if given else None
+    few = systems is not None
 
     def kernels(measured: Measured) -> list:
-        kernels = Kernels(problem.using(measured.scales), xs.dtype, timer.deadline())
-        return kernels.preparations(searches=not (brief and by_newton_alone(problem)))
+        kernels = Kernels(problem.using(measured.scales), xs.dtype, timer.deadline(), few=few)
+        return kernels.preparations(not few, searches=not (brief and by_newton_alone(problem)))
 
     measured = measure_before(problem, xs[0], kernels)
     audit(problem, xs[0], measured=measured)
@@ -146,15 +148,15 @@ def explored(
     xs = _measured_starts(problem, measured.x, xs[1:])
     with opened(problem, xs[0], name, store) as (writer, contents):
         _note_settings(contents, limits, upward, seed)
-        ledger = Ledger(problem, contents, dataclasses.replace(limits, deadline=timer.deadline()))
+        limits = dataclasses.replace(limits, deadline=timer.deadline())
+        ledger = Ledger(problem, contents, limits, few=few)
         ledger.recheck(str(store))
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
         if contents.proof:
             wider = provable.exceeds(problem, limits, contents.proof.box)
             contents.progress.note("beyond_proof", wider)
 
-        systems = given and CoarseSystems.of(*given, problem, xs[0])
-        two_grid = TwoGrid(ledger, systems, xs[0]) if systems else None
+        two_grid = TwoGrid(ledger, systems) if systems else None
 
         def run(rounds: Iterator | None = None) -> str:
             rounds = rounds or Planner(ledger, upward, seed, brief, two_grid).rounds(xs)

@@ -67,9 +67,9 @@ def _extended(b: Restricted, known: Schur | None, rows: np.ndarray) -> Schur:
         rows, images = rows[used], b.times(rows[used])
         if known is not None:
             rows, images = np.vstack([known.basis, rows]), np.vstack([known.images, images])
+        if not (len(rows) and np.isfinite(images).all()):
+            raise np.linalg.LinAlgError("The modes are not finite.")
         values, mix = decompose(rows @ images.T, False)
-    if not (len(values) and np.isfinite(values).all()):
-        raise np.linalg.LinAlgError("The modes are not finite.")
     return Schur(values, mix @ rows, mix @ images)
 
 
@@ -125,6 +125,8 @@ def _nearest(b: Restricted, known: Schur | None, target: complex, seed: int) -> 
     """Real rows that span some further modes near the target."""
     solve = b.inverse(target, known and known.basis)
     start = solve(_noise(b, 1, seed + 1)[0])
+    if not np.isfinite(start).all():
+        raise np.linalg.LinAlgError("The target is an eigenvalue.")
     inverse = LinearOperator((b.size, b.size), solve, dtype=start.dtype)
     count = min(max(_AT_A_TIME, len(known.values) if known else 0), b.size // 4)
     try:

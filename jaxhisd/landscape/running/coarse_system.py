@@ -41,8 +41,9 @@ _AGREEMENT = 0.25
 class CoarseSystems:
     """`system` and `args` are as the user gave them, and `problem` is what they were bound to."""
 
-    def __init__(self, system: Energy, args: PyTree, problem: Problem, grid: Grid):
+    def __init__(self, system: Energy, args: PyTree, problem: Problem, grid: Grid, x: Array):
         self._system, self._args, self._problem, self.grid = system, args, problem, grid
+        self.interpolations = self._interpolations(x)  # from the coarsest grid on
 
     @classmethod
     def of(cls, system: Any, args: PyTree, problem: Problem, x: Array) -> "CoarseSystems | None":
@@ -58,10 +59,10 @@ class CoarseSystems:
             return None
         if not all(_scales(group) or _is_finite(group) for group in system.symmetry):
             return None
-        return cls(system, args, problem, grid)
+        systems = cls(system, args, problem, grid, x)
+        return systems if systems.interpolations else None
 
-    def interpolations(self, x: np.ndarray) -> list[Interpolation]:
-        """From the coarsest grid on. x is any state, in the measured units."""
+    def _interpolations(self, x: Array) -> list[Interpolation]:
         fine, space = np.array(self.grid.sizes), self._problem.system.space
         periodic = run_eagerly(_periodic_axes, self._problem, x)
         isometric = isinstance(space, Spheres) and space.axes is None
@@ -85,10 +86,9 @@ class CoarseSystems:
         galerkin, y = bind(self._galerkin(between), state, None)
         with contextlib.suppress(Exception):  # most functions are written for one shape
             direct, _ = bind(self._rediscretised(between), state, self._args)
-            slopes = [
-                run_eagerly(_slopes, one, y, size * between.gain) for one in (galerkin, direct)
-            ]
-            if np.all(np.abs(slopes[1] - slopes[0]) <= _AGREEMENT * np.abs(slopes[0]).max(axis=0)):
+            right = run_eagerly(_slopes, galerkin, y, size * between.gain)
+            found = run_eagerly(_slopes, direct, y, size * between.gain)
+            if np.all(np.abs(found - right) <= _AGREEMENT * np.abs(right).max(axis=0)):
                 return direct, y
         return galerkin, y
 
@@ -157,12 +157,11 @@ def _slopes(problem: Problem, y: Array, size: Array) -> Array:
     grid, y = Grid.of(problem.layout), problem.retract(y)
     assert grid is not None
     places = np.meshgrid(*((np.arange(n) + 0.5) / n - 0.5 for n in grid.sizes), indexing="ij")
-    signs = np.random.default_rng(0).uniform(0.5, 1, grid.components)
+    weights = np.random.default_rng(0).uniform(0.5, 1, grid.components)
     slopes = []
     for width in _BUMPS:
-        bump = grid.flat(
-            np.multiply.outer(signs, np.exp(-sum(p**2 for p in places) / width**2 / 2))
-        )
+        gaussian = np.exp(-sum(place**2 for place in places) / (2 * width**2))
+        bump = grid.flat(np.multiply.outer(weights, gaussian))
         bump = (bump / norm(bump)).astype(y.dtype)
         forces = [problem.unconstrained(y + part * size * bump)[0] for part in (0, 0.1, 2)]
         slopes.append([dot(bump, force - forces[0]) for force in forces[1:]])

@@ -33,7 +33,7 @@ from jaxhisd.parallel.batch import Batch, EagerBatch, put_rows, rows
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.deadline import now
 from jaxhisd.parallel.devices import placed, used_devices
-from jaxhisd.parallel.launch import Effort, Job
+from jaxhisd.parallel.launch import Effort, Job, suits_numpy
 from jaxhisd.problem.black_box.budget import over_budget
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own
@@ -47,6 +47,7 @@ from jaxhisd.search.verdict import End, Verdict, judge
 _FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
 _SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
 _FEW_UNKNOWNS, _EAGER_VERDICTS = 6, 300
+_EAGER_WORK, _VERDICT_STEPS = 3e6, 8  # steps times unknowns that take as long as compiling
 _SLOW_SIZE = 64  # unknowns, from which a dense step takes much longer than reading the clock
 _WIDER = 4  # than the start's length, at most, a point's own is taken to be, unless it lies far off
 _STEPS_TO_A_SAVE = 8  # a descent by steps cannot thin its path, so it needs more room
@@ -104,15 +105,25 @@ def _slide_many(shared: tuple, rows: tuple, active: Array) -> tuple:
 class Kernels:
     """Each result is a kernel's record, holding NumPy arrays with a row for each input.
 
-    `saves` is the number of states that are kept of a descent.
+    `saves` is the number of states that are kept of a descent. `few` says that few searches are
+    expected, so that those of a large energy run eagerly until that proves wrong.
     """
 
-    def __init__(self, problem: Problem, dtype: np.dtype, deadline: float = np.inf, saves: int = 0):
+    def __init__(
+        self,
+        problem: Problem,
+        dtype: np.dtype,
+        deadline: float = np.inf,
+        saves: int = 0,
+        few: bool = False,
+    ):
         self.saves, self.stride = saves, _STRIDE if problem.system.has_model or not saves else _FINE
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
         self.jacobian = with_fewest_calls(problem, _FIRST_BLOCK)
         self.is_quasi_newton = isinstance(self.jacobian, QuasiNewton)
-        self._warned, self.verdicts = False, 0
+        self._warned, self.verdicts, self._steps = False, 0, 0
+        large = problem.system.is_gradient and not problem.is_small
+        self._few = few and large and suits_numpy(problem)
         # Reading the clock would slow a light step, and a round of those is soon over anyway.
         slow = problem.scales.heavy or problem.scales.cost or self.size >= _SLOW_SIZE
         self.deadline = deadline if slow and on_cpu() else np.inf
@@ -150,9 +161,14 @@ class Kernels:
         return self.is_quasi_newton and plain and (is_noisy(problem) or self.saves > 0)
 
     @property
+    def _searches_eagerly(self) -> bool:
+        return self._few and self._steps * self.size <= _EAGER_WORK
+
+    @property
     def _judges_eagerly(self) -> bool:
         """A small landscape has had all its verdicts before their kernel would be compiled."""
-        return self.size <= _FEW_UNKNOWNS and self.verdicts <= _EAGER_VERDICTS
+        small = self.size <= _FEW_UNKNOWNS and self.verdicts <= _EAGER_VERDICTS
+        return small or self._few and _VERDICT_STEPS * self.verdicts * self.size <= _EAGER_WORK
 
     @functools.cached_property
     def _placed(self) -> Problem:
@@ -166,7 +182,8 @@ class Kernels:
         return Loop(method, self.jacobian, steps, checks=False, deadline=self._deadline)
 
     def _batch(self, kernel: Any, setting: Any, count: int = 1) -> Batch:
-        if self.problem.system.on_host or kernel is _examine_many and self._judges_eagerly:
+        eager = {_examine_many: self._judges_eagerly, run_many: self._searches_eagerly}
+        if self.problem.system.on_host or eager.get(kernel):
             return EagerBatch(kernel, self.problem, setting)
         row_bytes = self._loop().row_bytes(np.empty(self.size, self.dtype))
         if kernel is _settle_many:
@@ -188,7 +205,7 @@ class Kernels:
         x, none = np.zeros((1, self.size), self.dtype), np.empty((0, self.size))
         ends = self._padded(self.at(x))
         jobs: list[Job] = []
-        if searches:
+        if searches and not self._searches_eagerly:
             goals = self._goals([Goal(x[0], 0, none, 1)]), Own()
             jobs.extend(self._batch(run_many, self._loop()).prepare(goals))
         if searches and flows:
@@ -225,6 +242,7 @@ class Kernels:
             pass
         loop = self._loop(descending)
         arrivals = self._batch(run_many, loop, len(goals))((self._goals(goals), Own()))
+        self._steps = self._steps + int(arrivals.counts.steps.sum())
         self._warned = self._warned or warn_if_slow(self.problem, self.jacobian, arrivals.counts)
         return arrivals
 

@@ -50,11 +50,16 @@ class Ledger:
     """
 
     def __init__(
-        self, problem: Problem, contents: Contents, limits: Limits | None = None, saves: int = 0
+        self,
+        problem: Problem,
+        contents: Contents,
+        limits: Limits | None = None,
+        saves: int = 0,
+        few: bool = False,
     ):
         self.problem, self.contents, self.limits = problem, contents, limits or Limits()
         self.kernels = Kernels(
-            problem, np.dtype(contents.header.dtype), self.limits.deadline, saves
+            problem, np.dtype(contents.header.dtype), self.limits.deadline, saves, few
         )
         self.changed: set[int] = set()
         self.units = problem.to_user(np.ones(problem.layout.size, self.kernels.dtype))

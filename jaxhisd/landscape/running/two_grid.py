@@ -29,6 +29,7 @@ from jaxhisd.search.status import Status
 
 # What interpolation may lose of a state's pattern, and of a mode.
 _STATE_ERROR, _MODE_ERROR = 0.05, 0.2
+_PINNING_ERROR = 0.01  # the same for a state, where a grid may break a continuous symmetry
 _FAINT = 1e-3  # of a point's radius: an error that does not count, even in a uniform state
 _NEAR = 0.5  # of a point's radius: how far from it its counterpart may lie
 _POLISH_STEPS = 60
@@ -85,9 +86,9 @@ class TwoGrid:
     Where there is none, the ledger runs them itself.
     """
 
-    def __init__(self, ledger: Ledger, systems: CoarseSystems, x: np.ndarray):
+    def __init__(self, ledger: Ledger, systems: CoarseSystems):
         self.ledger, self._systems = ledger, systems
-        self._grids = systems.interpolations(x)  # those that have resolved every point so far
+        self._grids = systems.interpolations  # those that have resolved every point so far
         self._level: _Level | None = None
         self._seen = 0
 
@@ -153,7 +154,9 @@ class TwoGrid:
         with eagerly(site.x.dtype):
             fields = grid.fields(site.record.x)
             pattern = problem.from_user(grid.flat(fields - fields.mean(grid.axes, keepdims=True)))
-        allowed = _STATE_ERROR * np.linalg.norm(pattern) + _FAINT * site.radius
+        pins = any(group.approximate for group in problem.system.symmetry)
+        part = _PINNING_ERROR if pins else _STATE_ERROR
+        allowed = part * np.linalg.norm(pattern) + _FAINT * site.radius
         leading = site.basis[: site.record.index + site.record.nullity + 1]
         return lost(site.x) <= allowed and all(lost(mode) <= _MODE_ERROR for mode in leading)
 

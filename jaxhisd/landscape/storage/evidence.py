@@ -31,7 +31,8 @@ class Evidence:
     `unseen` is infinite where the run supports no estimate; `doubt` then says why. `incomplete`
     says that points are known to be missing. Under a finite symmetry, `alternating_sum` counts
     each point with all its copies. `unchecked` counts the stored points of a black box whose index
-    a resumed run has not measured again.
+    a resumed run has not measured again. `coarse` is the longest side of a coarser grid on which
+    searches ran, or 0.
     """
 
     stopped: str
@@ -46,6 +47,7 @@ class Evidence:
     unchecked: int = 0
     proved: bool = False
     undecided: tuple[Region, ...] = ()
+    coarse: int = 0
     _box: str = field(default="", repr=False)  # that of the proof, in words
     _open_space: bool = field(default=False, repr=False)  # flat space, all of it searched
     _over_copies: bool = field(default=False, repr=False)
@@ -78,6 +80,7 @@ class Evidence:
             unchecked=progress.noted("unchecked"),
             proved=proved,
             undecided=proof.undecided if proof else (),
+            coarse=progress.noted("coarse"),
             _box=_in_words(proof.box[None]) if proof else "",
             _open_space=open_space,
             _over_copies=bool(header.symmetry) and whole is not None,
@@ -107,6 +110,11 @@ class Evidence:
             held.append(
                 f"{self.unchecked} stored points were not checked again, and hold only if the "
                 "system is unchanged."
+            )
+        if self.coarse:
+            held.append(
+                f"Searches ran on a grid of {self.coarse} cells a side; each point was polished "
+                "and judged on the full one."
             )
         stopped = (
             f"Stopped because {_REASONS.get(self.stopped, self.stopped)} "
