@@ -49,9 +49,8 @@ def test_interpolation_keeps_what_the_coarse_grid_can_hold():
 
     between = Interpolation((50, 37), (16, 12), (True, False), False)
     fine, coarse = field(*centres(50, 37)), field(*centres(16, 12))
-    assert np.allclose(between.prolong(coarse), fine) and np.allclose(
-        between.restrict(fine), coarse
-    )
+    assert np.allclose(between.prolong(coarse), fine)
+    assert np.allclose(between.restrict(fine), coarse)
     noise = np.random.default_rng(0).normal(size=(16, 12))
     assert np.allclose(between.prolong(noise[::-1, ::-1]), between.prolong(noise)[::-1, ::-1])
 

@@ -106,7 +106,7 @@ class Kernels:
     """Each result is a kernel's record, holding NumPy arrays with a row for each input.
 
     `saves` is the number of states that are kept of a descent. `few` says that few searches are
-    expected, so that those of a large energy run eagerly until that proves wrong.
+    expected, so that those with a sparse factor run eagerly until that proves wrong.
     """
 
     def __init__(
@@ -122,8 +122,7 @@ class Kernels:
         self.jacobian = with_fewest_calls(problem, _FIRST_BLOCK)
         self.is_quasi_newton = isinstance(self.jacobian, QuasiNewton)
         self._warned, self.verdicts, self._steps = False, 0, 0
-        large = problem.system.is_gradient and not problem.is_small
-        self._few = few and large and suits_numpy(problem)
+        self._few = few and problem.scales.pattern is not None and suits_numpy(problem)
         # Reading the clock would slow a light step, and a round of those is soon over anyway.
         slow = problem.scales.heavy or problem.scales.cost or self.size >= _SLOW_SIZE
         self.deadline = deadline if slow and on_cpu() else np.inf

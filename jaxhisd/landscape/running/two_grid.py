@@ -33,6 +33,8 @@ _PINNING_ERROR = 0.01  # the same for a state, where a grid may break a continuo
 _FAINT = 1e-3  # of a point's radius: an error that does not count, even in a uniform state
 _NEAR = 0.5  # of a point's radius: how far from it its counterpart may lie
 _POLISH_STEPS = 60
+# Verdicts on a coarse end that may be the grid's fault. The search then goes on from there.
+_REFUSED = Status.NOT_SYMMETRIC, Status.SPECTRUM
 
 
 class _Counterpart(NamedTuple):
@@ -103,7 +105,8 @@ class TwoGrid:
         if tried:
             ledger.contents.progress.searches += len(tried)
             with muted():
-                ends, _ = level.ledger.run([self._from_counterpart(level, one) for one in tried])
+                coarse = [self._from_counterpart(level, one) for one in tried]
+                ends, arrivals = level.ledger.run(coarse)
             points = self._polished(level, ends, [search.parent for search in tried])
             if self._current() is not level:  # they have led to a point that it does not resolve
                 self.run(searches)
@@ -111,6 +114,10 @@ class TwoGrid:
             ledger.link(tried, points)
             pairs = zip(tried, ends, strict=True)
             again += [search for search, end in pairs if self._is_doubtful(level, search, end)]
+            for i in np.flatnonzero(np.isin(arrivals.status, _REFUSED)):
+                goal, x = tried[i].goal, level.up(arrivals.end.x[i])
+                goal = Goal(x, goal.index, goal.frame[:0], goal.radius, max_steps=_POLISH_STEPS)
+                again += [tried[i]._replace(goal=goal)] * (ends[i] is None)
         if again and not ledger.kernels.is_late:
             ledger.run(again)
 
