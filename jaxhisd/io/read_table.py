@@ -30,7 +30,7 @@ _LABELS |= {"note", "notes", "comment", "comments", "remark", "remarks", *_SPECI
 # These could be coordinates themselves, so they are labels only beside x, y, z.
 _LABELS_BESIDE_X = {"no", "nr", "number", "row", "start", "point", "nullity", "residual", "hits"}
 _LABELS_BESIDE_X |= {"arclength", "branch", "event", "parameter", "enclosed", "proved"}
-_LABELS_BESIDE_X |= {"cycle", "period", "phase"}
+_LABELS_BESIDE_X |= {"cycle", "period", "phase", "copies"}
 
 
 class _Row(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+from jaxhisd.cli.starts import read_starts
 from jaxhisd.landscape.graph import Landscape
 from jaxhisd.landscape.storage import store
 from jaxhisd.landscape.storage.export import FORMATS, as_json
@@ -56,12 +57,12 @@ def test_csv_has_exact_numbers_and_no_formulas(tmp_path):
     land = landscape({NASTY: np.zeros(()), "w": np.zeros((1, 2))})
     with open(exported(land, tmp_path / "a.csv"), encoding="utf-8", newline="") as stream:
         names, *rows = csv.reader(stream)
-    assert names[:3] + names[7:] == ["id", "index", "energy", "x.w[0][0]", "x.w[0][1]"]
-    assert re.fullmatch(r"x\.[\w%]+", names[6])
-    assert unquote(names[6][2:], errors="surrogatepass") == NASTY
-    table = np.array(rows, float)
+    assert names[:3] + names[8:] == ["id", "index", "energy", "x.w[0][0]", "x.w[0][1]"]
+    assert re.fullmatch(r"x\.[\w%]+", names[7])
+    assert unquote(names[7][2:], errors="surrogatepass") == NASTY
+    table = np.array([[cell or "nan" for cell in row] for row in rows], float)
     np.testing.assert_array_equal(table[:, 2], [p.energy for p in land.points])
-    np.testing.assert_array_equal(table[:, 6:], [r.x for r in land._contents.records])
+    np.testing.assert_array_equal(table[:, 7:], [r.x for r in land._contents.records])
 
 
 @pytest.mark.parametrize("kind", ["energy", "field"])
@@ -156,8 +157,11 @@ def test_every_format_holds_complex_states_and_copies(tmp_path):
     assert [point["copies"] for point in data["points"]] == [None, 4, None]
 
     names, *rows = csv.reader(exported(land, tmp_path / "a.csv").read_text().splitlines())
-    assert names[6:] == ["x[0][0].real", "x[0][0].imag", "x[0][1].real", "x[0][1].imag"]
-    assert list(map(float, rows[1][6:])) == [a, b, c, d]
+    assert names[5:7] == ["copies", "hits"] and [row[5] for row in rows] == ["", "4", ""]
+    assert names[7:] == ["x[0][0].real", "x[0][0].imag", "x[0][1].real", "x[0][1].imag"]
+    assert list(map(float, rows[1][7:])) == [a, b, c, d]
+    starts = read_starts([str(tmp_path / "a.csv")]).values
+    np.testing.assert_array_equal(starts, [point.x for point in land.points])
 
     nodes = networkx.read_graphml(exported(land, tmp_path / "a.graphml"), node_type=int).nodes
     assert (json.loads(nodes[1]["x"]), json.loads(nodes[1]["x_imag"])) == (real, imag)

@@ -176,12 +176,12 @@ def _proof_flags(contents: Contents) -> list[dict[str, bool]]:
 def _write_csv(contents: Contents, path: Path) -> None:
     # Programs take all columns after `hits` for the coordinates, so new ones go before it.
     proof = _proof_flags(contents)
-    names = [*list(_SCALARS)[:-1], *(proof[0] if proof else ()), "hits"]
+    names = [*list(_SCALARS)[:-1], "copies", *(proof[0] if proof else ()), "hits"]
     with open(path, "w", encoding="utf-8", newline="") as stream:
         rows = csv.writer(stream)
         rows.writerow([*names, *columns(contents.header.layout)])
         for point, flags in zip(contents.records, proof, strict=True):
-            values = _scalars(point) | flags
+            values = _scalars(point) | {"copies": plain(point.copies)} | flags
             rows.writerow([*(values[name] for name in names), *point.x.tolist()])
 
 
