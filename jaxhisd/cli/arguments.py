@@ -127,7 +127,7 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "quiet": (None, "show no progress", {}),
     "bounds": (
         "LOW,HIGH",
-        "keep only points inside; once for all coordinates, or once for each",
+        "accept only points inside; once for all coordinates, or once for each",
         {"type": _BOUNDS, **_REPEATED},
     ),
     "max-index": ("K", "keep no point of a higher index", {"type": _WHOLE}),
@@ -208,7 +208,7 @@ def _parser() -> argparse.ArgumentParser:
     store = "a file written by --store or --save"
     limits = "bounds max-index max-energy max-points max-seconds no-upward prove"
     command(commands.explore, f"{_SYSTEM} {limits} store plot report all json", system=system)
-    steps = "index direction method tol max-steps"
+    steps = "index direction method tol max-steps bounds"
     command(commands.search, f"{_SYSTEM} {steps} all json", system=system)
     route = "end labelled max-seconds store export plot all json"
     command(commands.connect, f"{_SYSTEM} {route}", system=system)

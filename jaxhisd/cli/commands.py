@@ -84,7 +84,7 @@ def explore(options: Namespace) -> Result:
 def search(options: Namespace) -> Result:
     """Find one stationary point of a given index from each start."""
     subject = subject_of(options)
-    v0 = _frame(options, subject)
+    v0, bounds = _frame(options, subject), _bounds(options.bounds, subject)
     progress = _announce(options, f"Searching {subject.name}")
     found = hs.find_saddles(
         subject.system,
@@ -94,6 +94,7 @@ def search(options: Namespace) -> Result:
         method=options.method,
         tol=options.tol,
         max_steps=options.max_steps,
+        bounds=bounds,
         args=subject.args,
         progress=progress,
     )

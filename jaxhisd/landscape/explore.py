@@ -23,10 +23,9 @@ from jaxhisd.measure.pattern import with_pattern
 from jaxhisd.measure.survey import Measured, measure_before
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.interrupts import deferred_interrupt
-from jaxhisd.problem.arguments import whole_number
+from jaxhisd.problem.arguments import checked_bounds, whole_number
 from jaxhisd.problem.black_box.budget import budgeted
 from jaxhisd.problem.evaluation.settings import own_settings
-from jaxhisd.problem.layout import as_arrays
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import bind_starts
 from jaxhisd.problem.warning import warn
@@ -231,7 +230,7 @@ def _note_settings(contents: Contents, limits: Limits, upward: bool, seed: int) 
 def limits_of(
     problem: Problem, max_index: Any, max_points: Any, bounds: Any, max_energy: Any
 ) -> Limits:
-    lower, upper = (-np.inf, np.inf) if bounds is None else _corners(problem, bounds)
+    lower, upper = (-np.inf, np.inf) if bounds is None else checked_bounds(problem, bounds)
     if max_energy is not None and not problem.system.has_energy:
         raise ValueError("max_energy needs an energy, and this system has none; use bounds.")
     if max_energy is not None and np.isnan(max_energy):
@@ -243,25 +242,3 @@ def limits_of(
         lower=lower,
         upper=upper,
     )
-
-
-def _corners(problem: Problem, bounds: Any) -> tuple[Any, Any]:
-    layout = problem.layout
-
-    def corner(value: Any) -> np.ndarray:
-        return np.asarray(layout.broadcast(as_arrays(value, "bounds")), float)
-
-    try:
-        lower, upper = map(corner, bounds)
-    except (TypeError, ValueError):
-        raise ValueError(
-            "bounds must be (lower, upper), each a number or shaped like x0."
-        ) from None
-    if not np.all(lower <= upper):
-        raise ValueError("bounds must be (lower, upper) with lower <= upper in every coordinate.")
-    if np.all(lower == upper):
-        raise ValueError(
-            "bounds encloses a single point. Give the two corners of a box, such as "
-            "([xmin, ymin], [xmax, ymax]), not one range for each coordinate."
-        )
-    return lower, upper

@@ -51,6 +51,10 @@ REASONS = {
         "The budget of calls ran out before a point was confirmed. .x is the last point reached; "
         "start from it with a larger max_calls."
     ),
+    "OUT_OF_BOUNDS": (
+        "The point is stationary and of the requested index, but lies outside the bounds. Try "
+        "another start or v0, or widen them."
+    ),
 }
 
 

@@ -45,6 +45,31 @@ def positive(value: Any, name: str, dtype: np.dtype, zero: bool = False) -> Any:
     return number.astype(dtype)
 
 
+def checked_bounds(problem: Problem, bounds: Any) -> tuple[Any, Any]:
+    """The two flat corners. Their order is checked unless they are traced."""
+
+    def corner(value: Any) -> Any:
+        flat = problem.layout.broadcast(as_arrays(value, "bounds"))
+        return flat if is_traced(flat) else np.asarray(flat, float)
+
+    try:
+        lower, upper = map(corner, bounds)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be (lower, upper), each a number or shaped like x0."
+        ) from None
+    if is_traced((lower, upper)):
+        return lower, upper
+    if not np.all(lower <= upper):
+        raise ValueError("bounds must be (lower, upper) with lower <= upper in every coordinate.")
+    if np.all(lower == upper):
+        raise ValueError(
+            "bounds encloses a single point. Give the two corners of a box, such as "
+            "([xmin, ymin], [xmax, ymax]), not one range for each coordinate."
+        )
+    return lower, upper
+
+
 def checked_frame(
     problem: Problem, v0: PyTree, index: int, dtype: np.dtype, starts: int | None = None
 ) -> Any:

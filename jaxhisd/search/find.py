@@ -21,7 +21,13 @@ from jaxhisd.parallel.hosts import together
 from jaxhisd.parallel.launch import Effort, execute, launch, prepare, run_eagerly, suits_numpy
 from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.problem.advice import Traits
-from jaxhisd.problem.arguments import checked_frame, checked_index, positive, whole_number
+from jaxhisd.problem.arguments import (
+    checked_bounds,
+    checked_frame,
+    checked_index,
+    positive,
+    whole_number,
+)
 from jaxhisd.problem.binding import bind
 from jaxhisd.problem.black_box.budget import budgeted, over_budget, own_exceptions, raise_failure
 from jaxhisd.problem.evaluation.jaxpr_key import Keyed, is_users, key_of_call
@@ -32,6 +38,7 @@ from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own, bind_batch, with_own
 from jaxhisd.problem.warning import warn
 from jaxhisd.search.barzilai import BarzilaiBorwein
+from jaxhisd.search.bounds import Bounds
 from jaxhisd.search.classify import enlarged, reported
 from jaxhisd.search.derivative import attach
 from jaxhisd.search.fixed import FixedStep
@@ -48,6 +55,7 @@ from jaxhisd.search.solve import (
     solve_in_turn,
     solve_one,
     trimmed,
+    within_bounds,
 )
 from jaxhisd.search.status import Status
 from jaxhisd.search.trust import TrustRegion
@@ -57,6 +65,7 @@ METHODS = {"trust-region": TrustRegion, "euler": FixedStep, "barzilai-borwein": 
 _MORE_DIRECTIONS = 8  # beyond the index, that a batch reports
 _ASIDE = 0.1  # of the length: a step along a zero mode, from which a multiple root pulls back
 _FEW = 4  # searches, which are over before a kernel for them would have been compiled
+_JUDGED = Status.SUCCESS, Status.WRONG_INDEX, Status.OUT_OF_BOUNDS
 _RECORD_BYTES = 2**28  # for all iterates, unless max_steps is given
 
 
@@ -74,6 +83,7 @@ def find_saddle(
     args: PyTree = None,
     record: bool = False,
     max_calls: int | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
 ) -> Saddle:
     """Search for a stationary point with `index` unstable directions.
 
@@ -95,15 +105,17 @@ def find_saddle(
         args: Parameters, passed on as `fn(x, args)`.
         record: Keep the iterates in `path`: up to `max_steps` if given, or else up to 256 MB.
         max_calls: The most calls of a black box's functions, those of the verdict included.
+        bounds: (lower, upper), each a number or shaped like x0. A point outside is no success, so
+            the search restarts as after any failure. Its steps may leave the box.
 
     >>> saddle = hs.find_saddle(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [0.9, 0.1], 1)
     >>> bool(saddle.success), round(float(saddle.energy), 4)
     (True, 1.0)
     """
     problem, x = bind(system, x0, args)
-    traced = in_transformation() or is_traced((problem, x, v0, tol, max_steps))
+    traced = in_transformation() or is_traced((problem, x, v0, tol, max_steps, bounds))
     problem = problem if traced else _knowing_pattern(problem, x, method)
-    request = _request(problem, x, index, method, tol, max_steps, record, traced)
+    request = _request(problem, x, index, method, tol, max_steps, record, bounds, traced)
     v = None if v0 is None else checked_frame(problem, v0, int(request.index), x.dtype)
     fixed, request, start, v = without_gradient((problem, request, x, v))
     few_steps = isinstance(request.loop.method, TrustRegion)
@@ -154,6 +166,7 @@ def find_saddles(
     args_per_start: bool = False,
     progress: bool | None = None,
     max_calls: int | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
 ) -> Saddle:
     """`find_saddle` from each start along the leading axis of `x0s`, on all cores and devices.
 
@@ -166,7 +179,9 @@ def find_saddles(
     """
     problem, xs, sweep = bind_batch(system, x0s, args, args_per_start)
     problem = _knowing_pattern(problem, xs[0], method)
-    request = _request(problem, xs[0], index, method, tol, max_steps, record, False, len(xs))
+    request = _request(
+        problem, xs[0], index, method, tol, max_steps, record, bounds, False, len(xs)
+    )
     vs = None if v0 is None else checked_frame(problem, v0, int(request.index), xs.dtype, len(xs))
     audit(problem, xs[0], "x0s[0]")
     with (
@@ -238,6 +253,7 @@ def _request(
     tol: Any,
     max_steps: Any,
     record: bool,
+    bounds: Any,
     traced: bool,
     starts: int | None = None,
 ) -> Request:
@@ -264,7 +280,9 @@ def _request(
     model = for_approach(problem, stepping, index) if spare and dense is None else None
     approach = None if model is None else Loop(method, model, kept, most_checks=0)
     directions = room + _MORE_DIRECTIONS if starts else size
-    return Request(loop, judging, tol, steps, np.int32(index), room, directions, approach)
+    corners = () if bounds is None else checked_bounds(problem, bounds)
+    box = Bounds(*(corner.astype(x.dtype) for corner in corners)) if corners else None
+    return Request(loop, judging, tol, steps, np.int32(index), room, directions, approach, box)
 
 
 def _version(problem: Problem, loop: Loop, x: Any, rows: int) -> Keyed:
@@ -290,7 +308,8 @@ def _with_enough_modes(problem: Problem, request: Request, outcome: Outcome) -> 
     verdict = enlarged(problem, request.jacobian, outcome.verdict, outcome.end, request.tol)
     status = final_status(verdict, Status.SUCCESS, request.index)
     counts, kept = outcome.counts.plus(0, verdict.products), trimmed(verdict, request.directions)
-    return outcome._replace(verdict=kept, status=status, counts=counts)
+    outcome = outcome._replace(verdict=kept, status=status, counts=counts)
+    return within_bounds(problem, request.bounds, outcome)
 
 
 def _warn_of_family(problem: Problem, request: Request, outcome: Outcome) -> None:
@@ -312,7 +331,7 @@ def _warn_of_family(problem: Problem, request: Request, outcome: Outcome) -> Non
 def as_saddle(problem: Problem, outcome: Outcome, x: Any, traits: Traits) -> Saddle:
     path, state, traced = outcome.path, problem.layout.state, is_traced(outcome.status)
     if not traced and over_budget(problem.system):  # a refused call spoils all but a full verdict
-        judged = outcome.status <= Status.WRONG_INDEX
+        judged = np.isin(outcome.status, _JUDGED)
         status: Any = np.where(judged, outcome.status, np.int32(Status.MAX_CALLS))
         outcome = outcome._replace(status=status)
     if path is not None and not traced:

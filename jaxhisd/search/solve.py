@@ -18,6 +18,7 @@ from jaxhisd.measure.survey import Measured, first_radius, measure
 from jaxhisd.parallel.launch import launch_within
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own, with_own
+from jaxhisd.search.bounds import Bounds
 from jaxhisd.search.loop import Arrival, Counts, Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
@@ -50,6 +51,7 @@ class Request(Module):
     room: int = eqx.field(static=True)  # rows of a frame; those beyond the index are zero
     directions: int = eqx.field(static=True)  # how many to report
     approach: Loop | None = None  # runs once before `loop`, to give it a warm start
+    bounds: Bounds | None = None
 
 
 class Outcome(NamedTuple):
@@ -136,7 +138,17 @@ def conclude(problem: Problem, request: Request, search: Search, arrival: Arriva
         end = End(*map(problem.from_user, end[:3]))
     verdict = judge(problem, request.jacobian, end, search.goal.index, search.goal.tol)
     arrival = arrival._replace(end=end, path=None if path is None else stepping.to_user(path))
-    return concluded(arrival, verdict, search.goal.index, request.directions)
+    outcome = concluded(arrival, verdict, search.goal.index, request.directions)
+    return within_bounds(problem, request.bounds, outcome)
+
+
+def within_bounds(problem: Problem, bounds: Bounds | None, outcome: Outcome) -> Outcome:
+    if bounds is None:
+        return outcome
+    x, inside = bounds.admit(problem, outcome.end.x, outcome.verdict.spread)
+    outside = (outcome.status == Status.SUCCESS) & ~inside
+    status = xp.where(outside, Status.OUT_OF_BOUNDS, outcome.status).astype(xp.int32)
+    return outcome._replace(end=outcome.end._replace(x=x), status=status)
 
 
 def concluded(arrival: Arrival, verdict: Verdict, index: Array, directions: int) -> Outcome:

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     CUSP = 11
     NOISY = 12
     MAX_CALLS = 13
+    OUT_OF_BOUNDS = 14
 
     def __str__(self) -> str:
         return REASONS[self.name]

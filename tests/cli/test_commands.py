@@ -101,6 +101,12 @@ def test_search_reports_each_start(run):
     assert failed.code == 1 and "max_steps (1 of 1): No stationary point" in failed.out
 
 
+@pytest.mark.thorough
+def test_search_keeps_to_the_bounds(run):
+    done = run("search", "muller-brown", "--start", "-0.8,0.6", "--bounds", "5,6", "--json")
+    assert (done.code, done.json["searches"][0]["status"]) == (1, "out_of_bounds")
+
+
 def test_convergence_gives_the_papers_error(run):
     done = run("convergence", "minyaev-quapp", "--direction", "0,1", "--json")
     assert done.json["error_x"][0] == pytest.approx(2.19e-2, rel=3e-3)

@@ -62,7 +62,8 @@ class Torus(Space):
 
     def lifted(self, layout: Layout, x: np.ndarray, lower: np.ndarray) -> np.ndarray:
         periods, closed = self._periods(layout)
-        turns = np.where(closed & np.isfinite(lower), np.ceil((lower - x) / periods), 0)
+        lib: Any = xp if is_traced((x, lower)) else np
+        turns = lib.where(closed & lib.isfinite(lower), lib.ceil((lower - x) / periods), 0)
         return x + turns * periods
 
     def codimension(self, layout: Layout, x: jax.ShapeDtypeStruct) -> int:
