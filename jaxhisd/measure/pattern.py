@@ -19,7 +19,7 @@ _MOST_UNKNOWNS = 2**18
 _WIDEST_CUT = 600  # unknowns; a factor's time grows as the cube of this, and here takes a second
 
 
-def with_pattern(problem: Problem, x0: np.ndarray) -> Problem:
+def with_pattern(problem: Problem, x0: np.ndarray, widest: int = _WIDEST_CUT) -> Problem:
     """The problem, knowing its Hessian's pattern if a sparse factor suits it."""
     system = problem.system
     suited = system.is_gradient and system.preconditioner is None and not problem.scales.cost
@@ -39,7 +39,7 @@ def with_pattern(problem: Problem, x0: np.ndarray) -> Problem:
         if not defined.any():
             return problem
         pattern = find_pattern(lambda mask: products(mask * weights)[defined].any(axis=0), len(x0))
-    if pattern is None or pattern.bandwidth > _WIDEST_CUT:
+    if pattern is None or pattern.bandwidth > widest:
         return problem
     return problem.with_scales(pattern=pattern)
 

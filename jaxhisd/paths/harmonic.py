@@ -24,14 +24,19 @@ from jaxhisd.problem.metric import Metric
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.system import System
 
-_LARGEST = 5000  # unknowns, for which all eigenvalues take about a minute
+LARGEST = 5000  # unknowns, for which all eigenvalues take about a minute
 _CENTRAL = 2.5  # times a one-sided step: a central difference bends less, so it can be longer
 
 
 class Harmonic(NamedTuple):
-    eigenvalues: np.ndarray  # against the masses, without constraints and zero modes
+    """The eigenvalues are against the masses, without constraints and zero modes."""
+
+    eigenvalues: np.ndarray  # all of them, or from a sparse factor the lowest few
+    log_determinant: float  # of the magnitudes of all
+    unstable: int
     energy: float
     offset: float  # Newton's step, as a part of the length
+    uncertainty: float  # the same at most, in the user's units
     motions: int  # of the symmetry, that move this point
 
 
@@ -40,8 +45,13 @@ def _harmonic(problem: Problem, x: Array) -> tuple[Array, ...]:
     energy = problem.energy(x)
     modes, _ = dense.lowest_modes(here, dense.blank(problem, x, x[None][:0]), xp.int32(0), True)
     split = Split(here, dense, modes)
-    offset = norm(split.parts / split.sizes) / problem.scales.length
-    return dense.in_user_units(here, modes)[0], modes.count, energy, offset
+    distance = norm(split.parts / split.sizes)
+    return dense.in_user_units(here, modes)[0], modes.count, energy, distance
+
+
+def offsets(problem: Problem, distance: Any) -> tuple[float, float]:
+    """A Newton step's length in the measured units, as the `offset` and the `uncertainty`."""
+    return float(distance / problem.scales.length), float(np.max(problem.to_user(distance)))
 
 
 def weighed(system: Any, masses: Any, x: Any, name: str = "masses") -> System:
@@ -77,9 +87,9 @@ def bind_weighed(
 
 def harmonic(problem: Problem, x: np.ndarray, name: str) -> Harmonic:
     """x is in the user's units. A black box takes two calls for each unknown."""
-    if len(x) > _LARGEST:
+    if len(x) > LARGEST:
         raise ValueError(
-            f"This needs every eigenvalue, which is offered for up to {_LARGEST} unknowns, not "
+            f"This needs every eigenvalue, which is offered for up to {LARGEST} unknowns, not "
             f"{len(x)}. Use a coarser grid, or fix the atoms that are far from the reaction."
         )
     measured = measure_on_host(problem, x)
@@ -88,11 +98,16 @@ def harmonic(problem: Problem, x: np.ndarray, name: str) -> Harmonic:
     if problem.system.has_model:  # its noise may not show in a second call
         least = _CENTRAL * problem.system.shortest_step
         problem = problem.with_scales(spacing=np.maximum(problem.scales.spacing, least))
-    values, count, energy, offset = jax.device_get(execute(_harmonic, problem, measured.x))
+    values, count, energy, distance = jax.device_get(execute(_harmonic, problem, measured.x))
     if np.isnan(values[:count]).any():
         raise_failure(problem.system)
         raise ValueError(f"The force is not defined on all sides of {name}; give a smooth point.")
-    return Harmonic(values[:count], float(energy), float(offset), problem.dimension - int(count))
+    values, motions = values[:count], problem.dimension - int(count)
+    with np.errstate(divide="ignore"):
+        logarithm = float(np.log(np.abs(values), dtype=float).sum())
+    unstable = int(np.sum(values <= 0))
+    offset, uncertainty = offsets(problem, distance)
+    return Harmonic(values, logarithm, unstable, float(energy), offset, uncertainty, motions)
 
 
 def masses_of(system: Any, masses: Any, *states: Any) -> Any:

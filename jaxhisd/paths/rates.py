@@ -5,7 +5,7 @@
     ν = sqrt(Π λ at the minimum / Π λ > 0 at the saddle) / 2π
 
 A symmetry's zero modes have no λ. Each point has the volume of its orbit in their place, over
-sqrt(2π kT) for each of them.
+sqrt(2π kT) for each of them (Langer's theory).
 """
 
 from dataclasses import dataclass
@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.graph import Point
-from jaxhisd.paths.harmonic import Harmonic, bind_weighed, harmonic, masses_of, per_second
+from jaxhisd.paths.harmonic import LARGEST, Harmonic, bind_weighed, harmonic, masses_of, per_second
 from jaxhisd.paths.sides import require_joined
+from jaxhisd.paths.sparse_harmonic import sparse_harmonic, with_wide_pattern
 from jaxhisd.problem.black_box.budget import budgeted
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.problem import Problem
@@ -25,6 +26,7 @@ from jaxhisd.search.results import Saddle
 
 _STATIONARY = 0.05  # of the length: a longer Newton step would change the eigenvalues
 _SAME_BARRIER = 1e-3
+_STEPS_APART = 4  # Newton steps, by which two images of an inexact point may differ
 
 
 @dataclass(frozen=True)
@@ -93,25 +95,35 @@ def _rate(
     kT = _thermal(kT)
     if not problem.system.has_energy:
         raise ValueError("A rate needs the barrier, and this BlackBox has no energy; give energy=.")
-    points = []
+    problem, points = with_wide_pattern(problem, xs[1]), []
     for index, (name, state) in enumerate(states.items()):
         judged = isinstance(state, Point) or isinstance(state, Saddle) and state.success
         verdict = state if judged else classify(system, problem.layout.state(xs[index]), args=args)
         _require_regular(verdict, index, name)
-        points.append(harmonic(problem, xs[index], name))
+        points.append(_expanded(problem, xs[index], name))
         _require_stationary(points[-1], index, name)
     low, top = points
     barrier = top.energy - low.energy
     orbits = _orbit_ratio(problem, xs, points) if low.motions or top.motions else 1.0
     if not _are_neighbours(states["minimum"], states["saddle"], xs[0], barrier):
         require_joined(system, states["minimum"], states["saddle"], args)
-    stable = (
-        np.log(low.eigenvalues, dtype=float).sum() - np.log(top.eigenvalues[1:], dtype=float).sum()
-    )
-    speed = np.sqrt(-top.eigenvalues[0]) if overdamped else per_second(problem.system)
+    growth = -float(top.eigenvalues[0])
+    stable = low.log_determinant - top.log_determinant + np.log(growth)
+    speed = np.sqrt(growth) if overdamped else per_second(problem.system)
     logarithm = stable / 2 + np.log(speed * orbits / (2 * np.pi))
     logarithm = logarithm + (low.motions - top.motions) / 2 * np.log(2 * np.pi * kT)
     return Rate(np.exp(logarithm - barrier / kT), np.exp(logarithm), barrier)
+
+
+def _expanded(problem: Problem, x: np.ndarray, name: str) -> Harmonic:
+    point = sparse_harmonic(problem, x, name)
+    if point is None and len(x) > LARGEST:
+        raise ValueError(
+            f"Beyond {LARGEST} unknowns a rate needs a sparse Hessian that can be factored on the "
+            f"CPU, and the one at {name} is not of that kind. Use a coarser grid, or fix what is "
+            "far from the reaction."
+        )
+    return point or harmonic(problem, x, name)
 
 
 def _are_neighbours(minimum: Any, saddle: Any, x: np.ndarray, barrier: float) -> bool:
@@ -145,7 +157,7 @@ def _require_regular(verdict: Any, index: int, name: str) -> None:
 
 
 def _require_stationary(point: Harmonic, index: int, name: str) -> None:
-    if not point.offset <= _STATIONARY or np.sum(point.eigenvalues <= 0) != index:
+    if not point.offset <= _STATIONARY or point.unstable != index:
         raise ValueError(
             f"{name} is not a stationary point of index {index} of this system and these args. "
             f"Refine it with hs.find_saddle(system, {name}, {index})."
@@ -154,21 +166,10 @@ def _require_stationary(point: Harmonic, index: int, name: str) -> None:
 
 def _orbit_ratio(problem: Problem, xs: np.ndarray, points: list[Harmonic]) -> float:
     """The volume of the saddle's images under the continuous symmetry, over the minimum's."""
-    layout, metric = problem.layout, problem.system.metric
-    groups = [group for group in problem.system.symmetry if not group.countable]
-    masses = layout.unflatten(
-        np.ones_like(xs[0]) if metric is None else np.asarray(metric.diagonal)
+    from jaxhisd.paths.orbits.volume import orbit_volume  # SciPy's parts are slow to import
+
+    low, top = (
+        orbit_volume(problem, x, point.motions, _STEPS_APART * point.uncertainty, name)
+        for x, point, name in zip(xs, points, ("minimum", "saddle"), strict=True)
     )
-    if len(groups) == 1 and (metric is None or metric.is_diagonal):
-        low, top = (
-            groups[0].orbit_volume(layout.unflatten(x), masses, p.motions) if p.motions else 1.0
-            for x, p in zip(xs, points, strict=True)
-        )
-        if low and top:
-            return top / low
-    raise ValueError(
-        f"The zero modes of {' and '.join(map(str, groups))} enter the rate through the volume of "
-        "their orbit. That is known only for free ASE atoms, or for Particles or Phase alone, "
-        "with one mass for each particle. Pin the motion, as by walls or a fixed particle, and "
-        "leave out the symmetry."
-    )
+    return top / low

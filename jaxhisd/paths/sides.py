@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.run import Timer, opened
-from jaxhisd.landscape.running.branches import descend
-from jaxhisd.landscape.running.flows import Leg
+from jaxhisd.landscape.running.branches import descents
+from jaxhisd.landscape.running.departures import directions
+from jaxhisd.landscape.running.flows import Leg, trip_from
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.parallel import hosts
 from jaxhisd.paths.ends import bind_states, measured_at, reach, saves_for
@@ -30,13 +31,19 @@ def require_joined(system: Any, minimum: Any, saddle: Any, args: PyTree) -> None
             if isinstance(found, str):
                 raise ValueError(f"{name} is no point of index {index}. {found}")
             records.append(found[0])
-        [legs] = descend(ledger, records[1:], float(np.linalg.norm(top - low)))
-    if not any(leg.end is records[0] for leg in legs):
-        first, second = (_described(ledger, leg) for leg in legs)
-        raise ValueError(
-            f"saddle does not lead down to minimum. One side leads to {first}, and the other to "
-            f"{second}. Take neighbouring points from hs.irc(system, saddle) or from hs.connect."
-        )
+        [site], extent, legs = ledger.sites(records[1:]), float(np.linalg.norm(top - low)), []
+        unstable = directions(site)[0]
+        # The side that faces the minimum comes first: on the other, a nucleus grows for long.
+        facing = unstable if unstable @ (low - site.x) >= 0 else -unstable
+        for heading in facing, -facing:
+            legs += descents(ledger, [trip_from(ledger, site, extent, heading, site.basis[:0])])
+            if legs[-1].end is records[0]:
+                return
+    first, second = (_described(ledger, leg) for leg in legs)
+    raise ValueError(
+        f"saddle does not lead down to minimum. One side leads to {first}, and the other to "
+        f"{second}. Take neighbouring points from hs.irc(system, saddle) or from hs.connect."
+    )
 
 
 def _described(ledger: Ledger, leg: Leg) -> str:

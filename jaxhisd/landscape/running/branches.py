@@ -57,6 +57,11 @@ def branches(ledger: Ledger, saddles: list[Site], extent: float) -> list[tuple[L
     for site in saddles:
         unstable, no_frame = directions(site)[0], site.basis[:0]
         trips += [trip_from(ledger, site, extent, sign * unstable, no_frame) for sign in (1, -1)]
+    legs = descents(ledger, trips)
+    return list(zip(legs[::2], legs[1::2], strict=True))
+
+
+def descents(ledger: Ledger, trips: list[Trip]) -> list[Leg]:
     if ledger.kernels.descends_by_steps:
         legs = _step_down(ledger, trips)
     else:
@@ -65,7 +70,7 @@ def branches(ledger: Ledger, saddles: list[Site], extent: float) -> list[tuple[L
         legs = [prolonged(ledger, trip, leg) for trip, leg in zip(trips, legs, strict=True)]
     if ledger.kernels.saves or ledger.kernels.descends_by_steps:
         legs = [_surveyed(ledger.problem, leg, ledger.kernels.saves > 0) for leg in legs]
-    return list(zip(legs[::2], legs[1::2], strict=True))
+    return legs
 
 
 def descend(ledger: Ledger, saddles: list[Record], extent: float) -> list[tuple[Leg, Leg]]:

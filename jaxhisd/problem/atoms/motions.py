@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -41,6 +42,7 @@ class Motions:
 
     def zero_modes(self, x: Array, broken: np.ndarray) -> list[Array]:
         motions, breaches = self._rigid(self.constraints.positions(x), jnp)
+        breaches = jax.lax.stop_gradient(breaches)  # a repeated eigenvalue has no derivative
         sizes, blends = jnp.linalg.eigh(breaches + (broken.T @ broken).astype(x.dtype))
         rows = motions[:, self.constraints.free].reshape(len(motions), -1)
         return list(dot(blends.T * _is_null(sizes)[:, None], rows).reshape(-1, *x.shape))

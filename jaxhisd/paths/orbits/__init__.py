@@ -1,0 +1,1 @@
+"""The volume of a state's orbit under a continuous symmetry. Start at `volume.py`."""
