@@ -15,6 +15,7 @@ from jaxhisd.continuation.store import Store, opened
 from jaxhisd.landscape.explore import limits_of
 from jaxhisd.landscape.run import Timer, spent
 from jaxhisd.parallel import hosts
+from jaxhisd.parallel.deadline import OutOfTime
 from jaxhisd.parallel.interrupts import deferred_interrupt
 from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.problem.arguments import whole_number
@@ -128,7 +129,8 @@ def _drive(run: Run, system: System, store: Store | None, progress: bool | None)
     """Returns why the rounds were cut short, or nothing."""
     try:
         bar, rounds = progress_bar(progress, unit=" steps"), run.rounds()
-        with own_exceptions(system), bar, contextlib.closing(rounds):
+        in_time = run.atlas.sampler.until(run.timer.deadline())
+        with own_exceptions(system), bar, in_time, contextlib.closing(rounds):
             for _ in rounds:
                 hosts.check()
                 if store:
@@ -139,4 +141,6 @@ def _drive(run: Run, system: System, store: Store | None, progress: bool | None)
                     return budget
     except KeyboardInterrupt:
         return "interrupted"
+    except OutOfTime:
+        return "max_seconds"
     return ""

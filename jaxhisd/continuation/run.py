@@ -26,13 +26,14 @@ from jaxhisd.landscape.running.planner import UnusableStart
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.sampling import sample
 from jaxhisd.parallel import hosts
-from jaxhisd.parallel.deadline import now
+from jaxhisd.parallel.deadline import OutOfTime, now
 from jaxhisd.problem.problem import Problem
 
 if TYPE_CHECKING:
     from jaxhisd.continuation.proof import Proof
 
 _SHARE = 1 / 3  # of the time that is left, for one exploration or for a proof's search
+_LEAST_SHARE = 1e-3  # seconds, since a share of 0 would ask for one whole round
 _FIRST = 3  # explorations, which are expected to show new branches
 _FINEST = 1 / 32  # of the range: the gap between two explorations that is not halved again
 
@@ -84,10 +85,16 @@ class Run:
         stored = store and store.sheet
         if store and stored:
             revival.require_same_system(sampler, stored, self._over, str(store.path))
-        sampler.compile()
-        own, p = self._own_point(sampler, values[0])
+        with sampler.until(self.timer.deadline()):
+            sampler.compile()
+        own, p, size = None, values[0], length
+        try:
+            with sampler.until(self.timer.deadline()):
+                own, p = self._own_point(sampler, p)
+                size = origin.size_around(sampler, own, p, over) if own else size
+        except OutOfTime:
+            self._cut_short.add("max_seconds")
         if own:
-            size = origin.size_around(sampler, own, p, over)
             sampler = Sampler(problem, header, parameter, span, own.x / sampler.units, size)
         self._tracer = Tracer(Atlas(sampler, []), over, limits, seed)
         if store and stored:
@@ -147,6 +154,8 @@ class Run:
 
     def rounds(self) -> Generator[None, None, None]:
         request, tracer = self._request, self._tracer
+        if self._cut_short:  # the first verdict has taken all the time
+            yield
         yield from self._prepare_proof()
         yield from tracer.resume(self._endings)
         yield from self._trace(self._endings)
@@ -168,7 +177,8 @@ class Run:
             yield from self._cycles.rounds(endings)
 
     def _share_of_time(self) -> Timer:
-        return Timer(now(), max(_SHARE * (self.timer.began + self.timer.seconds - now()), 0))
+        least = min(self.timer.seconds, _LEAST_SHARE)
+        return Timer(now(), max(_SHARE * (self.timer.began + self.timer.seconds - now()), least))
 
     def _prepare_proof(self) -> Iterator[None]:
         """This comes first, so that no step passes over the events that it has seen."""

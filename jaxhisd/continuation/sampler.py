@@ -1,7 +1,9 @@
 """Taking samples of a branch: each is corrected onto it, and then judged."""
 
+import contextlib
 import copy
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -119,6 +121,15 @@ class Sampler:
     def is_small(self) -> bool:
         """Whether thousands of Jacobians take no time."""
         return self.has_cheap_jacobian and self.problem.layout.size <= SMALL
+
+    @contextlib.contextmanager
+    def until(self, deadline: float) -> Iterator[None]:
+        """Within the block, a verdict that meets the deadline raises `OutOfTime`."""
+        self._kernels.stop_at(deadline)
+        try:
+            yield
+        finally:
+            self._kernels.stop_at(np.inf)
 
     def forked(self, taken: int) -> "Sampler":
         """One that another thread can use. So many samples count towards compiling its verdict."""

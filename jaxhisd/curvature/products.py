@@ -1,5 +1,6 @@
 """The Jacobian by its products alone, in memory proportional to the index times N."""
 
+import functools
 from collections.abc import Callable
 
 from jax import Array
@@ -10,10 +11,12 @@ from jaxhisd.curvature.dense import Dense
 from jaxhisd.curvature.protocol import Jacobian, Newton
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.krylov import truncated_cg, truncated_gmres
+from jaxhisd.linalg.operator import Operator
 from jaxhisd.linalg.pencil import InnerProduct, lowest_in_metric
 from jaxhisd.linalg.stability_check import with_stability_check
 from jaxhisd.linalg.tracking import Memory, track
 from jaxhisd.linalg.vectors import dot, eps, scatter, without
+from jaxhisd.parallel.deadline import has_time
 from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
 
@@ -27,6 +30,10 @@ _CHEAP, _DEAR = (0.1, 30, 0.02), (0.3, 3, 0.1)
 _COLD = 10  # times as many sweeps where there are no earlier modes
 
 
+def _timed(here: Local) -> Operator:
+    return here.operator._replace(has_time=functools.partial(has_time, here.deadline))
+
+
 class Products(Block):
     """A block of the lowest modes is tracked from point to point; Krylov solves do the rest."""
 
@@ -38,7 +45,7 @@ class Products(Block):
     def lowest_modes(
         self, here: Local, last: Modes, index: Array, exact: bool
     ) -> tuple[Modes, Array]:
-        a = here.operator
+        a = _timed(here)
         spares = FIELD_SPARES if exact and not a.symmetric else 0
 
         def wanted(values: Array) -> Array:
@@ -87,5 +94,5 @@ class Products(Block):
         return Dense() if DENSE_SHARE * self.block >= size else Products(2 * self.block)
 
     def _in_metric(self, here: Local, modes: Modes, metric: InnerProduct) -> tuple[Array, Array]:
-        values, rows = lowest_in_metric(here.operator, modes, metric)
+        values, rows = lowest_in_metric(_timed(here), modes, metric)
         return values, here.problem.to_user(rows / metric.weights)

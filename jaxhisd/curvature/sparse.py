@@ -18,6 +18,7 @@ from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.pencil import InnerProduct
 from jaxhisd.linalg.sparsity import Pattern
 from jaxhisd.linalg.vectors import dot, jitter
+from jaxhisd.parallel.deadline import with_clock
 from jaxhisd.problem.evaluation.callbacks import call_in_place
 from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
@@ -57,7 +58,7 @@ class Sparse(Block):
         start = xp.vmap(here.project)(last.basis) if stencil.projects else last.basis
         given = compressed, stencil.border(here.frozen), start, index
         if exact:
-            found = self._on_host(spectra.for_verdict, spectra.blank(start), *given)
+            found = self._in_time(here, spectra.for_verdict, spectra.blank(start), *given)
         else:
             earlier = last.memory.factored, last.memory.shift
             found = self._on_host(spectra.for_step, spectra.blank(start), *given, *earlier)
@@ -94,7 +95,8 @@ class Sparse(Block):
             border = stencil.border(None if motions is None else xp.vmap(stencil.mass)(motions))
             given = modes.memory.compressed, border, modes.basis, modes.count
             mass = xp.vmap(stencil.mass)(seeds(self.pattern, stencil.x))
-            found = self._on_host(spectra.against, spectra.blank(modes.basis), *given, mass)
+            shapes = spectra.blank(modes.basis)
+            found = self._in_time(stencil.here, spectra.against, shapes, *given, mass)
             return (found.values, problem.to_user(found.basis)), found.converged
 
         if problem.mass is not None:
@@ -104,6 +106,10 @@ class Sparse(Block):
 
     def _on_host(self, fn: Callable, results: Any, *inputs: Any) -> Any:
         return call_in_place(functools.partial(fn, self.pattern), results, *inputs)
+
+    def _in_time(self, here: Local, fn: Callable, results: Any, *inputs: Any) -> Any:
+        deadline = xp.full((), xp.inf, here.x.dtype) if here.deadline is None else here.deadline
+        return self._on_host(with_clock(fn), results, *inputs, deadline)
 
     def solve(
         self, here: Local, modes: Modes, b: Array, within: Callable[[Array], Array], radius: Array

@@ -20,7 +20,7 @@ from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Contents
 from jaxhisd.landscape.storage.store import Writer, read
 from jaxhisd.parallel import hosts
-from jaxhisd.parallel.deadline import now
+from jaxhisd.parallel.deadline import OutOfTime, now
 from jaxhisd.parallel.progress import progress_bar
 from jaxhisd.problem.arguments import positive
 from jaxhisd.problem.black_box.budget import over_budget, own_exceptions, raise_if_failed
@@ -101,6 +101,8 @@ def drive(
                     return budget
     except KeyboardInterrupt:
         return "interrupted"
+    except OutOfTime:
+        return "max_seconds"
     except Exception as error:
         if contents.records:
             error.landscape = Landscape(contents, problem)  # type: ignore[attr-defined]

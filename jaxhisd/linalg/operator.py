@@ -21,6 +21,7 @@ class Operator(NamedTuple):
     rank: Array | int
     symmetric: bool
     cheap: bool  # whether a product costs less than the block algebra that it can save
+    has_time: Callable[[Array], Array | bool] = lambda _: True  # asked with a loop's counter
 
 
 def on_rows(fn: Map, rows: Array, active: Array, cheap: bool) -> Array:

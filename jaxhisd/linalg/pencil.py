@@ -81,7 +81,8 @@ def lowest_in_metric(a: Operator, modes: Modes, metric: InnerProduct) -> tuple[A
         return _Iterate(values, vectors, it.vectors, corrections, loose, it.sweeps + 1)
 
     def going(it: _Iterate) -> Array:
-        return metric.differs & ((it.sweeps < 3) | it.open.any() & (it.sweeps < _MOST_SWEEPS))
+        affordable = (it.sweeps < _MOST_SWEEPS) & a.has_time(it.sweeps)
+        return metric.differs & ((it.sweeps < 3) | it.open.any() & affordable)
 
     none = xp.zeros_like(modes.basis)
     start = _Iterate(modes.values, modes.basis, none, none, xp.zeros(m, bool), xp.int32(0))

@@ -124,11 +124,18 @@ def _stable_from(values: np.ndarray) -> int:
     return int(np.sum(values < _CLEARLY_STABLE * np.abs(values[-1])))
 
 
-def _exactly(pencil: Pencil, start: np.ndarray, wanted: Callable[[np.ndarray], int]) -> Found:
+def _exactly(
+    pencil: Pencil,
+    start: np.ndarray,
+    wanted: Callable[[np.ndarray], int],
+    has_time: Callable[[], bool],
+) -> Found:
     """Modes as good as the precision of `start` allows. The pivots show that none was skipped."""
     tol, magnitudes = eps(start) ** (1 / 3), abs(pencil.matrix)
 
     def unsettled(pairs: Pairs) -> np.ndarray:
+        if not has_time():
+            raise np.linalg.LinAlgError("The modes have not converged in time.")
         size = np.maximum(np.abs(pairs.values), tol * np.abs(pairs.values[-1]))
         rounding = ROUNDINGS * eps(start) * lengths((magnitudes @ np.abs(pairs.vectors).T).T)
         return lengths(pairs.residuals) > tol * size * lengths(pairs.weighted) + rounding
@@ -145,7 +152,12 @@ def _exactly(pencil: Pencil, start: np.ndarray, wanted: Callable[[np.ndarray], i
 
 
 def for_verdict(
-    pattern: Pattern, compressed: np.ndarray, fixed: np.ndarray, start: np.ndarray, index: Any
+    pattern: Pattern,
+    compressed: np.ndarray,
+    fixed: np.ndarray,
+    start: np.ndarray,
+    index: Any,
+    has_time: Callable[[], bool] = lambda: True,
 ) -> Found:
     """The modes up to a few stable ones and beyond `index`."""
 
@@ -153,7 +165,7 @@ def for_verdict(
         return min(max(_stable_from(values), int(index)) + _STABLE_MODES, len(start) - 1)
 
     pencil = Pencil(pattern, pattern.matrix(compressed), fixed, compressed.dtype)
-    return _or_failed(lambda: _exactly(pencil, start, wanted), compressed, start)
+    return _or_failed(lambda: _exactly(pencil, start, wanted, has_time), compressed, start)
 
 
 def against(
@@ -163,12 +175,15 @@ def against(
     start: np.ndarray,
     count: np.ndarray,
     mass: np.ndarray,
+    has_time: Callable[[], bool] = lambda: True,
 ) -> Found:
     """The lowest `count` modes of A v = λ mass v."""
     pencil = Pencil(
         pattern, pattern.matrix(compressed), fixed, compressed.dtype, mass=pattern.matrix(mass)
     )
-    return _or_failed(lambda: _exactly(pencil, start, lambda _: int(count)), compressed, start)
+    return _or_failed(
+        lambda: _exactly(pencil, start, lambda _: int(count), has_time), compressed, start
+    )
 
 
 def solve(

@@ -52,7 +52,7 @@ def with_stability_check(
         return _Round(modes._replace(basis=basis), step, clear, products + more + 1)
 
     def going(last: _Round) -> Array:
-        return ~last.clear & (last.products < budget)
+        return ~last.clear & (last.products < budget) & a.has_time(last.products)
 
     start = _Round(modes, xp.ones_like(modes.scale), xp.array(False), xp.int32(0))
     last = xp.while_loop(going, attempt, start)
@@ -83,7 +83,7 @@ def _evolve(a: Operator, modes: Modes, step: Array, budget: Array) -> tuple[Arra
     def undecided(carry: tuple) -> Array:
         size, steps = norm(carry[0]), carry[2]
         timely = (steps * h * decay < -_PATIENCE * xp.log(faint)) & (steps * stages < budget)
-        return needed & timely & (size > faint) & (size < 1 / eps(size))
+        return needed & timely & (size > faint) & (size < 1 / eps(size)) & a.has_time(steps)
 
     noise = unit(without(known, a.project(jitter(known.shape[1:], known.dtype))))
     v, _, steps = xp.while_loop(undecided, advance, (noise, rate(noise), 0 * h))

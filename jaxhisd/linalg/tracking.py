@@ -117,7 +117,7 @@ def track(
         return (errors > allowed + ROUNDINGS * eps(size) * scale) & (rank < a.rank)
 
     def going(it: _Iterate) -> Array:
-        late = xp.any(unsettled(it) & (rank < wanted(it.values)))
+        late = xp.any(unsettled(it) & (rank < wanted(it.values))) & a.has_time(it.sweeps)
         return (it.sweeps <= xp.where(fresh, _COLD_SWEEPS, 0)) | late & (it.sweeps <= most)
 
     def sweep(it: _Iterate) -> _Iterate:

@@ -9,6 +9,7 @@ from jaxhisd.landscape.running import departures
 from jaxhisd.landscape.running.departures import Departure
 from jaxhisd.landscape.running.thrift import sane
 from jaxhisd.landscape.storage.records import Record
+from jaxhisd.parallel.deadline import OutOfTime
 from jaxhisd.paths import band
 from jaxhisd.paths.allowance import Allowance
 from jaxhisd.paths.choosing import Gap, Step, likeliest_route, lowest_route, parts
@@ -95,9 +96,22 @@ class Linker:
         """The likeliest chain, with the descents of each link."""
         while True:
             steps = self.likeliest()
-            legs = self._confirmed([way for way, _ in steps if isinstance(way, Link)])
+            links = [way for way, _ in steps if isinstance(way, Link)]
+            try:
+                legs = self._confirmed(links)
+            except OutOfTime:
+                legs = None
+                for link in links:
+                    self._unlink_if_late(link)
             if legs is not None:
                 return [(step, legs.get(step[0], ())) for step in steps]
+
+    def _unlink_if_late(self, link: Link) -> None:
+        """A link whose descents need a verdict after the deadline joins nothing."""
+        try:
+            self.network.follow([link])
+        except OutOfTime:
+            link.ends = ()
 
     def _confirmed(self, links: list[Link]) -> dict | None:
         """Their descents; None if those lead elsewhere than a stored landscape said."""

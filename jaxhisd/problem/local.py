@@ -18,10 +18,13 @@ _FEW_PRODUCTS = 16  # are taken one by one in an eager run, which saves compilin
 
 
 class Local:
-    """The force and curvature at one point, without constraints, zero modes and invariants."""
+    """The force and curvature at one point, without constraints, zero modes and invariants.
 
-    def __init__(self, problem: Problem, x: Array):
-        self.problem, self.x = problem, x
+    At the `deadline`, an iteration for its exact modes stops unconverged.
+    """
+
+    def __init__(self, problem: Problem, x: Array, deadline: Any = None):
+        self.problem, self.x, self.deadline = problem, x, deadline
         self.whole_force, self.jvp, self.energy = problem.linearize(x)
         self.zero_modes = problem.zero_modes(x)
         self.frozen = frozen = problem.frozen(x, self.zero_modes)

@@ -95,10 +95,19 @@ class _Signs(NamedTuple):
 
 
 def judge(
-    problem: Problem, jacobian: Jacobian, end: End, index: Array, tol: Array, lenient: bool = False
+    problem: Problem,
+    jacobian: Jacobian,
+    end: End,
+    index: Array,
+    tol: Array,
+    lenient: bool = False,
+    deadline: Any = None,
 ) -> Verdict:
-    """At least `index` + 1 modes are resolved. `lenient` takes any x near a zero for that zero."""
-    here, blank = Local(problem, end.x), jacobian.blank(problem, end.x, end.guess)
+    """At least `index` + 1 modes are resolved. `lenient` takes any x near a zero for that zero.
+
+    A verdict that ends after the `deadline` may have been cut short, and says nothing.
+    """
+    here, blank = Local(problem, end.x, deadline), jacobian.blank(problem, end.x, end.guess)
     energy = problem.energy(end.x)  # while a calculator still stands at x
     modes, products = jacobian.lowest_modes(here, end.known or blank, index, True)
     split = Split(here, jacobian, modes)

@@ -9,6 +9,7 @@ import functools
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
@@ -16,6 +17,7 @@ from jaxtyping import PyTree
 from jaxhisd.arrays import xp
 from jaxhisd.curvature.choice import with_fewest_calls
 from jaxhisd.curvature.differences import is_noisy
+from jaxhisd.curvature.protocol import Jacobian
 from jaxhisd.curvature.quasi_newton import QuasiNewton
 from jaxhisd.curvature.slowness import warn_if_slow
 from jaxhisd.dynamics.equations import State
@@ -31,10 +33,10 @@ from jaxhisd.measure.lengths import reach_along
 from jaxhisd.parallel import hosts
 from jaxhisd.parallel.batch import Batch, EagerBatch, put_rows, rows
 from jaxhisd.parallel.chunking import search_batch
-from jaxhisd.parallel.deadline import now
+from jaxhisd.parallel.deadline import OutOfTime, has_passed, is_past, now
 from jaxhisd.parallel.devices import placed, used_devices
 from jaxhisd.parallel.launch import Effort, Job
-from jaxhisd.problem.black_box.budget import over_budget
+from jaxhisd.problem.black_box.budget import calls_until, over_budget
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own
 from jaxhisd.search.loop import Loop
@@ -48,6 +50,7 @@ _FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
 _SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
 _FEW_UNKNOWNS, _EAGER_VERDICTS = 6, 300
 _SLOW_SIZE = 64  # unknowns, from which a dense step takes much longer than reading the clock
+_VERDICT_GRACE = 1.0  # seconds past the searches' deadline, to judge those that ended before it
 _WIDER = 4  # than the start's length, at most, a point's own is taken to be, unless it lies far off
 _STEPS_TO_A_SAVE = 8  # a descent by steps cannot thin its path, so it needs more room
 _TRAILS = 16  # times its memory: a chunk of paths takes time to clear, even where few are wanted
@@ -57,13 +60,23 @@ _RADIUS = 2.5  # times the linear reach: where the slope has changed by about it
 
 
 def _examine_many(shared: tuple, ends: End, active: Array) -> tuple[Verdict, Array]:
-    problem, jacobian, width = shared
+    problem, (jacobian, deadline), width = shared
 
     def one(end: End) -> tuple[Verdict, Array]:
-        verdict = judge(problem, jacobian, end, xp.int32(0), 0 * problem.scales.length)
+        tol = 0 * problem.scales.length
+        verdict = judge(problem, jacobian, end, xp.int32(0), tol, deadline=deadline)
         return verdict._replace(directions=None), _radius(problem, end, verdict)  # type: ignore
 
-    return each(one, ends, active, width)
+    if deadline is None or xp.eager:
+        return each(one, ends, active, width)
+    judged = jax.jit(one)  # one trace serves the shapes and the branch
+
+    def unless_late(end: End) -> tuple[Verdict, Array]:
+        """A dense decomposition cannot be cut short, so a late one is not begun."""
+        blank = jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), jax.eval_shape(judged, end))
+        return xp.cond(is_past(deadline, end.x[0]), lambda: blank, lambda: judged(end))
+
+    return each(unless_late, ends, active, width)
 
 
 def _radius(problem: Problem, end: End, verdict: Verdict) -> Array:
@@ -113,8 +126,12 @@ class Kernels:
         self.jacobian = with_fewest_calls(problem, _FIRST_BLOCK)
         self.is_quasi_newton = isinstance(self.jacobian, QuasiNewton)
         self._warned, self.verdicts = False, 0
+        self.stop_at(deadline)
+
+    def stop_at(self, deadline: float) -> None:
         # Reading the clock would slow a light step, and a round of those is soon over anyway.
-        slow = problem.scales.heavy or problem.scales.cost or self.size >= _SLOW_SIZE
+        scales = self.problem.scales
+        slow = scales.heavy or scales.cost or self.size >= _SLOW_SIZE
         self.deadline = deadline if slow and on_cpu() else np.inf
 
     def with_args(self, args: PyTree) -> "Kernels":
@@ -129,11 +146,15 @@ class Kernels:
     def callers(self) -> int:
         """How many threads may each judge a point at once."""
         ends = self._padded(self.at(np.zeros((1, self.size))))
-        return self._batch(_examine_many, self.jacobian).callers(ends)
+        return self._verdicts(self.jacobian).callers(ends)
 
     @property
     def _deadline(self) -> Any:
         return self._numbers(self.deadline) if np.isfinite(self.deadline) else None
+
+    @property
+    def _verdict_deadline(self) -> Any:
+        return None if self._deadline is None else self._numbers(self.deadline + _VERDICT_GRACE)
 
     @property
     def is_late(self) -> bool:
@@ -176,6 +197,9 @@ class Kernels:
         count = 1 if on_cpu() else 4 ** math.ceil(math.log2(count) / 2)
         return search_batch({kernel: effort}, self._placed, setting, row_bytes, count)
 
+    def _verdicts(self, jacobian: Jacobian, count: int = 1) -> Batch:
+        return self._batch(_examine_many, (jacobian, self._verdict_deadline), count)
+
     def _numbers(self, values: Any) -> Any:
         return np.asarray(values, self.dtype)
 
@@ -192,7 +216,7 @@ class Kernels:
             jobs.extend(self._batch(run_many, self._loop()).prepare(goals))
             jobs.extend(self._batch(_settle_many, (self.saves, self._deadline)).prepare(flows))
         if not self._judges_eagerly:
-            jobs.extend(self._batch(_examine_many, self.jacobian).prepare(ends))
+            jobs.extend(self._verdicts(self.jacobian).prepare(ends))
         if trials and self.problem.scales.pattern is not None:
             jobs.extend(self._batch(_damped_newton_many, self._deadline).prepare((x, x[:, 0])))
         return jobs
@@ -245,20 +269,34 @@ class Kernels:
         return ends._replace(guess=np.pad(guess, room))
 
     def examine(self, ends: End) -> tuple[Any, np.ndarray]:
-        """Verdicts, with enough modes for every stationary point, and each point's radius."""
+        """Verdicts, with enough modes for every stationary point, and each point's radius.
+
+        Raises `OutOfTime` in place of any that the deadline may have cut short.
+        """
         self.verdicts = self.verdicts + len(ends.x)
         while True:
-            batch = self._batch(_examine_many, self.jacobian, len(ends.x))
-            verdicts, radii = batch(self._padded(ends))
+            verdicts, radii = self._judged(self.jacobian, self._padded(ends))
             unresolved = verdicts.status == Status.SPECTRUM
             if not (np.any(unresolved & verdicts.too_few) and self._grow()):
                 break
             ends = ends._replace(guess=verdicts.basis)
         if unresolved.any() and (fallback := self.jacobian.fallback()):
             again = np.flatnonzero(unresolved)
-            batch = self._batch(_examine_many, fallback, len(again))
-            put_rows((verdicts, radii), again, batch(rows(self._padded(ends), again)))
+            second = self._judged(fallback, rows(self._padded(ends), again))
+            put_rows((verdicts, radii), again, second)
         return verdicts, radii
+
+    def _judged(self, jacobian: Jacobian, ends: End) -> tuple[Any, np.ndarray]:
+        batch, deadline = self._verdicts(jacobian, len(ends.x)), self._verdict_deadline
+        if deadline is None:
+            return batch(ends)
+        is_late = functools.partial(has_passed, deadline)
+        if not hosts.anywhere(is_late()):
+            with calls_until(self.problem.system, is_late):
+                results = batch(ends)
+            if not hosts.anywhere(is_late()):
+                return results
+        raise OutOfTime
 
     def _flows(self, starts: list[tuple]) -> tuple:
         xs, frames, sources, lengths = map(self._numbers, zip(*starts, strict=True))

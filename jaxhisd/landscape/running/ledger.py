@@ -1,5 +1,6 @@
 """Turning the ends of searches into points and edges."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,6 +24,7 @@ from jaxhisd.landscape.running.zero_modes import ZeroModes
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel.batch import rows
+from jaxhisd.parallel.deadline import OutOfTime
 from jaxhisd.problem.black_box.budget import calls_left, calls_made, over_budget
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.warning import warn
@@ -82,7 +84,8 @@ class Ledger:
                     record.copies = copies
                     self.changed.add(record.id)
                 if record.family and record.nullity:
-                    self._zero_modes.probe(self.sites([record])[0], self._found_by)
+                    with contextlib.suppress(OutOfTime):  # after which no point is entered
+                        self._zero_modes.probe(self.sites([record])[0], self._found_by)
         return self._catalogue
 
     @functools.cached_property
@@ -129,7 +132,10 @@ class Ledger:
     def recheck(self, owner: str) -> None:
         """Refuse stored points unless the system still has them, and drop another's proof."""
         self._unchecked, self._owner = {record.id for record in self.contents.records}, owner
-        self._recheck_points()
+        try:
+            self._recheck_points()
+        except OutOfTime:
+            self._recheck_forces()
         drop_stale_proof(self.problem, self.contents)
 
     def _recheck_points(self) -> None:
@@ -152,6 +158,13 @@ class Ledger:
                 self.sites([record])
         if records:
             self.contents.progress.note("unchecked", len(self._unchecked))
+
+    def _recheck_forces(self) -> None:
+        """Of the points whose verdict has had no time. A black box has begun with its forces."""
+        if not self.problem.system.on_host:
+            for number in sorted(self._unchecked):
+                self._require(change_in_force(self.problem, self.contents.records[number]))
+        self.contents.progress.note("unchecked", len(self._unchecked))
 
     def _require(self, change: str) -> None:
         if change:
@@ -200,11 +213,15 @@ class Ledger:
         arrivals, known = searched(
             self.kernels, self.catalogue, [self._goal(search) for search in searches], descending
         )
-        self.contents.progress.searches += len(searches)
+        progress = self.contents.progress
+        progress.searches += len(searches)
         stopped = np.isin(arrivals.status, (Status.SUCCESS, Status.STALLED))
-        ends, statuses = self.receive(
-            arrivals.end, stopped, [one.parent for one in searches], known
-        )
+        parents = [one.parent for one in searches]
+        try:
+            ends, statuses = self.receive(arrivals.end, stopped, parents, known)
+        except OutOfTime:  # searches without a verdict are not known to be fruitless
+            progress.searches = max(progress.searches - len(searches), progress.last_discovery)
+            raise
         arrivals.status[list(statuses)] = list(statuses.values())
         for search, end in zip(searches, ends, strict=True):
             if end is None or search.branch is None:
@@ -230,6 +247,20 @@ class Ledger:
     ) -> tuple[list[Record | None], dict[int, int]]:
         """The point at each end that has stopped, and by row the verdicts on the unknown ends."""
         points: list[Record | None] = [(known or {}).get(i) for i in range(len(parents))]
+        try:
+            verdicts = self._identify(ends, stopped, parents, points)
+        finally:  # a deadline may strike after some points have been entered
+            for parent, point in zip(parents, points, strict=True):
+                if point is not None and point.id != parent:
+                    point.hits += 1
+                    self.changed.add(point.id)
+        note_unjudged(set(verdicts.values()), self.kernels, self.contents.progress)
+        return points, verdicts
+
+    def _identify(
+        self, ends: End, stopped: np.ndarray, parents: Sequence[int], points: list[Record | None]
+    ) -> dict[int, int]:
+        """Fill in the points, and return the verdicts that this took."""
         verdicts: dict[int, int] = {}
         xs, candidates = ends.x * self.units, np.flatnonzero(stopped).tolist()
         while candidates:
@@ -249,12 +280,7 @@ class Ledger:
                 points[i] = point
             if candidates and self.kernels.is_late:
                 break
-        note_unjudged(set(verdicts.values()), self.kernels, self.contents.progress)
-        for parent, point in zip(parents, points, strict=True):
-            if point is not None and point.id != parent:
-                point.hits += 1
-                self.changed.add(point.id)
-        return points, verdicts
+        return verdicts
 
     def _next_to_judge(self, unknown: list[int], xs: np.ndarray, first: bool) -> list[int]:
         """Many ends are often one new point. Once that is entered, the others need no verdict."""

@@ -1,6 +1,7 @@
 """Proving a landscape complete: the interval search, and matching its zeros with the points."""
 
 import collections
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxhisd.intervals.inertia import UNPROVED
 from jaxhisd.intervals.search import BUDGET, SINGULAR, BranchAndPrune, indices_over
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.storage.records import Proof, Record, Region
+from jaxhisd.parallel.deadline import OutOfTime
 from jaxhisd.parallel.progress import progress_bar
 
 _UNCONFIRMED = "a zero that the verdict cannot confirm"
@@ -46,7 +48,7 @@ class Prover:
         enclosures = self._enclosures()
         doubtful = self._crowded(zeros, points, enclosures)
         regions = [(np.stack(region.boxes, axis=1), region.cause) for region in left]
-        unlisted = BUDGET if ledger.full else _UNCONFIRMED
+        unlisted = BUDGET if ledger.full or ledger.kernels.is_late else _UNCONFIRMED
         for i, (point, index) in enumerate(zip(points, indices, strict=True)):
             if point is None or point.index != index or point.id not in enclosures or i in doubtful:
                 cause = unlisted if point is None else SINGULAR
@@ -69,9 +71,10 @@ class Prover:
         points = [ledger.catalogue.find(x) for x in xs]
         if new := [i for i, point in enumerate(points) if point is None]:
             ends = ledger.kernels.at(np.asarray(space.wrap(layout, xs[new])) / ledger.units)
-            found, _ = ledger.receive(ends, np.ones(len(new), bool), [-1] * len(new))
-            for i, point in zip(new, found, strict=True):
-                points[i] = point
+            with contextlib.suppress(OutOfTime):  # the zeros then stay undecided
+                found, _ = ledger.receive(ends, np.ones(len(new), bool), [-1] * len(new))
+                for i, point in zip(new, found, strict=True):
+                    points[i] = point
         return points
 
     def _regular(self) -> tuple[list[Record], np.ndarray]:

@@ -30,8 +30,8 @@ class Evidence:
 
     `unseen` is infinite where the run supports no estimate; `doubt` then says why. `incomplete`
     says that points are known to be missing. Under a finite symmetry, `alternating_sum` counts
-    each point with all its copies. `unchecked` counts the stored points of a black box whose index
-    a resumed run has not measured again.
+    each point with all its copies. `unchecked` counts the stored points whose index a resumed
+    run has not measured again, for lack of calls or of time.
     """
 
     stopped: str

@@ -43,6 +43,19 @@ def budget(system: Any, max_calls: Any) -> contextlib.AbstractContextManager:
     return system._host.calls.task(most) if boxed else contextlib.nullcontext()
 
 
+@contextlib.contextmanager
+def calls_until(system: System, is_late: Callable[[], bool] | None) -> Iterator[None]:
+    """Within the block, a black box gives NaN without a call once it `is_late`."""
+    if not isinstance(system, BlackBox):
+        yield
+        return
+    system._host.calls.is_late = is_late
+    try:
+        yield
+    finally:
+        system._host.calls.is_late = None
+
+
 def raise_failure(system: System) -> None:
     """For a start at which the force is undefined: there is no step to take back."""
     if isinstance(system, BlackBox) and system._host.calls.failure is not None:

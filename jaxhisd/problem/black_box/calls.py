@@ -25,6 +25,7 @@ class Calls:
         self.error: BaseException | None = None
         self.left = np.inf
         self.refused = False  # whether a call was wanted beyond the budget
+        self.is_late: Callable[[], bool] | None = None  # if so, calls are refused meanwhile
         self._failures = failures
         self.failure: BaseException | None = None  # the last of them
         self._failed = 0
@@ -53,6 +54,8 @@ class Calls:
         return self._or_nan(compute, ()) if self._affords_one() else np.array(np.nan)
 
     def _affords_one(self) -> bool:
+        if self.is_late and self.is_late():
+            return False
         self.refused |= self.left == 0
         self.left = max(self.left - 1, 0)
         return not self.refused
