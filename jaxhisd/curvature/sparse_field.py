@@ -43,7 +43,7 @@ class SparseField(Sparse):
         shapes = field_spectra.blank(start)
         given = matrices, stencil.border(here.frozen), start, index, here.force
         if exact:
-            found = self._on_host(field_spectra.for_verdict, shapes, *given)
+            found = self._in_time(here, field_spectra.for_verdict, shapes, *given)
             converged = found.converged & self._is_whole(stencil, matrices[0])
         else:
             found = self._on_host(field_spectra.for_step, shapes, *given, last.scale == 0)

@@ -125,6 +125,7 @@ def for_verdict(
     start: np.ndarray,
     index: np.ndarray,
     force: np.ndarray,
+    has_time: Callable[[], bool],
 ) -> Found:
     """The modes up to a few stable ones and beyond `index`, with none skipped that is unstable."""
 
@@ -134,7 +135,7 @@ def for_verdict(
 
     def compute() -> Found:
         b, tol = _restricted(pattern, matrices, fixed), eps(start) ** (1 / 3)
-        modes, shown = rightmost.complete(b, wanted, len(start))
+        modes, shown = rightmost.complete(b, wanted, len(start), has_time)
         size = np.maximum(np.abs(modes.values), tol * np.abs(modes.values).max())
         allowed = tol * size + ROUNDINGS * eps(start) * lengths(b.terms(modes.basis))
         converged = shown and np.all(lengths(modes.residuals) <= allowed)

@@ -22,6 +22,7 @@ class Operator(NamedTuple):
     symmetric: bool
     cheap: bool  # whether a product costs less than the block algebra that it can save
     effective: Array | bool = True  # False where a traced `precondition` proves to be the identity
+    has_time: Callable[[Array], Array | bool] = lambda _: True  # asked with a loop's counter
 
 
 def on_rows(fn: Map, rows: Array, active: Array, cheap: bool) -> Array:

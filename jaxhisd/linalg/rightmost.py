@@ -94,7 +94,9 @@ def tracked(b: Restricted, start: np.ndarray, wanted: Wanted) -> tuple[Schur, So
     return modes, solve
 
 
-def complete(b: Restricted, wanted: Wanted, room: int) -> tuple[Schur, bool]:
+def complete(
+    b: Restricted, wanted: Wanted, room: int, has_time: Callable[[], bool] = lambda: True
+) -> tuple[Schur, bool]:
     """Exact modes, and whether all the others were shown to be stable."""
     near_zero = b.inverse(0)
     target: complex = _extended(b, None, near_zero(near_zero(_noise(b, _AT_A_TIME)))).target
@@ -102,7 +104,7 @@ def complete(b: Restricted, wanted: Wanted, room: int) -> tuple[Schur, bool]:
     for attempt in range(_ROUNDS):
         modes = _extended(b, modes, _nearest(b, modes, target, attempt))
         need, stable = wanted(modes.values), modes.values[modes.values.real > 0]
-        if len(modes.values) - len(stable) >= room:
+        if len(modes.values) - len(stable) >= room or not has_time():
             break
         if need > len(modes.values) or not len(stable):
             target = target.real

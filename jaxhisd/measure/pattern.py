@@ -19,10 +19,11 @@ _MOST_UNKNOWNS = 2**18
 _WIDEST_CUT = 600  # unknowns; a factor's time grows as the cube of this, and here takes a second
 
 
-def with_pattern(problem: Problem, x0: np.ndarray) -> Problem:
+def with_pattern(problem: Problem, x0: np.ndarray, widest: int = _WIDEST_CUT) -> Problem:
     """The problem, knowing its Jacobian's pattern if a sparse factor suits it."""
     system = problem.system
-    if problem.is_small or problem.is_aided or problem.scales.cost:
+    needless = problem.scales.pattern is not None or system.preconditioner is not None
+    if needless or problem.is_small or problem.scales.cost:
         return problem
     if not on_cpu() or len(x0) > _MOST_UNKNOWNS or system.is_gradient and not can_factor():
         return problem
@@ -42,7 +43,7 @@ def with_pattern(problem: Problem, x0: np.ndarray) -> Problem:
             return products(mask * weights)[defined].any(axis=0)
 
         pattern = find_pattern(reached, len(x0), system.is_gradient)
-    if pattern is None or pattern.bandwidth > _WIDEST_CUT:
+    if pattern is None or pattern.bandwidth > widest:
         return problem
     return problem.with_scales(pattern=pattern)
 

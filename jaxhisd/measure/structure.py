@@ -15,11 +15,11 @@ from jaxhisd.problem.symbol import Symbol
 
 def with_structure(problem: Problem, x0: Array) -> Problem:
     """The problem, knowing whichever suits it. A traced call can have no factor."""
-    traced = in_transformation() or is_traced((problem, x0))
-    problem = problem if traced else with_pattern(problem, x0)
     if problem.is_small or problem.is_aided or problem.scales.cost:
         return problem
-    if Grid.of(problem.layout) is None:
+    traced = in_transformation() or is_traced((problem, x0))
+    problem = problem if traced else with_pattern(problem, x0)
+    if problem.is_aided or Grid.of(problem.layout) is None:
         return problem
     if traced:
         return problem.with_scales(symbol=_symbol(*without_gradient((problem, x0))))

@@ -1,7 +1,8 @@
 """Turning the ends of searches into points and edges."""
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxhisd.landscape.running.zero_modes import ZeroModes
 from jaxhisd.landscape.storage.records import Contents, Edge, Record
 from jaxhisd.linalg.backend import on_cpu
 from jaxhisd.parallel.batch import rows
+from jaxhisd.parallel.deadline import OutOfTime
 from jaxhisd.problem.black_box.budget import calls_left, calls_made, over_budget
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.warning import warn
@@ -87,7 +89,8 @@ class Ledger:
                     record.copies = copies
                     self.changed.add(record.id)
                 if record.family and record.nullity:
-                    self._zero_modes.probe(self.sites([record])[0], self._found_by)
+                    with contextlib.suppress(OutOfTime):  # after which no point is entered
+                        self._zero_modes.probe(self.sites([record])[0], self._found_by)
         return self._catalogue
 
     @functools.cached_property
@@ -134,7 +137,10 @@ class Ledger:
     def recheck(self, owner: str) -> None:
         """Refuse stored points unless the system still has them, and drop another's proof."""
         self._unchecked, self._owner = {record.id for record in self.contents.records}, owner
-        self._recheck_points()
+        try:
+            self._recheck_points()
+        except OutOfTime:
+            self._recheck_forces()
         drop_stale_proof(self.problem, self.contents)
 
     def _recheck_points(self) -> None:
@@ -157,6 +163,13 @@ class Ledger:
                 self.sites([record])
         if records:
             self.contents.progress.note("unchecked", len(self._unchecked))
+
+    def _recheck_forces(self) -> None:
+        """Of the points whose verdict has had no time. A black box has begun with its forces."""
+        if not self.problem.system.on_host:
+            for number in sorted(self._unchecked):
+                self._require(change_in_force(self.problem, self.contents.records[number]))
+        self.contents.progress.note("unchecked", len(self._unchecked))
 
     def _require(self, change: str) -> None:
         if change:
@@ -205,14 +218,24 @@ class Ledger:
         arrivals, known = searched(
             self.kernels, self.catalogue, [self._goal(search) for search in searches], descending
         )
-        self.contents.progress.searches += len(searches)
         stopped = np.isin(arrivals.status, (Status.SUCCESS, Status.STALLED))
-        ends, statuses = self.receive(
-            arrivals.end, stopped, [one.parent for one in searches], known
-        )
+        parents = [one.parent for one in searches]
+        with self.counting(len(searches)):
+            ends, statuses = self.receive(arrivals.end, stopped, parents, known)
         arrivals.status[list(statuses)] = list(statuses.values())
         self.link(searches, ends)
         return ends, arrivals
+
+    @contextlib.contextmanager
+    def counting(self, searches: int) -> Iterator[None]:
+        """Around their verdicts, without which they are not known to be fruitless."""
+        progress = self.contents.progress
+        progress.searches += searches
+        try:
+            yield
+        except OutOfTime:
+            progress.searches = max(progress.searches - searches, progress.last_discovery)
+            raise
 
     def try_newton(
         self, starts: np.ndarray, steps: np.ndarray, parents: Sequence[int], top: int
@@ -244,20 +267,19 @@ class Ledger:
         parents: Sequence[int],
         known: dict[int, Record] | None = None,
     ) -> tuple[list[Record | None], dict[int, int]]:
-        """`identify`, with each point counted as hit."""
-        points, verdicts = self.identify(ends, stopped, parents, known)
-        self.count_hits(points, parents)
-        return points, verdicts
-
-    def identify(
-        self,
-        ends: End,
-        stopped: np.ndarray,
-        parents: Sequence[int],
-        known: dict[int, Record] | None = None,
-    ) -> tuple[list[Record | None], dict[int, int]]:
         """The point at each end that has stopped, and by row the verdicts on the unknown ends."""
         points: list[Record | None] = [(known or {}).get(i) for i in range(len(parents))]
+        try:
+            verdicts = self._identify(ends, stopped, parents, points)
+        finally:  # a deadline may strike after some points have been entered
+            self.count_hits(points, parents)
+        note_unjudged(set(verdicts.values()), self.kernels, self.contents.progress)
+        return points, verdicts
+
+    def _identify(
+        self, ends: End, stopped: np.ndarray, parents: Sequence[int], points: list[Record | None]
+    ) -> dict[int, int]:
+        """Fill in the points, and return the verdicts that this took."""
         verdicts: dict[int, int] = {}
         xs, candidates = ends.x * self.units, np.flatnonzero(stopped).tolist()
         while candidates:
@@ -277,8 +299,7 @@ class Ledger:
                 points[i] = point
             if candidates and self.kernels.is_late:
                 break
-        note_unjudged(set(verdicts.values()), self.kernels, self.contents.progress)
-        return points, verdicts
+        return verdicts
 
     def count_hits(self, points: Sequence[Record | None], parents: Sequence[int]) -> None:
         for parent, point in zip(parents, points, strict=True):

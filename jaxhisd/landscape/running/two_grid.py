@@ -82,6 +82,11 @@ def _carried(transfer: Callable, source: Problem, target: Problem, x: np.ndarray
     return target.from_user(target.layout.flatten(state))
 
 
+def _onward(x: np.ndarray, index: int, radius: float) -> Goal:
+    """The search that goes on from a state of the other grid."""
+    return Goal(x, index, x[None][:0], radius, max_steps=_POLISH_STEPS)
+
+
 class TwoGrid:
     """It runs searches and trials for a ledger, on the coarsest grid that resolves all its points.
 
@@ -95,31 +100,35 @@ class TwoGrid:
         self._seen = 0
 
     def run(self, searches: list[Departure]) -> None:
-        ledger, level = self.ledger, self._current()
-        if level is None:
-            ledger.run(searches)
-            return
-        starts = [level.counterparts.get(search.parent) for search in searches]
-        tried = [search for search, start in zip(searches, starts, strict=True) if start]
-        again = [search for search, start in zip(searches, starts, strict=True) if not start]
-        if tried:
-            ledger.contents.progress.searches += len(tried)
-            with muted():
-                coarse = [self._from_counterpart(level, one) for one in tried]
-                ends, arrivals = level.ledger.run(coarse)
-            points = self._polished(level, ends, [search.parent for search in tried])
-            if self._current() is not level:  # they have led to a point that it does not resolve
-                self.run(searches)
-                return
-            ledger.link(tried, points)
-            pairs = zip(tried, ends, strict=True)
-            again += [search for search, end in pairs if self._is_doubtful(level, search, end)]
-            for i in np.flatnonzero(np.isin(arrivals.status, _REFUSED)):
-                goal, x = tried[i].goal, level.up(arrivals.end.x[i])
-                goal = Goal(x, goal.index, goal.frame[:0], goal.radius, max_steps=_POLISH_STEPS)
-                again += [tried[i]._replace(goal=goal)] * (ends[i] is None)
-        if again and not ledger.kernels.is_late:
-            ledger.run(again)
+        level, rest = self._current(), searches
+        if level is not None:
+            suited = [search for search in searches if level.counterparts[search.parent]]
+            rest = [search for search in searches if not level.counterparts[search.parent]]
+            rest += self._run_coarse(level, suited) if suited else []
+        if rest and not (level and self.ledger.kernels.is_late):
+            self.ledger.run(rest)
+
+    def _run_coarse(self, level: _Level, searches: list[Departure]) -> list[Departure]:
+        """Returns the searches that are left for the full grid."""
+        coarse = [self._from_counterpart(level, search) for search in searches]
+        with muted():
+            ends, arrivals = level.ledger.run(coarse)
+        with self.ledger.counting(len(searches)):
+            points = self._polished(level, ends, [search.parent for search in searches])
+        if self._current() is not level:  # they have led to a point that it does not resolve
+            self.run(searches)
+            return []
+        self.ledger.link(searches, points)
+        left = []
+        for search, end, status, y in zip(
+            searches, ends, arrivals.status, arrivals.end.x, strict=True
+        ):
+            if end is None and status in _REFUSED:
+                goal = _onward(level.up(y), search.goal.index, search.goal.radius)
+                left.append(search._replace(goal=goal))
+            elif self._is_doubtful(level, search, end):
+                left.append(search)
+        return left
 
     def try_newton(
         self, starts: np.ndarray, steps: np.ndarray, parents: Sequence[int], top: int
@@ -175,8 +184,7 @@ class TwoGrid:
         goals = []
         for record in new:
             x, radius = ledger.place(record)
-            goal = Goal(x, record.index, x[None][:0], radius, max_steps=_POLISH_STEPS)
-            goals.append(level.goal(goal, level.down(x)))
+            goals.append(_onward(level.down(x), record.index, level.gain * radius))
         with muted():
             ends, arrivals = level.ledger.run([Departure(goal) for goal in goals])
         for record, goal, end, way in zip(new, goals, ends, arrivals.end.displacement, strict=True):
@@ -196,21 +204,23 @@ class TwoGrid:
         self, level: _Level, ends: list[Record | None], parents: Sequence[int]
     ) -> list[Record | None]:
         """The fine point for each coarse end. Each counts as a hit."""
-        ledger, pairs = self.ledger, zip(ends, parents, strict=True)
-        new = {end: parent for end, parent in pairs if end and end.id not in level.polished}
-        goals = []
-        for end in new:
-            y, radius = level.ledger.place(end)
-            x = level.up(y)
-            goals.append(Goal(x, end.index, x[None][:0], radius / level.gain))
-        if goals:
-            arrivals = ledger.kernels.search([g._replace(max_steps=_POLISH_STEPS) for g in goals])
+        ledger = self.ledger
+        new = {end: i for i, end in enumerate(ends) if end and end.id not in level.polished}
+        if new:
+            goals = []
+            for end in new:
+                y, radius = level.ledger.place(end)
+                goals.append(_onward(level.up(y), end.index, radius / level.gain))
+            arrivals = ledger.kernels.search(goals)
             stopped = np.isin(arrivals.status, (Status.SUCCESS, Status.STALLED))
-            found, _ = ledger.identify(arrivals.end, stopped, list(new.values()))
-            level.polished.update(zip((end.id for end in new), found, strict=True))
-            level.spurious.update(e.id for e, ok in zip(new, stopped, strict=True) if not ok)
+            found, _ = ledger.receive(arrivals.end, stopped, [parents[i] for i in new.values()])
+            for end, point, arrived in zip(new, found, stopped, strict=True):
+                level.polished[end.id] = point
+                if not arrived:
+                    level.spurious.add(end.id)
         points = [end and level.polished[end.id] for end in ends]
-        ledger.count_hits(points, parents)
+        uncounted = [None if i in new.values() else point for i, point in enumerate(points)]
+        ledger.count_hits(uncounted, parents)
         return points
 
     def _is_doubtful(self, level: _Level, search: Departure, end: Record | None) -> bool:

@@ -30,9 +30,9 @@ class Evidence:
 
     `unseen` is infinite where the run supports no estimate; `doubt` then says why. `incomplete`
     says that points are known to be missing. Under a finite symmetry, `alternating_sum` counts
-    each point with all its copies. `unchecked` counts the stored points of a black box whose index
-    a resumed run has not measured again. `coarse` is the longest side of a coarser grid on which
-    searches ran, or 0.
+    each point with all its copies. `unchecked` counts the stored points whose index a resumed
+    run has not measured again, for lack of calls or of time. `coarse` is the longest side of a
+    coarser grid on which searches ran, or 0.
     """
 
     stopped: str
