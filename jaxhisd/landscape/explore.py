@@ -45,7 +45,7 @@ class Plan(NamedTuple):
     upward: bool = True
     brief: bool = False  # with less patience, as one run of several
     prove: bool = False
-    given: tuple | None = None  # the user's system and args, if a coarse grid may stand in for them
+    given: tuple[Any, PyTree] | None = None  # the user's system and args, for a coarse grid
 
 
 @hosts.together()

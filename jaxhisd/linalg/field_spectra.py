@@ -107,15 +107,16 @@ def for_step(
     return _or_failed(compute, start)
 
 
-def _outside(b: Restricted, known: np.ndarray, solve: Solve, force: np.ndarray) -> np.ndarray:
+def _outside(b: Restricted, known: Any, solve: Solve, force: np.ndarray) -> Any:
+    def apply(v: Any) -> Any:
+        return without(known, b.times(v))
+
+    def precondition(r: Any) -> Any:
+        return without(known, solve(r))
+
     with eagerly(np.dtype(float)):
-        return truncated_gmres(
-            lambda v: without(known, b.times(v)),
-            lambda r: without(known, solve(r)),
-            without(known, without(known, b.project(force.astype(float)))),
-            np.inf,
-            _STEP_RESIDUAL,
-        ).x
+        rest = without(known, without(known, b.project(force.astype(float))))
+        return truncated_gmres(apply, precondition, rest, np.inf, _STEP_RESIDUAL).x
 
 
 def for_verdict(

@@ -7,7 +7,7 @@ What survives gives the next target (compare Meerbergen and Roose, 1996).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
@@ -33,9 +33,9 @@ _DEPENDENT = 1e-7
 class Schur(NamedTuple):
     """Orthonormal rows whose leading spans are nearly invariant, by ascending real part."""
 
-    values: np.ndarray
-    basis: np.ndarray
-    images: np.ndarray
+    values: Any
+    basis: Any
+    images: Any
 
     @property
     def matrix(self) -> np.ndarray:
@@ -60,7 +60,7 @@ def whole_pairs(values: np.ndarray, count: int) -> int:
     return min(count + int(np.count_nonzero(values[:count].imag) % 2), len(values))
 
 
-def _extended(b: Restricted, known: Schur | None, rows: np.ndarray) -> Schur:
+def _extended(b: Restricted, known: Schur | None, rows: Any) -> Schur:
     """The best that the rows span together with the known modes (Rayleigh-Ritz)."""
     with eagerly(np.dtype(float)):
         rows, used = independent(rows, known and known.basis, b.project)

@@ -1,6 +1,7 @@
 """What makes a large system's linear algebra quick: a sparse factor, or else a Fourier symbol."""
 
 import dataclasses
+from typing import Any
 
 import jax
 from jax import Array
@@ -13,7 +14,7 @@ from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.symbol import Symbol
 
 
-def with_structure(problem: Problem, x0: Array) -> Problem:
+def with_structure(problem: Problem, x0: Any) -> Problem:
     """The problem, knowing whichever suits it. A traced call can have no factor."""
     if problem.is_small or problem.is_aided or problem.scales.cost:
         return problem

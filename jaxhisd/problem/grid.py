@@ -2,8 +2,7 @@
 
 import math
 from dataclasses import dataclass
-
-from jax import Array
+from typing import Any
 
 from jaxhisd.arrays import xp
 from jaxhisd.problem.layout import Layout
@@ -42,7 +41,7 @@ class Grid:
         """Those of the grid, in an array of `fields`."""
         return tuple(range(-len(self.sizes), 0))
 
-    def fields(self, flat: Array) -> Array:
+    def fields(self, flat: Any) -> Any:
         """An array of shape (components, *sizes)."""
         parts, start = [], 0
         for shape in self.shapes:
@@ -51,7 +50,7 @@ class Grid:
             parts.append(leaf.reshape(-1, *self.sizes))
         return xp.concatenate(parts)
 
-    def flat(self, fields: Array) -> Array:
+    def flat(self, fields: Any) -> Any:
         parts, start = [], 0
         for shape in self.shapes:
             short = [size for size in shape if size < _FEWEST_CELLS]

@@ -61,7 +61,7 @@ def _linear(n: int, m: int) -> np.ndarray:
 
 def _trigonometric(n: int, m: int) -> np.ndarray:
     phases = 2 * np.pi * np.subtract.outer(_centres(n), _centres(m))
-    matrix = 1 + sum(2 * np.cos(k * phases) for k in range(1, (m + 1) // 2))
+    weights = np.where(np.arange(m // 2 + 1) > 0, 2.0, 1.0)
     if m % 2 == 0:  # the shortest wave has only one phase
-        matrix = matrix + np.cos(m // 2 * phases) * (np.sqrt(2) if m < n else 1)
-    return matrix / m
+        weights[-1] = np.sqrt(2) if m < n else 1
+    return np.cos(np.multiply.outer(phases, np.arange(len(weights)))) @ weights / m

@@ -93,19 +93,19 @@ class CoarseSystems:
         return galerkin, y
 
     def _galerkin(self, between: Interpolation) -> Energy:
-        fn, space, layout = self._system.fn, self._system.space, self._problem.layout
-        fitted, prolong = self._problem.system.space, between.prolong
-        if isinstance(space, Spheres) and space.axes is None:
+        layout, fine = self._problem.layout, self._problem.system.space
+        spins = isinstance(fine, Spheres) and fine.axes is not None
+
+        def energy(y: PyTree) -> Array:
+            x = between.prolong(y)
+            if spins:  # interpolation shortens them
+                x = layout.unflatten(fine.retract(layout, layout.flatten(x), None))
+            return call(self._system.fn, x, self._args)
+
+        space = self._space(between)
+        if isinstance(fine, Spheres) and not spins:
             space = LevelSet(lambda y: norm(layout.flatten(between.prolong(y))) ** 2 - 1)
-        elif isinstance(space, Spheres):
-
-            def prolong(y: PyTree) -> PyTree:
-                flat = layout.flatten(between.prolong(y))
-                return layout.unflatten(fitted.retract(layout, flat, None))
-
-        else:
-            space = self._space(between)
-        return Energy(lambda y: call(fn, prolong(y), self._args), space=space, symmetry=self._kept)
+        return Energy(energy, space=space, symmetry=self._kept)
 
     def _rediscretised(self, between: Interpolation) -> Energy:
         return Energy(self._system.fn, space=self._space(between), symmetry=self._kept)
@@ -145,7 +145,7 @@ def _periodic_axes(problem: Problem, x: Array) -> list[Array]:
     for axis in range(len(grid.sizes)):
         impulse = np.zeros((grid.components, *grid.sizes), x.dtype)
         cell = [0 if other == axis else size // 2 for other, size in enumerate(grid.sizes)]
-        impulse[:, *cell] = 1
+        impulse.reshape(grid.components, -1)[:, np.ravel_multi_index(cell, grid.sizes)] = 1
         response = grid.fields(problem.user_curvature(x)(grid.flat(impulse)))
         second, last = (np.abs(response.take(i, axis + 1)).max() for i in (1, -1))
         found.append(xp.array(2 * last > second))

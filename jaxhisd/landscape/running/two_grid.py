@@ -6,7 +6,7 @@ goes on from there on the full grid says which point it stands for.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class _Level:
 
         measured = measure_before(problem, y, kernels)
         self.problem = problem.using(measured.scales)
-        contents = Contents(header_for(self.problem, measured.x, None))
+        contents = Contents(header_for(self.problem, np.asarray(measured.x), None))
         own_limits = Limits(max_index=limits.max_index, deadline=limits.deadline)
         self.ledger = Ledger(self.problem, contents, own_limits)
         self.gain = float(np.linalg.norm(self.down(site.basis[0])))  # of a length
@@ -71,9 +71,9 @@ class _Level:
         return _carried(self.between.prolong, self.problem, self._fine, y)
 
     def goal(self, goal: Goal, start: np.ndarray) -> Goal:
-        frame = np.reshape([self.down(row) for row in goal.frame], (-1, len(start)))
+        rows: Any = np.reshape([self.down(row) for row in goal.frame], (-1, len(start)))
         with eagerly(start.dtype):
-            frame = orthonormalise(frame.astype(start.dtype), 0)
+            frame = orthonormalise(rows.astype(start.dtype), 0)
         return goal._replace(x0=start, frame=frame, radius=self.gain * goal.radius)
 
 
