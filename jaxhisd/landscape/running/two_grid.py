@@ -70,6 +70,11 @@ class _Level:
     def up(self, y: np.ndarray) -> np.ndarray:
         return _carried(self.between.prolong, self.problem, self._fine, y)
 
+    def is_unlike(self, end: Record) -> bool:
+        """Whether it led to no point of its own index. Another of its copies may still do so."""
+        point = self.polished[end.id]
+        return end.id not in self.spurious and (point is None or point.index != end.index)
+
     def goal(self, goal: Goal, start: np.ndarray) -> Goal:
         rows: Any = np.reshape([self.down(row) for row in goal.frame], (-1, len(start)))
         with eagerly(start.dtype):
@@ -123,8 +128,9 @@ class TwoGrid:
         for search, end, status, y in zip(
             searches, ends, arrivals.status, arrivals.end.x, strict=True
         ):
-            if end is None and status in _REFUSED:
-                goal = _onward(level.up(y), search.goal.index, search.goal.radius)
+            if status in _REFUSED if end is None else level.is_unlike(end):
+                index = search.goal.index if end is None else end.index
+                goal = _onward(level.up(y), index, search.goal.radius)
                 left.append(search._replace(goal=goal))
             elif self._is_doubtful(level, search, end):
                 left.append(search)
