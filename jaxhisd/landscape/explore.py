@@ -13,7 +13,7 @@ from jaxhisd.landscape.identity.fingerprint import PROBES, sample_for_user
 from jaxhisd.landscape.run import Timer, commit, drive, in_stored_precision, opened
 from jaxhisd.landscape.running import provable
 from jaxhisd.landscape.running.coarse_system import CoarseSystems
-from jaxhisd.landscape.running.kernels import Kernels
+from jaxhisd.landscape.running.kernels import Expected, Kernels
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.running.planner import Planner, by_newton_alone
@@ -133,11 +133,12 @@ def explored(
     claim = (provable.interval_force(problem), provable.domain(problem, limits)) if prove else None
     problem = with_structure(problem, xs[0])
     systems = CoarseSystems.of(*given, problem, xs[0]) if given else None
-    few = systems is not None
+    expected = Expected.FEW_VERDICTS if problem.is_aided and not brief else Expected.MANY
+    expected = Expected.FEW_SEARCHES if systems else expected
 
     def kernels(measured: Measured) -> list:
-        kernels = Kernels(problem.using(measured.scales), xs.dtype, timer.deadline(), few=few)
-        return kernels.preparations(not few, searches=not (brief and by_newton_alone(problem)))
+        kernels = Kernels(problem.using(measured.scales), xs.dtype, timer.deadline(), 0, expected)
+        return kernels.preparations(not systems, searches=not (brief and by_newton_alone(problem)))
 
     measured = measure_before(problem, xs[0], kernels)
     audit(problem, xs[0], measured=measured)
@@ -148,7 +149,7 @@ def explored(
     with opened(problem, xs[0], name, store) as (writer, contents):
         _note_settings(contents, limits, upward, seed)
         limits = dataclasses.replace(limits, deadline=timer.deadline())
-        ledger = Ledger(problem, contents, limits, few=few)
+        ledger = Ledger(problem, contents, limits, expected=expected)
         ledger.recheck(str(store))
         ledger.changed.update(record.id for record in contents.records if record.sweeps == 0)
         if contents.proof:

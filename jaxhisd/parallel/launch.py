@@ -146,7 +146,12 @@ def suits_numpy(problem: Problem) -> bool:
 
 
 def _is_quick(problem: Problem) -> bool:
-    return problem.is_small or problem.is_aided and problem.layout.size <= _LONGEST and on_cpu()
+    return problem.is_small or problem.is_aided and is_short(problem)
+
+
+def is_short(problem: Problem) -> bool:
+    """Whether NumPy passes over its vectors about as fast as compiled code."""
+    return problem.layout.size <= _LONGEST and on_cpu()
 
 
 @own_settings()

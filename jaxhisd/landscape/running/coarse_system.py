@@ -33,7 +33,7 @@ from jaxhisd.problem.system import Energy
 _FEWEST_UNKNOWNS = 3000  # below which a step's time hardly depends on the size
 _SIDES = 16, 24, 32, 48, 64, 96, 128, 192, 256  # the longest side of a coarse grid
 _SHORTEST_SIDE = 12
-_LEAST_GAIN = 2.5  # times fewer unknowns
+_LEAST_GAIN = 4  # times fewer unknowns, to repay the compiling for a second grid
 _BUMPS = 0.08, 0.14  # of each side: the widths of the two displacements that compare energies
 _AGREEMENT = 0.25
 

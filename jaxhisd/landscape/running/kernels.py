@@ -5,6 +5,7 @@ again only when an index outgrows the block of modes, which then doubles.
 """
 
 import dataclasses
+import enum
 import functools
 import math
 from typing import Any
@@ -35,7 +36,7 @@ from jaxhisd.parallel.batch import Batch, EagerBatch, put_rows, rows
 from jaxhisd.parallel.chunking import search_batch
 from jaxhisd.parallel.deadline import OutOfTime, has_passed, is_past, now
 from jaxhisd.parallel.devices import placed, used_devices
-from jaxhisd.parallel.launch import Effort, Job, suits_numpy
+from jaxhisd.parallel.launch import Effort, Job, is_short
 from jaxhisd.problem.black_box.budget import calls_until, over_budget
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own
@@ -49,7 +50,9 @@ from jaxhisd.search.verdict import End, Verdict, judge
 _FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
 _SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
 _FEW_UNKNOWNS, _EAGER_VERDICTS = 6, 300
-_EAGER_WORK, _VERDICT_STEPS = 3e6, 8  # steps times unknowns that take as long as compiling
+# What a large energy does eagerly in the time that compiling takes: steps times unknowns, and
+# verdicts with their products.
+_EAGER_WORK, _LARGE_VERDICTS, _EAGER_PRODUCTS = 3e6, 120, 15_000
 _SLOW_SIZE = 64  # unknowns, from which a dense step takes much longer than reading the clock
 _VERDICT_GRACE = 1.0  # seconds past the searches' deadline, to judge those that ended before it
 _WIDER = 4  # than the start's length, at most, a point's own is taken to be, unless it lies far off
@@ -58,6 +61,14 @@ _TRAILS = 16  # times its memory: a chunk of paths takes time to clear, even whe
 _STRIDE = 0.5  # of the length: the longest step of a descent that is not integrated
 _FINE = 0.2  # the same for a path, where the length has been measured at one point only
 _RADIUS = 2.5  # times the linear reach: where the slope has changed by about itself
+
+
+class Expected(enum.Enum):
+    """What a run on a large energy should need little of. That is eager until it proves wrong."""
+
+    MANY = 0
+    FEW_VERDICTS = 1
+    FEW_SEARCHES = 2  # and verdicts, as when a coarse grid takes the searches
 
 
 def _examine_many(shared: tuple, ends: End, active: Array) -> tuple[Verdict, Array]:
@@ -118,8 +129,7 @@ def _slide_many(shared: tuple, rows: tuple, active: Array) -> tuple:
 class Kernels:
     """Each result is a kernel's record, holding NumPy arrays with a row for each input.
 
-    `saves` is the number of states that are kept of a descent. `few` says that few searches are
-    expected, so that those with a sparse factor run eagerly until that proves wrong.
+    `saves` is the number of states that are kept of a descent.
     """
 
     def __init__(
@@ -128,14 +138,15 @@ class Kernels:
         dtype: np.dtype,
         deadline: float = np.inf,
         saves: int = 0,
-        few: bool = False,
+        expected: Expected = Expected.MANY,
     ):
         self.saves, self.stride = saves, _STRIDE if problem.system.has_model or not saves else _FINE
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
         self.jacobian = with_fewest_calls(problem, _FIRST_BLOCK)
         self.is_quasi_newton = isinstance(self.jacobian, QuasiNewton)
-        self._warned, self.verdicts, self._steps = False, 0, 0
-        self._few = few and problem.scales.pattern is not None and suits_numpy(problem)
+        self._warned, self.verdicts, self._steps, self._products = False, 0, 0, 0
+        large = problem.system.is_gradient and not (problem.is_small or problem.scales.cost)
+        self._expected = expected if large and is_short(problem) else Expected.MANY
         self.stop_at(deadline)
 
     def stop_at(self, deadline: float) -> None:
@@ -182,13 +193,16 @@ class Kernels:
 
     @property
     def _searches_eagerly(self) -> bool:
-        return self._few and self._steps * self.size <= _EAGER_WORK
+        """Only with a sparse factor, whose steps are computed on the host anyway."""
+        few = self._expected is Expected.FEW_SEARCHES and self.problem.scales.pattern is not None
+        return few and self._steps * self.size <= _EAGER_WORK
 
     @property
     def _judges_eagerly(self) -> bool:
         """A small landscape has had all its verdicts before their kernel would be compiled."""
         small = self.size <= _FEW_UNKNOWNS and self.verdicts <= _EAGER_VERDICTS
-        return small or self._few and _VERDICT_STEPS * self.verdicts * self.size <= _EAGER_WORK
+        few = self.verdicts <= _LARGE_VERDICTS and self._products <= _EAGER_PRODUCTS
+        return small or few and self._expected is not Expected.MANY
 
     @functools.cached_property
     def _placed(self) -> Problem:
@@ -296,6 +310,7 @@ class Kernels:
         self.verdicts = self.verdicts + len(ends.x)
         while True:
             verdicts, radii = self._judged(self.jacobian, self._padded(ends))
+            self._products = self._products + int(verdicts.products.sum())
             unresolved = verdicts.status == Status.SPECTRUM
             if not (np.any(unresolved & verdicts.too_few) and self._grow()):
                 break

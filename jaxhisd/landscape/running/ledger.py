@@ -13,7 +13,7 @@ from jaxhisd.landscape.identity.families import Families
 from jaxhisd.landscape.identity.fingerprint import another_system
 from jaxhisd.landscape.identity.near_copies import NearCopies
 from jaxhisd.landscape.running.departures import Departure, Site
-from jaxhisd.landscape.running.kernels import Kernels
+from jaxhisd.landscape.running.kernels import Expected, Kernels
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.running.omissions import note_pinned, note_unjudged
 from jaxhisd.landscape.running.provable import drop_stale_proof
@@ -57,11 +57,11 @@ class Ledger:
         contents: Contents,
         limits: Limits | None = None,
         saves: int = 0,
-        few: bool = False,
+        expected: Expected = Expected.MANY,
     ):
         self.problem, self.contents, self.limits = problem, contents, limits or Limits()
         self.kernels = Kernels(
-            problem, np.dtype(contents.header.dtype), self.limits.deadline, saves, few
+            problem, np.dtype(contents.header.dtype), self.limits.deadline, saves, expected
         )
         self.changed: set[int] = set()
         self.units = problem.to_user(np.ones(problem.layout.size, self.kernels.dtype))

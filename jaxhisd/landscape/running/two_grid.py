@@ -14,7 +14,7 @@ from jaxhisd.arrays import eagerly
 from jaxhisd.landscape.identity.fingerprint import header_for
 from jaxhisd.landscape.running.coarse_system import CoarseSystems
 from jaxhisd.landscape.running.departures import Departure, Site
-from jaxhisd.landscape.running.kernels import Kernels
+from jaxhisd.landscape.running.kernels import Expected, Kernels
 from jaxhisd.landscape.running.ledger import Ledger
 from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.storage.records import Contents, Record
@@ -49,16 +49,17 @@ class _Level:
         self._fine, self.between = fine.problem, between
         problem, y = systems.bound(between, site.record.x, site.record.radius)
         problem, limits = with_structure(problem, y), fine.limits
+        expected = Expected.MANY if problem.scales.pattern is None else Expected.FEW_VERDICTS
 
         def kernels(measured: Measured) -> list:
-            kernels = Kernels(problem.using(measured.scales), y.dtype, limits.deadline)
-            return kernels.preparations(flows=False)
+            known = problem.using(measured.scales)
+            return Kernels(known, y.dtype, limits.deadline, 0, expected).preparations(flows=False)
 
         measured = measure_before(problem, y, kernels)
         self.problem = problem.using(measured.scales)
         contents = Contents(header_for(self.problem, np.asarray(measured.x), None))
         own_limits = Limits(max_index=limits.max_index, deadline=limits.deadline)
-        self.ledger = Ledger(self.problem, contents, own_limits)
+        self.ledger = Ledger(self.problem, contents, own_limits, expected=expected)
         self.gain = float(np.linalg.norm(self.down(site.basis[0])))  # of a length
         self.counterparts: dict[int, _Counterpart | None] = {}  # by the id of a fine point
         self.polished: dict[int, Record | None] = {}  # by the id of a coarse one
