@@ -14,6 +14,8 @@ from jaxhisd.dynamics.simulate import Path, simulate, simulate_batch
 from jaxhisd.dynamics.study import Study, convergence_study
 from jaxhisd.landscape.explore import explore
 from jaxhisd.landscape.graph import Landscape
+from jaxhisd.paths.action.least_action import least_action
+from jaxhisd.paths.action.result import ActionPath
 from jaxhisd.paths.connect import connect
 from jaxhisd.paths.harmonic import frequencies
 from jaxhisd.paths.irc import irc
@@ -41,6 +43,7 @@ from jaxhisd.search.trust import TrustRegion
 
 __all__ = [
     "RK4",
+    "ActionPath",
     "Adaptive",
     "Atomistic",
     "BlackBox",
@@ -87,6 +90,7 @@ __all__ = [
     "follow_event",
     "frequencies",
     "irc",
+    "least_action",
     "load",
     "models",
     "simulate",

@@ -15,10 +15,11 @@ from jaxhisd.landscape.storage.evidence import Evidence
 from jaxhisd.landscape.storage.records import Edge
 
 RESULTS = hs.Path, hs.Study, hs.Saddle, hs.Spectrum, Point, Route, Connection, Evidence
-RESULTS += hs.Transition, hs.Rate, Branch, Event, CycleBranch, Cycle, CurveEvent
+RESULTS += hs.Transition, hs.Rate, Branch, Event, CycleBranch, Cycle, CurveEvent, hs.ActionPath
 METHODS = {
     hs.Landscape: "counts route confirm to_networkx save export add",
     hs.Transition: "export",
+    hs.ActionPath: "save",
     hs.Diagram: "at cycles_at save export",
     hs.Curve: "export",
     hs.Atomistic: "to_atoms",

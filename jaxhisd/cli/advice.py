@@ -68,7 +68,7 @@ _PYTHON = re.compile(r"\bhs\.[A-Z]|\bpass \w+=|\(lattice=")
 def in_flags(text: str) -> str:
     for phrase, reworded in _PHRASES.items():
         text = text.replace(phrase, reworded)
-    text = re.sub(r"^(index|over|bounds) ", r"--\1 ", text)
+    text = re.sub(r"^(index|over|bounds|diffusion|tol) ", r"--\1 ", text)
     text = _WORD.sub(lambda match: _WORDS[match[1]], text)
     if _PYTHON.search(text):
         text += " The Python in this advice belongs in a file, given as FILE.py:NAME."

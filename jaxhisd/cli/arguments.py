@@ -107,6 +107,11 @@ _NAMED_RANGE = _typed(
     lambda pair: pair[0].isidentifier() and pair[1][0] != pair[1][1],
 )
 _VALUES = _typed(lambda text: [] if text == "none" else numbers(text), "numbers, or none")
+_ROWS = _typed(
+    lambda text: [numbers(row) for row in text.split(";")],
+    "numbers joined by commas, or the rows of a square matrix joined by semicolons",
+    lambda rows: len(rows) == 1 or all(len(row) == len(rows) for row in rows),
+)
 _SHAPE = _typed(
     lambda text: tuple(map(int, re.split("[,x]", text))),
     f"lengths such as 7,3, with at most {MAX_NUMBERS:,} entries",
@@ -149,6 +154,11 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "field": (None, "read a single formula as x', not as an energy", {}),
     "save": ("FILE", "write the diagram as .npz, for show, export and hs.load", {}),
     "labelled": (None, "end at --end itself, with the particles in their order", {}),
+    "diffusion": (
+        "D",
+        "the noise's matrix: one number, its diagonal as in 1,4, or its rows as in '2,1;1,2'",
+        {"type": _ROWS},
+    ),
     "export": (
         "FILE",
         f"write a path as .{', .'.join(PATH_FORMATS)}, or a diagram or curves as .csv or .json",
@@ -157,7 +167,7 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "index": ("K", "the number of unstable directions (1)", {"type": _WHOLE, "default": 1}),
     "direction": ("V", "a first direction to climb; K times", {"type": _NUMBERS, **_REPEATED}),
     "method": ("NAME", "%(choices)s (the first)", {"choices": list(METHODS)}),
-    "tol": ("TOL", "stop when the force is this small", {"type": _POSITIVE}),
+    "tol": ("TOL", "the force at which a search stops; an action's relative error", {"type": _POSITIVE}),
     "max-steps": ("N", "the most steps for one search", {"type": _WHOLE}),
     "scheme": ("NAME", "%(choices)s (euler)", {"choices": commands.SCHEMES, "default": "euler"}),
     "dts": (
@@ -212,6 +222,8 @@ def _parser() -> argparse.ArgumentParser:
     command(commands.search, f"{_SYSTEM} {steps} all json", system=system)
     route = "end labelled max-seconds store export plot all json"
     command(commands.connect, f"{_SYSTEM} {route}", system=system)
+    noise = "end diffusion tol max-seconds export plot json"
+    command(commands.least_action, f"{_SYSTEM} {noise}", system=system)
     sweep = "over vary explore-at bounds prove max-index max-seconds store export plot all json"
     command(commands.follow, f"{_SYSTEM} {sweep} cycles save", system=system)
     command(commands.follow_event, f"{_SYSTEM} {sweep} second", system=system)

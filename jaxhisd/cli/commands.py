@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.sparse as sparse
 
 import jaxhisd as hs
 from jaxhisd.cli import outputs, printing
@@ -19,7 +20,11 @@ from jaxhisd.continuation.curves.curve import as_json as curves_as_json
 from jaxhisd.continuation.export import FORMATS as DIAGRAM_FORMATS
 from jaxhisd.continuation.export import as_json as diagram_as_json
 from jaxhisd.landscape.storage.export import as_json
+from jaxhisd.paths.action.least_action import INTERRUPTED
+from jaxhisd.paths.action.result import FORMATS as ACTION_FORMATS
+from jaxhisd.paths.action.result import as_json as action_as_json
 from jaxhisd.paths.export import as_json as route_as_json
+from jaxhisd.problem.layout import Layout
 
 SCHEMES: dict[str, Callable[[], hs.Scheme]] = {
     "euler": hs.Euler,
@@ -108,13 +113,7 @@ def search(options: Namespace) -> Result:
 def connect(options: Namespace) -> Result:
     """Find the chain of minima and saddles from one state to another."""
     outputs.check(options)
-    ends = options.start + [options.end] * (options.end is not None)
-    subject = subject_of(Namespace(**vars(options) | {"start": ends}))
-    if not ends or subject.count != 2:
-        raise ValueError(
-            f"connect needs two states, not {subject.count if ends else 0}: give --start and "
-            "--end, or one file that holds both."
-        )
+    subject = _with_two_states(options, "connect")
     outputs.check_path(options, subject)
     route = hs.connect(
         subject.system,
@@ -136,6 +135,54 @@ def connect(options: Namespace) -> Result:
     else:
         text = printing.route(route, options.all)
     return Result(text, code, functools.partial(outputs.write_route, options, route, subject))
+
+
+def least_action(options: Namespace) -> Result:
+    """Find the likeliest path under weak noise from one state to another."""
+    outputs.check(options, ACTION_FORMATS)
+    subject = _with_two_states(options, "least-action")
+    path = hs.least_action(
+        subject.system,
+        subject.start(0),
+        subject.start(1),
+        _diffusion(options.diffusion, subject),
+        subject.args,
+        tol=options.tol,
+        max_seconds=options.max_seconds,
+        seed=options.seed,
+        name=subject.name,
+        progress=_announce(options, f"Seeking the likeliest path of {subject.name}"),
+    )
+    code = Exit.OK if path.success else Exit.NOT_FOUND
+    if path.message == INTERRUPTED:
+        code = Exit.INTERRUPTED
+    text = printing.strict_json(action_as_json(path)) if options.json else printing.action(path)
+    return Result(text, code, functools.partial(outputs.write_action, options, path, subject))
+
+
+def _with_two_states(options: Namespace, command: str) -> Subject:
+    ends = options.start + [options.end] * (options.end is not None)
+    subject = subject_of(Namespace(**vars(options) | {"start": ends}))
+    if not ends or subject.count != 2:
+        raise ValueError(
+            f"{command} needs two states, not {subject.count if ends else 0}: give --start and "
+            "--end, or one file that holds both."
+        )
+    return subject
+
+
+def _diffusion(rows: list[list[float]] | None, subject: Subject) -> Any:
+    if rows is None or len(rows) > 1:
+        return rows
+    [diagonal], layout = rows, Layout.of(subject.x0)
+    if len(diagonal) == 1:
+        return diagonal[0]
+    if len(diagonal) != layout.size:
+        raise ValueError(
+            f"--diffusion has {len(diagonal)} numbers; give one, one for each of the {layout.size} "
+            "coordinates, or rows joined by semicolons."
+        )
+    return sparse.diags_array(np.array(diagonal, float))
 
 
 def follow(options: Namespace) -> Result:

@@ -111,6 +111,17 @@ def write_route(options: Namespace, route: hs.Transition, subject: Subject) -> N
         _draw(options.plot, hs.plot.surface, subject.system, route, args=subject.args)
 
 
+def write_action(options: Namespace, path: hs.ActionPath, subject: Subject) -> None:
+    if options.export:
+        path.save(options.export)
+    if not options.plot:
+        return
+    if path._layout.size == 2:
+        _draw(options.plot, hs.plot.surface, subject.system, path, args=subject.args)
+    else:
+        _draw(options.plot, hs.plot.action, path)
+
+
 def write_diagram(options: Namespace, diagram: hs.Diagram) -> None:
     if file := getattr(options, "save", None):
         diagram.save(file)

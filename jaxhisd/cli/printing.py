@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import operator
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,12 +16,14 @@ from jaxhisd.continuation.curves.curve import Curve
 from jaxhisd.continuation.cycles.branch import CycleBranch
 from jaxhisd.continuation.diagram import Branch, Diagram
 from jaxhisd.landscape.graph import Landscape
+from jaxhisd.paths.action.result import ActionPath
 from jaxhisd.paths.transition import Transition
 from jaxhisd.search.results import Saddle
 from jaxhisd.search.status import Status
 
 _MOST_ROWS, _MOST_STRETCHES = 100, 5
 _FEWEST_COORDINATES = 3
+_STATES = 11  # that are shown of a path of least action
 _WIDTH = 80  # coordinates are added while a row stays within this
 
 
@@ -122,6 +125,20 @@ def route(found: Transition, everything: bool) -> str:
         columns: dict[str, Any] = {name: [getattr(p, name) for p in points] for name in names}
         parts.append(_table(columns, [p.x for p in points], everything))
     return "\n\n".join([*parts, in_flags(found.message)])
+
+
+def action(path: ActionPath) -> str:
+    """With some states, at even steps along the way."""
+    rows = np.unique(np.searchsorted(path.arclength, np.linspace(0, path.arclength[-1], _STATES)))
+    rows = np.minimum(rows, len(path.arclength) - 1)
+    columns: dict[str, Any] = {
+        "arclength": [f"{way:.4g}" for way in path.arclength[rows]],
+        "action": [f"{cost:.6g}" for cost in path.accumulated[rows]],
+        "energy": [math.nan] * len(rows),
+    }
+    states = [jax.tree.map(operator.itemgetter(row), path.x) for row in rows]
+    title = f"{one_line(path.name)[:200]}: action {path.action:.6g}"
+    return "\n\n".join([title, _table(columns, states, False), in_flags(path.message)])
 
 
 def diagram(found: Diagram, everything: bool) -> str:

@@ -7,6 +7,7 @@
 from jaxhisd.plot.branches import bifurcation
 from jaxhisd.plot.curves import convergence, profile
 from jaxhisd.plot.layers import graph
+from jaxhisd.plot.likeliest import action
 from jaxhisd.plot.movie import animate
 from jaxhisd.plot.page import report
 from jaxhisd.plot.panels import gallery
@@ -17,6 +18,7 @@ from jaxhisd.plot.terrain import surface
 from jaxhisd.plot.tree import disconnectivity
 
 __all__ = [
+    "action",
     "animate",
     "basins",
     "bifurcation",

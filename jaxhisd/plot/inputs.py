@@ -11,6 +11,7 @@ from jaxhisd.dynamics.simulate import Path
 from jaxhisd.landscape.graph import Landscape, Point
 from jaxhisd.landscape.running.connections import Connection
 from jaxhisd.landscape.storage.store_layout import describe
+from jaxhisd.paths.action.result import ActionPath
 from jaxhisd.paths.transition import Transition
 from jaxhisd.problem.arguments import whole_number
 from jaxhisd.problem.layout import Layout, as_arrays, is_numbers
@@ -117,7 +118,7 @@ def read_path(path: Any, layout: Layout | None) -> tuple[Layout, list[np.ndarray
         if path.path is None:
             raise ValueError("This search kept no path; call it again with record=True.")
         x, leading = path.path, 1 + np.ndim(path.success)
-    elif isinstance(path, Connection | Transition):
+    elif isinstance(path, Connection | Transition | ActionPath):
         x = path.x
     try:
         x = jax.tree.map(np.asarray, as_arrays(x, "A path"))

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
 
 from jaxhisd.landscape.graph import Landscape
+from jaxhisd.paths.action.result import ActionPath
 from jaxhisd.paths.transition import Transition
 from jaxhisd.plot import canvas, style, undecided
 from jaxhisd.plot.backdrop import Backdrop
@@ -32,7 +33,7 @@ _SHORTEST_ARROW = 0.06  # of the axes; on a shorter descent the head would touch
 
 def surface(
     system: Any,
-    landscape: Landscape | Transition | None = None,
+    landscape: Landscape | Transition | ActionPath | None = None,
     *,
     paths: Any = (),
     bounds: Any = None,
@@ -49,9 +50,10 @@ def surface(
         system: As for `explore`, or None to draw only points and paths.
         landscape: Its points are drawn, and labelled with their ids where there is room.
             The regions that a proof left undecided are marked.
-            A `Transition` in its place is drawn with its path.
+            A `Transition` or an `ActionPath` in its place is drawn with its path.
         paths: One or a list of: a `Path`, a `Saddle` found with `record=True`, a batch of either,
-            a `Connection`, a `Transition`, or states along a leading axis. A dot marks each start.
+            a `Connection`, a `Transition`, an `ActionPath`, or states along a leading axis.
+            A dot marks each start.
         bounds: ((xmin, xmax), (ymin, ymax)), or (xmin, xmax) for one unknown. By default they
             enclose what is drawn, or one period of a torus.
         project: A function from one state to two numbers; by default, principal components.
@@ -116,6 +118,8 @@ class Scene:
             raise TypeError("The system comes first: surface(system, land) or surface(None, land).")
         if system is not None and not isinstance(system, Problem):
             system = as_system(system)
+        if isinstance(landscape, ActionPath):
+            landscape, paths = None, [landscape, *listed(paths)]
         route = landscape if isinstance(landscape, Transition) else None
         if route:
             landscape, paths = route.landscape, [route, *listed(paths)]

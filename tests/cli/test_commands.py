@@ -193,6 +193,7 @@ def test_a_warning_is_one_line(run):
 
 def test_help_and_manual_cover_the_flags(run):
     commands = "explore", "search", "connect", "follow", "follow-event", "convergence"
+    commands += ("least-action",)
     text = "".join(run(name, "--help").out for name in commands)
     for flag in _FLAGS:
         assert f"--{flag}" in text and f"`--{flag}" in MANUAL.read_text("utf-8")

@@ -23,7 +23,7 @@ def segments(ax, gid):
 
 
 def test_the_public_names():
-    names = "animate basins bifurcation convergence disconnectivity gallery graph pathways"
+    names = "action animate basins bifurcation convergence disconnectivity gallery graph pathways"
     assert plot.__all__ == [*names.split(), "phase_diagram", "profile", "report", "surface"]
 
 

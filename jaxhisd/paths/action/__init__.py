@@ -1,0 +1,1 @@
+"""The path of least Freidlin-Wentzell action. Start reading at `search.py`."""
