@@ -167,7 +167,11 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "index": ("K", "the number of unstable directions (1)", {"type": _WHOLE, "default": 1}),
     "direction": ("V", "a first direction to climb; K times", {"type": _NUMBERS, **_REPEATED}),
     "method": ("NAME", "%(choices)s (the first)", {"choices": list(METHODS)}),
-    "tol": ("TOL", "the force at which a search stops; an action's relative error", {"type": _POSITIVE}),
+    "tol": (
+        "TOL",
+        "the force at which a search stops; an action's relative error",
+        {"type": _POSITIVE},
+    ),
     "max-steps": ("N", "the most steps for one search", {"type": _WHOLE}),
     "scheme": ("NAME", "%(choices)s (euler)", {"choices": commands.SCHEMES, "default": "euler"}),
     "dts": (

@@ -22,8 +22,10 @@ def action(path: ActionPath, *, ax: Axes | None = None) -> Axes:
     xy = np.column_stack([path.arclength, path.accumulated])
     ax = canvas.prepare(ax, (7.0, 4.2))
     ax.plot(*xy.T, color=style.INK, linestyle="solid" if path.success else "dashed")
-    ax.scatter(*xy[[0, -1]].T, color=style.INK, s=25)
+    ax.scatter(xy[[0, -1], 0], xy[[0, -1], 1], color=style.INK, s=25)
     outcome = f"action {path.action:.5g}" if path.success else "not converged"
-    canvas.annotate(ax, f"{canvas.shorten(path.name, 30)}: {outcome}", "arc length", "action so far")
+    canvas.annotate(
+        ax, f"{canvas.shorten(path.name, 30)}: {outcome}", "arc length", "action so far"
+    )
     ax.margins(0.06, 0.12)
     return ax

@@ -8,6 +8,7 @@ from jaxhisd.paths.action.spline import DEGREE, Mesh, Spline
 
 _CHECKED_PARTS = 8  # of each element, in the rule that checks the quadrature
 _MOST_PASSES = 6
+_DAMPING = 1e-4  # without it, the Gauss-Newton matrix overrates a shift in time
 _AT_REST = 0.01  # of the tolerance: the cost of a motion that counts as waiting
 _WAIT = 0.5  # of the time in motion, at an end where waiting is free
 _MOST_RETIMING = 8  # the factor by which an element's duration may change at once
@@ -27,7 +28,7 @@ def quadrature_errors(trial: Trial) -> np.ndarray:
 def spline_errors(trial: Trial, preconditioner: Preconditioner) -> np.ndarray:
     """The action that a Gauss-Newton step on the halved mesh would gain, by element."""
     fine = trial.subdivided(2)
-    step = preconditioner(fine, 0.0)(fine.gradient)
+    step = preconditioner(fine, _DAMPING)(fine.gradient)
     squares = np.sum(fine.residual_change(step) ** 2, axis=1)
     shares = trial.mesh.by_element(fine.mesh.weights * squares)
     errors = np.abs(np.vdot(fine.gradient, step)) / 2 * shares / (shares.sum() or 1)

@@ -24,7 +24,7 @@ def minimise(
         yield
 
         def product(v: np.ndarray, trial: Trial = trial, damping: float = damping) -> np.ndarray:
-            return trial.hessian_times(v, free_duration) + damping * (trial.mesh.damping @ v)
+            return trial.hessian_times(v, free_duration) + damping * (trial.mesh.stiffness @ v)
 
         step = _newton_step(product, preconditioner(trial, damping), trial.gradient)
         slope = -np.vdot(trial.gradient, step)
@@ -39,11 +39,8 @@ def minimise(
         small = max(slope / 2 ** (halvings + 1), trial.action - new.action) <= tol * trial.scale
         trial, idle = new, idle + 1 if small else 0
         damping = min(damping * (4**halvings if halvings else 0.2), _MOST_DAMPING)
-        if idle >= 2:
-            undamped = np.vdot(trial.gradient, preconditioner(trial, 0.0)(trial.gradient)) / 2
-            if halvings or undamped <= tol * trial.scale:
-                return trial, True
-            damping = damping / 100  # it holds back a slow mode
+        if idle == 2:
+            return trial, True
     return trial, False
 
 

@@ -14,7 +14,7 @@ from jaxhisd.paths.action.functional import Trial
 from jaxhisd.paths.action.spline import DEGREE, ORDER
 
 Solve = Callable[[np.ndarray], np.ndarray]
-Preconditioner = Callable[[Trial, float], Solve]  # given the factor of the mesh's damping matrix
+Preconditioner = Callable[[Trial, float], Solve]  # given the damping, a factor on ∫ |v'|² dt
 
 MOST_FACTORED = 48  # unknowns
 _SAMPLES = 6  # of the Jacobian, for its mean
@@ -34,11 +34,12 @@ def _factored(trial: Trial, damping: float) -> Solve:
     mesh, n = trial.mesh, trial.drift.size
     jacobians = trial.drift.jacobians(trial.y).reshape(-1, mesh.points, n, n)
     roots = np.sqrt(mesh.weights).reshape(-1, mesh.points, 1)
+    values, slopes = roots * mesh.local_value, roots * mesh.local_slope
     # By element: from its coefficients to the weighted residuals at its Gauss points.
-    rows = np.einsum("eqj,ab->eqajb", roots * mesh.local_slope, np.eye(n))
-    rows -= np.einsum("eqj,eqab->eqajb", roots * mesh.local_value, jacobians)
+    rows = np.einsum("eqj,ab->eqajb", slopes, np.eye(n))
+    rows -= np.einsum("eqj,eqab->eqajb", values, jacobians)
     rows = rows.reshape(mesh.count, mesh.points * n, ORDER * n)
-    local = rows.mT @ rows
+    local = rows.mT @ rows + damping * np.kron(slopes.mT @ slopes, np.eye(n))
 
     # Each block column from its diagonal block down, and from that LAPACK's band.
     columns = np.zeros((mesh.count + DEGREE, (ORDER + 1) * n, n))
@@ -47,9 +48,6 @@ def _factored(trial: Trial, damping: float) -> Solve:
     within = np.arange(n)
     band = columns[1:-1, np.arange(ORDER * n)[:, None] + within, within]
     band = band.transpose(1, 0, 2).reshape(ORDER * n, -1)
-    for j in range(ORDER):
-        diagonal = mesh.damping.diagonal(j).repeat(n)
-        band[j * n, : len(diagonal)] += damping * diagonal
     band[0] *= 1 + _ROUNDING * ORDER * n
     try:
         factor = scipy.linalg.cholesky_banded(band, lower=True, check_finite=False), True
@@ -73,8 +71,8 @@ class _Separable:
 
     def __call__(self, trial: Trial, damping: float) -> Solve:
         mesh = trial.mesh
-        stiffness = mesh.gram(mesh.slope, mesh.weights) + damping * mesh.damping
-        mass = mesh.gram(mesh.value, mesh.weights)
+        stiffness = (1 + damping) * mesh.stiffness
+        mass = mesh.gram(mesh.value)
         try:  # in this order, rounding spares the slow modes
             periods, shapes = scipy.linalg.eigh(mass.toarray(), stiffness.toarray())
         except np.linalg.LinAlgError:

@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
     trial: Trial
     errors: np.ndarray  # by element
     quadrature: float = 0.0  # its part of them
-    change: float = 0.0  # of the action, in the last round
+    change: float = 0.0  # of the action in the last round, or by a mode that it missed
     converged: bool = False
 
     @property
@@ -88,7 +88,9 @@ class Search:
             return winner
         return winner._replace(change=max(missed, winner.change), converged=False)
 
-    def _minimise(self, trial: Trial, tol: float, free_duration: bool = True) -> Generator:
+    def _minimise(
+        self, trial: Trial, tol: float, free_duration: bool = True
+    ) -> Generator[None, None, tuple[Trial, bool]]:
         return minimise(trial, self._preconditioner, _NEWTON_SHARE * tol, free_duration)
 
     def _starts(self, line: Trial) -> Iterator[tuple[Trial, bool]]:
@@ -121,7 +123,6 @@ class Search:
                 trial = starts.bent(trial, kick, _DEAREST_KICK)
             trial, settled = yield from self._minimise(trial, tol)
             candidate = self._entered(trial, abs(trial.action - last.action))
-            import os; os.environ.get("V") and print(f"tol {tol:g} N {trial.mesh.count}x{points} T {trial.mesh.duration:.3g} S {trial.action*self._drift.length*self._drift.speed:.8g} mesh {candidate.errors.sum()/trial.scale:.1e} time {trial.mistiming/trial.scale:.1e} {settled} {kicked}", flush=True)
             if kicked and settled and candidate.error <= tol * trial.scale:
                 return candidate._replace(converged=True)
             # Shorter elements have not helped: the path has slipped between the Gauss points again.

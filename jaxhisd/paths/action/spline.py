@@ -52,13 +52,13 @@ class Mesh:
         weights = self.weights[:, None]
         return (self.value.T @ (weights * on_value) + self.slope.T @ (weights * on_slope))[1:-1]
 
-    def gram(self, basis: sparse.csr_array, weights: np.ndarray) -> sparse.csr_array:
-        return (basis.T @ sparse.diags_array(weights) @ basis).tocsr()[1:-1, 1:-1]
+    def gram(self, basis: sparse.csr_array) -> sparse.csr_array:
+        return (basis.T @ sparse.diags_array(self.weights) @ basis).tocsr()[1:-1, 1:-1]
 
     @functools.cached_property
-    def damping(self) -> sparse.csr_array:
-        """The matrix of ∫ |y / h|² dt. An element's length h is the path's local time scale."""
-        return self.gram(self.value, self.weights / self.steps.repeat(self.points) ** 2)
+    def stiffness(self) -> sparse.csr_array:
+        """The matrix of ∫ |y'|² dt."""
+        return self.gram(self.slope)
 
     def subdivided(self, parts: int) -> "Mesh":
         """With each element cut into equal parts."""

@@ -41,7 +41,7 @@ def bent_starts(
 def random_bend(
     trial: Trial, preconditioner: Preconditioner, rng: np.random.Generator
 ) -> np.ndarray:
-    """A step of size 1: the response to a smooth force across the path. Soft modes prevail in it."""
+    """The response to a smooth force across the path, in which soft modes prevail; of size 1."""
     way = np.cumsum(trial.mesh.weights * trial.speed)
     waves = np.cos(np.pi * np.outer(way / way[-1], np.arange(_WAVES)))
     force = waves @ rng.normal(size=(_WAVES, trial.drift.size))
