@@ -79,6 +79,18 @@ def test_the_lower_of_two_channels_is_taken_unless_a_guess_chooses():
     assert over.action == pytest.approx(2 * height(0, 2), rel=1e-5)
 
 
+@pytest.mark.slow
+def test_coupled_wells_switch_in_the_best_order():
+    def ring(x):
+        return jnp.sum((x**2 - 1) ** 2 / 4 + 0.05 * (x - jnp.roll(x, 1)) ** 2)
+
+    a, b = -np.ones(6), np.ones(6)
+    heights = [point.energy for point in hs.connect(ring, a, b).points]
+    path = hs.least_action(ring, a, b)
+    assert path.success
+    assert path.action == pytest.approx(2 * np.maximum(np.diff(heights), 0).sum(), rel=1e-5)
+
+
 @settings(max_examples=4)
 @given(st.integers(0, 2**32 - 1))
 def test_a_linear_field_obeys_the_lyapunov_equation(seed):

@@ -21,6 +21,9 @@ _CONTENDING = 3  # errors above the least action, within which a path may still 
 _RESOLVED = 1e-3  # the error of the quadrature, on a start
 _SAME = 0.02  # in chords: nearer paths are one
 _LINGERING = 8, 64  # times the straight line's own duration, for further starts
+_DISTINCT = 0.01  # of the action: paths that differ by more are other local minima
+_PROBES, _PATIENCE = 3, 30  # hops in a row that gain nothing
+_MOST_STARTS = 6  # that are refined
 _MOST_ROUNDS = 40
 _MOST_POINTS, _MOST_NUMBERS = 2**15, 2**24  # of a mesh's Gauss rule, and of an array over them
 _FINEST_RULE = 64  # points in an element
@@ -66,16 +69,36 @@ class Search:
             return
         self._preconditioner = preconditioner_for(first)
         candidates: list[Candidate] = []
-        for start, free in [(first, True)] if only_first else self._starts(first):
-            trial, _ = yield from self._minimise(resolved(start, _RESOLVED), max(_STAGES), free)
-            if not any(_coincide(trial, other.trial) for other in candidates):
-                candidates.append(self._entered(trial))
+        for start, free_duration in [(first, True)] if only_first else self._starts(first):
+            yield from self._add(candidates, start, free_duration)
+        if self._small and self._drift.size > 1 and not only_first:
+            yield from self._hop(candidates)
+        candidates = sorted(candidates, key=_rough_action)[:_MOST_STARTS]
         for tol, most in _STAGES.items():
             if tol == max(_STAGES) or (len(candidates) > 1 and tol >= self._tol):
                 for i, candidate in enumerate(candidates):
                     candidates[i] = yield from self._refined(candidate, tol)
                 candidates = _contenders(candidates)[:most]
         self.best = yield from self._finished(candidates[0])
+
+    def _add(self, known: list[Candidate], start: Trial, free_duration: bool) -> Iterator[None]:
+        trial, _ = yield from self._minimise(
+            resolved(start, _RESOLVED), max(_STAGES), free_duration
+        )
+        if not any(_coincide(trial, other.trial) for other in known):
+            known.append(self._entered(trial))
+
+    def _hop(self, known: list[Candidate]) -> Iterator[None]:
+        """Look for a lower local minimum beside the lowest; for longer if there are several."""
+        fruitless = 0
+        while fruitless < (_PATIENCE if _are_several(known) else _PROBES):
+            lowest = min(known, key=_rough_action)
+            count = self._drift.size if fruitless % 3 == 0 else 1
+            start = starts.reordered(lowest.trial, count, self._rng)
+            if np.isfinite(start.action):
+                yield from self._add(known, start, True)
+            gained = _rough_action(known[-1]) < (1 - _DISTINCT) * _rough_action(lowest)
+            fruitless = 0 if gained else fruitless + 1
 
     def _finished(self, winner: Candidate) -> Generator[None, None, Candidate]:
         slow_modes = SlowModes(winner.trial)
@@ -136,6 +159,17 @@ class Search:
         candidate = Candidate(trial, errors, quadrature.sum(), change)
         self.best = min(self.best, candidate, key=lambda one: one.upper_bound)
         return candidate
+
+
+def _rough_action(candidate: Candidate) -> float:
+    """On the first mesh, where a path that promises a large gain should not rank lower for it."""
+    return float(np.nan_to_num(candidate.trial.geometric_action + candidate.quadrature, nan=np.inf))
+
+
+def _are_several(candidates: list[Candidate]) -> bool:
+    """Whether their actions differ by more than their errors explain."""
+    lowest = min(map(_rough_action, candidates))
+    return any(_rough_action(one) - one.error > (1 + _DISTINCT) * lowest for one in candidates)
 
 
 def _coincide(first: Trial, second: Trial) -> bool:

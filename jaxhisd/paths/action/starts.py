@@ -10,6 +10,7 @@ from jaxhisd.paths.action.preconditioner import Preconditioner
 from jaxhisd.paths.action.spline import Mesh, Spline
 
 _ELEMENTS, _MOST_ELEMENTS = 16, 256
+_CORNERS = 24  # of a reordered path
 _WAVES = 3  # along the path, in a bend
 _DAMPING = 0.01  # keeps a bend from being a mere shift in time
 _MOST_HALVINGS = 20
@@ -36,6 +37,21 @@ def bent_starts(
     for width in _WIDTHS * (2 // len(sides)):
         bend = width * random_bend(line, preconditioner, rng)
         yield from (bent(line, side * bend, _DEAREST) for side in sides)
+
+
+def reordered(trial: Trial, count: int, rng: np.random.Generator) -> Trial:
+    """The path with some coordinates making their whole change at once, each at a random place.
+
+    Routes through several steady states differ mostly in the order of their switches.
+    """
+    ends = trial.path.coefficients[[0, -1]]
+    way = np.cumsum(trial.mesh.weights * trial.speed)
+    rows = np.searchsorted(way, np.linspace(0, way[-1], _CORNERS, endpoint=False))
+    corners = np.vstack([ends[0], trial.y[rows], ends[1]])
+    for i in rng.choice(trial.drift.size, count, replace=False):
+        place = rng.integers(1, _CORNERS + 2)
+        corners[:place, i], corners[place:, i] = ends[:, i]
+    return polygon(trial.drift, corners)
 
 
 def random_bend(
