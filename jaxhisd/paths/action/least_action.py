@@ -100,6 +100,8 @@ def least_action(
     x[[0, -1]] = ends
     unit = drift.length * drift.speed
     action, error = float(unit * accumulated[-1]), float(unit * search.best.error)
+    if not (failure or np.isfinite(action)):  # the states of the result are the finest sample
+        failure = _UNCONVERGED
     if not failure:
         error = min(error, action)  # the least action lies between this one and 0
     return ActionPath(
