@@ -29,16 +29,8 @@ _LABELS = {"", "#", "id", "index", "idx", "unnamed: 0", "name", "label", "atom",
 _LABELS |= {"note", "notes", "comment", "comments", "remark", "remarks", *_SPECIES}
 # These could be coordinates themselves, so they are labels only beside x, y, z.
 _LABELS_BESIDE_X = {"no", "nr", "number", "row", "start", "point", "nullity", "residual", "hits"}
-_LABELS_BESIDE_X |= {
-    "arclength",
-    "accumulated",
-    "branch",
-    "event",
-    "parameter",
-    "enclosed",
-    "proved",
-}
-_LABELS_BESIDE_X |= {"cycle", "period", "phase"}
+_LABELS_BESIDE_X |= {"arclength", "branch", "event", "parameter", "enclosed", "proved"}
+_LABELS_BESIDE_X |= {"cycle", "period", "phase", "accumulated"}
 
 
 class _Row(NamedTuple):

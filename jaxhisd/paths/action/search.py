@@ -64,7 +64,7 @@ class Search:
 
     def steps(self, only_first: bool) -> Iterator[None]:
         first = self.best.trial
-        if not first.f.any():  # with no drift, a slow enough path costs nothing
+        if not first.subdivided(8).f.any():  # with no drift, a slow enough path costs nothing
             self.best = Candidate(first, np.zeros(first.mesh.count), converged=True)
             return
         self._preconditioner = preconditioner_for(first)
