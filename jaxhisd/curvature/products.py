@@ -27,6 +27,7 @@ _EXACT_SWEEPS = 3000
 # Residual and sweeps of the modes for a step, and the residual of its solve. Dear products are
 # saved by letting the modes lag behind for a few steps.
 _CHEAP, _DEAR = (0.1, 30, 0.02), (0.3, 3, 0.1)
+_PRECONDITIONED_SWEEPS = 4  # a symbol's sweeps gain much, and are mostly block algebra
 _COLD = 10  # times as many sweeps where there are no earlier modes
 
 
@@ -54,6 +55,7 @@ class Products(Block):
 
         if not exact:
             tol, sweeps, _ = _CHEAP if a.cheap else _DEAR
+            sweeps = sweeps if here.problem.scales.symbol is None else _PRECONDITIONED_SWEEPS
             return track(a, last, wanted, tol, xp.where(last.scale == 0, _COLD * sweeps, sweeps))
         # An eigenvalue errs by the square of this, and need not be better than a product.
         fine = xp.maximum(eps(here.x) ** (1 / 3), 3 * xp.sqrt(here.problem.scales.resolution))
