@@ -30,7 +30,7 @@ def main() -> None:
     )
     parser.add_argument("--saddlescape", metavar="PATH", help="a SaddleScape checkout to compare")
     parser.add_argument("--baker", metavar="PATH", help="a folder of reactions; see reactions.py")
-    parser.add_argument("--baseline", metavar="PATH", help="another checkout, for startup")
+    parser.add_argument("--baseline", metavar="PATH", help="another checkout, for startup and pdes")
     parser.add_argument("--lj8", action="store_true", help="also give LJ8 ten minutes")
     options = parser.parse_args()
     chosen = SECTIONS if options.sections == ["all"] else options.sections or SECTIONS[:1]

@@ -31,12 +31,13 @@ PRINTS = {
     "gene_network": "index 2",
     "many_hosts": "81 points",
     "nematic": "index 5  E = 27.998646  copies: 1\nindex 4  E = 27.866563  copies: 2",
+    "nucleus": "Found an unbroken chain through 1 saddle",
     "overview": "9 points",
     "own_energy": "3 points",
     "paper": "2.19e-02",
     "skyrmion": "skyrmion 10.5741 meV, barrier 38.792 meV",
 }
-SLOW = "ase_adatom", "buckling", "carrier", "condensate", "nematic", "skyrmion"
+SLOW = "ase_adatom", "buckling", "carrier", "condensate", "nematic", "nucleus", "skyrmion"
 EXAMPLES = [
     pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW))
     for path in sorted(ROOT.glob("examples/*.py"))

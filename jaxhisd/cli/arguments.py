@@ -139,6 +139,7 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "max-energy": ("E", "keep no point of a higher energy", {"type": _NUMBER}),
     "max-points": ("N", "stop at this many points", {"type": _COUNT}),
     "max-seconds": ("S", "stop after about this long", {"type": _POSITIVE}),
+    "no-coarse": (None, "never search on a coarser grid", {}),
     "prove": (None, "prove that --bounds hold no other point", {}),
     "no-upward": (None, "only descend from the first point", {}),
     "store": ("FILE", "save as the run goes; continue from the file if it exists", {}),
@@ -220,7 +221,7 @@ def _parser() -> argparse.ArgumentParser:
 
     system = "a model's name, FILE.py:NAME, a formula for an energy, or several for a field"
     store = "a file written by --store or --save"
-    limits = "bounds max-index max-energy max-points max-seconds no-upward prove"
+    limits = "bounds max-index max-energy max-points max-seconds no-upward no-coarse prove"
     command(commands.explore, f"{_SYSTEM} {limits} store plot report all json", system=system)
     steps = "index direction method tol max-steps bounds"
     command(commands.search, f"{_SYSTEM} {steps} all json", system=system)

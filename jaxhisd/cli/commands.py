@@ -71,6 +71,7 @@ def explore(options: Namespace) -> Result:
         max_seconds=options.max_seconds,
         upward=not options.no_upward,
         prove=options.prove,
+        coarse=not options.no_coarse,
         seed=options.seed,
         store=options.store,
         progress=progress,

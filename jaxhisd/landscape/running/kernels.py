@@ -50,9 +50,9 @@ from jaxhisd.search.verdict import End, Verdict, judge
 _FIRST_BLOCK, _LARGEST_BLOCK = 8, 128
 _SPARE_MODES = 3  # beyond the index: the first stable one, and two that speed it up
 _FEW_UNKNOWNS, _EAGER_VERDICTS = 6, 300
-# What a large energy does eagerly in the time that compiling takes: steps times unknowns, and
-# verdicts with their products.
-_EAGER_WORK, _LARGE_VERDICTS, _EAGER_PRODUCTS = 3e6, 120, 15_000
+# What a large energy does eagerly in the time that compiling takes: steps, and verdicts with
+# their products.
+_EAGER_STEPS, _LARGE_VERDICTS, _EAGER_PRODUCTS = 600, 120, 15_000
 _SLOW_SIZE = 64  # unknowns, from which a dense step takes much longer than reading the clock
 _VERDICT_GRACE = 1.0  # seconds past the searches' deadline, to judge those that ended before it
 _WIDER = 4  # than the start's length, at most, a point's own is taken to be, unless it lies far off
@@ -146,7 +146,8 @@ class Kernels:
         self.is_quasi_newton = isinstance(self.jacobian, QuasiNewton)
         self._warned, self.verdicts, self._steps, self._products = False, 0, 0, 0
         large = problem.system.is_gradient and not (problem.is_small or problem.scales.cost)
-        self._expected = expected if large and is_short(problem) else Expected.MANY
+        suits = large and (problem.scales.pattern is not None or is_short(problem))
+        self._expected = expected if suits else Expected.MANY
         self.stop_at(deadline)
 
     def stop_at(self, deadline: float) -> None:
@@ -195,7 +196,7 @@ class Kernels:
     def _searches_eagerly(self) -> bool:
         """Only with a sparse factor, whose steps are computed on the host anyway."""
         few = self._expected is Expected.FEW_SEARCHES and self.problem.scales.pattern is not None
-        return few and self._steps * self.size <= _EAGER_WORK
+        return few and self._steps <= _EAGER_STEPS
 
     @property
     def _judges_eagerly(self) -> bool:

@@ -175,6 +175,9 @@ class Ledger:
         if change:
             raise another_system(self._owner, self.contents.header, change)
 
+    def are_copies(self, record: Record, x: np.ndarray) -> bool:
+        return self.catalogue.are_copies(record, x)
+
     def vicinity(self, record: Record) -> float:
         """How near a search must come to have reached this copy of a point, and no other."""
         radius = max(self.place(record)[1], float(self.problem.scales.length))

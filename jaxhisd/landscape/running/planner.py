@@ -259,7 +259,7 @@ class Planner:
 
     def _distinct(self, site: Site, searches: list[Departure]) -> list[Departure]:
         """Leave a mode to one side only, where a symmetry maps that side to the other."""
-        problem, are_copies = self.ledger.problem, self.ledger.catalogue.are_copies
+        problem, are_copies = self.ledger.problem, self._searcher.are_copies
         kept: list[Departure] = []
         searches = [sane(self.ledger.kernels, site, one) for one in searches]
         if self._cheap or not problem.system.symmetry:

@@ -5,6 +5,7 @@ counterpart there. Each coarse point at which one ends is interpolated once, and
 goes on from there on the full grid says which point it stands for.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ from jaxhisd.search.status import Status
 _STATE_ERROR, _MODE_ERROR = 0.05, 0.2
 _PINNING_ERROR = 0.01  # the same for a state, where a grid may break a continuous symmetry
 _FAINT = 1e-3  # of a point's radius: an error that does not count, even in a uniform state
-_NEAR = 0.5  # of a point's radius: how far from it its counterpart may lie
+_NEAR, _SHIFT = 0.5, 0.15  # of a point's radius or its pattern: how far off its counterpart lies
 _POLISH_STEPS = 60
 # Verdicts on a coarse end that may be the grid's fault. The search then goes on from there.
 _REFUSED = Status.NOT_SYMMETRIC, Status.SPECTRUM
@@ -149,6 +150,16 @@ class TwoGrid:
             ends = level.ledger.try_newton(starts, level.gain * steps, orphans, top)
         self._polished(level, ends, parents)
 
+    def are_copies(self, record: Record, x: np.ndarray) -> bool:
+        """As `Catalogue.are_copies`, for smooth states. Their images are quicker to form there."""
+        level, fine = self._current(), self.ledger.problem
+        if level is None:
+            return self.ledger.are_copies(record, x)
+        rows = fine.from_user(np.stack([record.x, x, record.spread]))
+        first, second, spread = (level.problem.to_user(level.down(row)) for row in rows)
+        spread = np.abs(spread)
+        return level.ledger.are_copies(dataclasses.replace(record, x=first, spread=spread), second)
+
     def _current(self) -> _Level | None:
         """The level for the points known by now, with the counterparts of the new ones."""
         ledger, records = self.ledger, self.ledger.contents.records
@@ -168,20 +179,25 @@ class TwoGrid:
         return self._level
 
     def _resolves(self, between: Interpolation, site: Site) -> bool:
-        problem, grid = self.ledger.problem, self._systems.grid
+        problem = self.ledger.problem
 
         def lost(x: np.ndarray) -> float:
             kept = _carried(lambda v: between.prolong(between.restrict(v)), problem, problem, x)
             return float(np.linalg.norm(x - kept))
 
-        with eagerly(site.x.dtype):
-            fields = grid.fields(site.record.x)
-            pattern = problem.from_user(grid.flat(fields - fields.mean(grid.axes, keepdims=True)))
         pins = any(group.approximate for group in problem.system.symmetry)
         part = _PINNING_ERROR if pins else _STATE_ERROR
-        allowed = part * np.linalg.norm(pattern) + _FAINT * site.radius
+        allowed = part * self._contrast(site.record) + _FAINT * site.radius
         leading = site.basis[: site.record.index + site.record.nullity + 1]
         return lost(site.x) <= allowed and all(lost(mode) <= _MODE_ERROR for mode in leading)
+
+    def _contrast(self, record: Record) -> float:
+        """How far a point lies from a uniform state."""
+        grid = self._systems.grid
+        with eagerly(record.x.dtype):
+            fields = grid.fields(record.x)
+            pattern = grid.flat(fields - fields.mean(grid.axes, keepdims=True))
+        return float(np.linalg.norm(self.ledger.problem.from_user(pattern)))
 
     def _find_counterparts(self, level: _Level) -> None:
         ledger = self.ledger
@@ -196,7 +212,8 @@ class TwoGrid:
             ends, arrivals = level.ledger.run([Departure(goal) for goal in goals])
         for record, goal, end, way in zip(new, goals, ends, arrivals.end.displacement, strict=True):
             level.counterparts[record.id] = None
-            if end is not None and np.linalg.norm(way) <= _NEAR * goal.radius:
+            near = max(_NEAR * goal.radius, _SHIFT * level.gain * self._contrast(record))
+            if end is not None and np.linalg.norm(way) <= near:
                 level.counterparts[record.id] = _Counterpart(end, goal.x0 + way)
                 if end.index == record.index:
                     level.polished.setdefault(end.id, record)

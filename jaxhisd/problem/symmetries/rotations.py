@@ -34,7 +34,7 @@ _TEST_ANGLE = 0.65  # radians: far from every turn that takes a square or a hexa
 _BUMP_WIDTH, _BUMP_OFFSET, _WINDOW = 0.11, 0.1, 0.3
 _NO_BACKGROUND = 1e-3  # of the largest value: a corner with less is empty
 _WINDINGS = 1, 2  # a square grid mixes a higher one with the one that is lower by 4
-_CORE = 2  # cells: the narrowest vortex that a grid resolves
+_CORE, _CORE_SHARE = 2, 0.05  # a vortex's core: at least so many cells, and this part of a side
 
 
 class Rotations(GridMotion):
@@ -153,7 +153,8 @@ class Rotations(GridMotion):
         if not np.iscomplexobj(x):
             return []
         u, v = self._offsets(x.shape)
-        vortex = (u + 1j * v) / np.sqrt(u**2 + v**2 + _CORE**2)
+        core = max(_CORE, _CORE_SHARE * x.shape[self.axes[0]])
+        vortex = (u + 1j * v) / np.sqrt(u**2 + v**2 + core**2)
         wound = [x * vortex**winding for winding in _WINDINGS]
         # The length is kept, since it is often a fixed mass.
         return [
