@@ -72,9 +72,9 @@ def shear(hs: Any, preconditioned: bool) -> str:
 
 def nucleus(hs: Any) -> str:
     script = Path(__file__).parents[1] / "examples" / "nucleus.py"
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        with contextlib.redirect_stdout(io.StringIO()):
-            route = runpy.run_path(str(script))["route"]
+    quiet = contextlib.redirect_stdout(io.StringIO())
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), quiet:
+        route = runpy.run_path(str(script))["route"]
     return f"indices {[p.index for p in route.points]}, barrier {route.barrier:.5g}"
 
 

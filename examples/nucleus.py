@@ -31,9 +31,9 @@ print(route)
 nucleus = route.points[1]
 peak = np.unravel_index(np.argmax(nucleus.x), (n, n))
 shift = [n // 2 - cell for cell in peak]
-figure, axes = plt.subplots(1, 3, figsize=(8.4, 3.1), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(8.4, 3.1), layout="tight")
 for ax, point in zip(axes, route.points, strict=True):
     state = np.roll(point.x, shift, (0, 1))
-    ax.imshow(state.T, origin="lower", cmap="RdBu_r", vmin=-0.8, vmax=0.8, interpolation="bicubic")
+    ax.imshow(state.T, origin="lower", cmap="RdBu_r", vmin=-0.5, vmax=0.5, interpolation="bicubic")
     ax.set(title=f"index {point.index}, E = {point.energy:.3g}", xticks=[], yticks=[])
 figure.savefig("nucleus.png", dpi=100)

@@ -85,7 +85,7 @@ def sparse_harmonic(problem: Problem, x: np.ndarray, name: str) -> Harmonic | No
         inertia, _ = _on_tangent_space(problem, found, found.mass, null[:0])
     except np.linalg.LinAlgError:
         return None
-    inertia -= np.linalg.slogdet(found.gram[np.ix_(moving, moving)].astype(float))[1]
+    inertia = inertia - np.linalg.slogdet(found.gram[np.ix_(moving, moving)].astype(float))[1]
     place = float(found.energy), *offsets(problem, found.distance)
     return Harmonic(found.values, stiffness - inertia, unstable, *place, len(null))
 

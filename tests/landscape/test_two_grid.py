@@ -90,7 +90,7 @@ def test_the_landscape_is_that_of_the_full_grid():
     assert found == [(0, 2), (1, 4), (2, 4), (3, 1)] and land.evidence.alternating_sum == 1
     for point in land.points:
         assert np.abs(jax.grad(fixed_shape)(point.x, 0.017)).max() < 1e-10
-    pairs = {(land[edge.source].index, land[edge.target].index) for edge in land.edges}
+    pairs = {tuple(land.points[i].index for i in edge[:2]) for edge in land.edges}
     assert pairs >= {(3, 2), (3, 0), (2, 1), (1, 0)}
 
 
