@@ -23,6 +23,7 @@ class _Memory(NamedTuple):
     images: Array  # (m, N): A times the basis
     reach: Array  # (N,): the sum of each row's magnitudes
     response: Array  # (N,): Newton's step for the force outside the valid modes
+    balance: Array  # (N,): as measured at the start of the search
 
 
 class SparseField(Sparse):
@@ -32,7 +33,8 @@ class SparseField(Sparse):
 
     def blank(self, problem: Problem, x: Array, guess: Array) -> Modes:
         basis = self._guessed(x, guess)
-        return Modes.blank(basis, False, _Memory(0 * basis, xp.zeros_like(x), xp.zeros_like(x)))
+        none = xp.zeros_like(x)
+        return Modes.blank(basis, False, _Memory(0 * basis, none, none, none))
 
     def lowest_modes(
         self, here: Local, last: Modes, index: Array, exact: bool
@@ -46,7 +48,8 @@ class SparseField(Sparse):
             found = self._in_time(here, field_spectra.for_verdict, shapes, *given)
             converged = found.converged & self._is_whole(stencil, matrices[0])
         else:
-            found = self._on_host(field_spectra.for_step, shapes, *given, last.scale == 0)
+            earlier = last.scale == 0, last.memory.balance
+            found = self._on_host(field_spectra.for_step, shapes, *given, *earlier)
             converged = found.converged
         modes = Modes(
             values=found.values,
@@ -57,7 +60,7 @@ class SparseField(Sparse):
             term_size=dot(found.basis**2, found.reach),
             errors=found.errors,
             converged=converged,
-            memory=_Memory(found.images, found.reach, found.response),
+            memory=_Memory(found.images, found.reach, found.response, found.balance),
         )
         return modes, xp.int32(self.pattern.colour_count + exact)
 

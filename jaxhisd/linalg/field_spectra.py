@@ -12,12 +12,14 @@ import numpy as np
 
 from jaxhisd.arrays import eagerly
 from jaxhisd.linalg import rightmost
+from jaxhisd.linalg.balancing import balancing
 from jaxhisd.linalg.krylov import truncated_gmres
 from jaxhisd.linalg.operator import ROUNDINGS
 from jaxhisd.linalg.resolvent import Restricted, Solve
 from jaxhisd.linalg.rightmost import Schur
 from jaxhisd.linalg.shifted import lengths
 from jaxhisd.linalg.sparsity import Pattern
+from jaxhisd.linalg.tracking import GUARDS
 from jaxhisd.linalg.vectors import eps, without
 
 _STABLE_MODES = 3  # that a verdict resolves: searches climb along them
@@ -36,6 +38,7 @@ class Found(NamedTuple):
     converged: Any
     reach: Any  # the sum of each row's magnitudes
     response: Any  # Newton's step for the force outside the first `count` modes
+    balance: Any  # the logarithms of the factors by which the matrix was balanced
 
 
 def blank(start: Any) -> Found:
@@ -44,7 +47,7 @@ def blank(start: Any) -> Found:
     values = jax.ShapeDtypeStruct(column.shape, np.result_type(start.dtype, np.complex64))
     flag, count = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), np.int32)
     vector = jax.ShapeDtypeStruct(start.shape[1:], start.dtype)
-    return Found(values, rows, rows, column, count, flag, vector, vector)
+    return Found(values, rows, rows, column, count, flag, vector, vector, vector)
 
 
 def _restricted(pattern: Pattern, matrices: np.ndarray, fixed: np.ndarray) -> Restricted:
@@ -55,29 +58,53 @@ def _restricted(pattern: Pattern, matrices: np.ndarray, fixed: np.ndarray) -> Re
     return Restricted(matrix, mass[0] if mass else None, fixed)
 
 
-def _found(b: Restricted, modes: Schur, count: int, room: int) -> Found:
-    def padded(rows: np.ndarray, filler: complex = 0.0) -> np.ndarray:
-        whole = np.full((room, *rows.shape[1:]), filler, rows.dtype)
-        whole[: len(rows)] = rows[:room]
-        return whole
+class _Balanced:
+    """The modes are found for y = v / factors, and then carried back."""
 
-    return Found(
-        values=padded(modes.values, modes.values[-1]),
-        basis=padded(modes.basis),
-        images=padded(modes.images),
-        errors=padded(lengths(modes.residuals)),
-        count=min(rightmost.whole_pairs(modes.values, count), room),
-        converged=True,
-        reach=b.reach,
-        response=np.zeros(b.size),
-    )
+    def __init__(self, plain: Restricted, logarithms: np.ndarray):
+        self._plain, self._logarithms = plain, logarithms
+        self._factors = np.exp(logarithms.astype(float))
+        self.matrix = plain.balanced(self._factors) if logarithms.any() else plain
+
+    def start(self, rows: np.ndarray) -> np.ndarray:
+        return rows / self._factors
+
+    def found(self, modes: Schur, count: int, room: int, solve: Solve, force: np.ndarray) -> Found:
+        """`solve` is a shifted inverse of the balanced matrix."""
+        plain, factors = self._plain, self._factors
+        count = min(rightmost.whole_pairs(modes.values, count), room)
+        errors = lengths(modes.residuals)
+        if self.matrix is not plain:  # the modes become nearly parallel, so few are kept
+            modes = modes.leading(count + GUARDS)
+            basis = np.linalg.qr(plain.project(modes.basis * factors).T)[0].T
+            modes = Schur(modes.values, basis, plain.times(basis))
+
+        def padded(rows: np.ndarray, filler: complex = 0.0) -> np.ndarray:
+            whole = np.full((room, *rows.shape[1:]), filler, rows.dtype)
+            whole[: len(rows)] = rows[:room]
+            return whole
+
+        def inverse(r: np.ndarray) -> np.ndarray:
+            return plain.project(solve(r / factors) * factors)
+
+        return Found(
+            values=padded(modes.values, modes.values[-1]),
+            basis=padded(modes.basis),
+            images=padded(modes.images),
+            errors=padded(errors),
+            count=count,
+            converged=True,
+            reach=plain.reach,
+            response=_outside(plain, modes.basis[:count], inverse, force),
+            balance=self._logarithms,
+        )
 
 
 def _or_failed(compute: Callable[[], Found], start: np.ndarray) -> Found:
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         return compute()
     unknown, none = np.full(len(start), np.nan), np.zeros_like(start)
-    return Found(unknown, none, none, unknown, 1, False, none[0], none[0])
+    return Found(unknown, none, none, unknown, 1, False, none[0], none[0], none[0])
 
 
 def for_step(
@@ -88,6 +115,7 @@ def for_step(
     index: np.ndarray,
     force: np.ndarray,
     cold: np.ndarray,
+    balance: np.ndarray,
 ) -> Found:
     """Rough modes up to the first stable one and beyond `index`, and the step outside them."""
 
@@ -95,14 +123,14 @@ def for_step(
         return min(max(int(np.sum(values.real < 0)), int(index)) + 1, len(start) - 2)
 
     def compute() -> Found:
-        b = _restricted(pattern, matrices, fixed)
-        if cold or not start.any():
-            modes = rightmost.complete(b, wanted, len(start))[0]
-            solve = b.inverse(modes.target)
+        plain, afresh = _restricted(pattern, matrices, fixed), cold or not start.any()
+        balanced = _Balanced(plain, balancing(plain.matrix) if afresh else balance)
+        if afresh:
+            modes = rightmost.complete(balanced.matrix, wanted, len(start))[0]
+            solve = balanced.matrix.inverse(modes.target)
         else:
-            modes, solve = rightmost.tracked(b, start, wanted)
-        found = _found(b, modes, wanted(modes.values), len(start))
-        return found._replace(response=_outside(b, found.basis[: found.count], solve, force))
+            modes, solve = rightmost.tracked(balanced.matrix, balanced.start(start), wanted)
+        return balanced.found(modes, wanted(modes.values), len(start), solve, force)
 
     return _or_failed(compute, start)
 
@@ -135,14 +163,16 @@ def for_verdict(
         return min(max(doubtful, int(index)) + _STABLE_MODES, len(start) - 1)
 
     def compute() -> Found:
-        b, tol = _restricted(pattern, matrices, fixed), eps(start) ** (1 / 3)
+        plain, tol = _restricted(pattern, matrices, fixed), eps(start) ** (1 / 3)
+        balanced = _Balanced(plain, balancing(plain.matrix))
+        b = balanced.matrix
         modes, shown = rightmost.complete(b, wanted, len(start), has_time)
         size = np.maximum(np.abs(modes.values), tol * np.abs(modes.values).max())
         allowed = tol * size + ROUNDINGS * eps(start) * lengths(b.terms(modes.basis))
         converged = shown and np.all(lengths(modes.residuals) <= allowed)
-        found = _found(b, modes, wanted(modes.values), len(start))
-        response = _outside(b, found.basis[: found.count], b.inverse(modes.target), force)
-        return found._replace(converged=converged, response=response)
+        solve = b.inverse(modes.target)
+        found = balanced.found(modes, wanted(modes.values), len(start), solve, force)
+        return found._replace(converged=converged)
 
     return _or_failed(compute, start)
 

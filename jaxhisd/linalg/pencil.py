@@ -63,6 +63,8 @@ def lowest_in_metric(a: Operator, modes: Modes, metric: InnerProduct) -> tuple[A
         # Noise lets lower modes emerge that the given ones do not overlap.
         noise = scatter(it.vectors.shape, weights.dtype) * weights**2
         fresh = xp.where(it.sweeps == 0, noise, it.corrections)
+        if a.precondition is not None:
+            fresh = on_rows(a.precondition, unit(fresh), xp.ones(m, bool), a.cheap)
         kept, used = independent(it.vectors, None, a.project)
         more, also = independent(xp.vstack([fresh, it.earlier]), kept, a.project)
         basis, used = xp.vstack([kept, more]), xp.concatenate([used, also])

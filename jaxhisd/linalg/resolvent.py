@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from jaxhisd.linalg.balancing import similar
+
 Solve = Callable[[np.ndarray], np.ndarray]
 
 _REGULAR = 1e-11  # of each row: keeps the factor from a zero mode that is then projected out
@@ -37,6 +39,18 @@ class Restricted:
     @functools.cached_property
     def _mass_factor(self) -> SuperLU:
         return _factor(self.mass)
+
+    def balanced(self, factors: np.ndarray) -> "Restricted":
+        """The same for y = v / factors."""
+        mass = None if self.mass is None else similar(self.mass, factors)
+        # A conserved total is a left null vector, and a zero mode a right one.
+        left, right = (self.fixed @ matrix for matrix in (self.matrix, self.matrix.T))
+        if self.mass is not None and len(self.fixed):
+            left = self._mass_factor.solve(self.fixed.T, "T").T @ self.matrix
+            right = self._mass_factor.solve(right.T).T
+        conserved = np.linalg.norm(left, axis=1) < np.linalg.norm(right, axis=1)
+        rows = self.fixed * np.where(conserved[:, None], factors, 1 / factors)
+        return Restricted(similar(self.matrix, factors), mass, np.linalg.qr(rows.T)[0].T)
 
     def project(self, rows: np.ndarray) -> np.ndarray:
         return rows - rows @ self.fixed.T @ self.fixed

@@ -26,11 +26,12 @@ def candidates(layout: Layout) -> np.ndarray:
     if layout.size <= _ANY_WEIGHTS:
         return np.eye(layout.size)
     labels, first = [], 0
-    for shape in layout.shapes:
+    for shape, paired in zip(layout.shapes, layout.complex_leaves, strict=True):
         parts = np.zeros(shape, int)
         for axis in (0, len(shape) - 1) if len(shape) > 1 else ():
             if shape[axis] <= _MOST_COMPONENTS:
                 parts = np.indices(shape, sparse=True)[axis] + 0 * parts
+        parts = np.stack([2 * parts, 2 * parts + 1], axis=-1) if paired else parts
         labels.append(first + parts.ravel())
         first = first + parts.max(initial=-1) + 1
     return np.concatenate(labels) == np.arange(first)[:, None]

@@ -177,6 +177,7 @@ def drift(
     way = way * here.problem.within_reach(way)
     there = Local(here.problem, here.problem.retract(here.x + way))
     asked = modes.valid if unseen is None else unseen & near
+    before = modes.values.real
     rows = modes.basis if unseen is None else modes.basis * asked[:, None]  # a zero takes no call
     images = products(lambda v: there.curvature(there.project(v)), rows)
     if here.operator.symmetric:
@@ -185,12 +186,14 @@ def drift(
         unused = (xp.arange(len(images)) >= here.freedom) | ~modes.basis.any(axis=1)
         padding = xp.diag(unused).astype(way.dtype)
         values = decompose_sorted(dot(modes.basis, images.T), False, padding)[0].real
+        if split.jacobian.tracked:  # a basis of nearly parallel modes errs alike at both points
+            before = decompose_sorted(modes.matrix, False, padding)[0].real
     # Newton's step on xᵐ leaves q = 1 - 1/m of the way, qᵐ of the force and qᵐ⁻¹ of the slope.
     slope = values / modes.values.real
     q = split.of(there.force)[0] / split.parts / slope
     multiple = (q > 1 / 3) & (xp.abs(q ** (q / (1 - q)) - slope) < 1 / LOUD)
     spent = len(images) if unseen is None else xp.sum(asked, dtype=xp.int32)
-    return xp.abs(values - modes.values.real) * asked, multiple, rest.products + spent
+    return xp.abs(values - before) * asked, multiple, rest.products + spent
 
 
 def along_motions(split: Split) -> Array:

@@ -103,3 +103,17 @@ def test_a_crystal_is_connected_with_the_uniform_state():
     hessian = np.asarray(jax.hessian(energy)(saddle.x)).reshape(n * n, -1)
     zero_mean = np.eye(n * n) - 1 / n**2
     assert np.sum(np.linalg.eigvalsh(zero_mean @ hessian @ zero_mean) * n**2 < -1e-4) == 1
+
+
+@pytest.mark.thorough
+def test_components_in_different_units_have_their_eigenvalues():
+    k2 = waves((24, 24))
+
+    def energy(z):
+        u, v = z
+        return beam(u, 0.5) + (quadratic(v, 1 + 0.1 * k2**3) + 0.3 * jnp.sum(u * v)) / u.size
+
+    start = 0.2 + 0.01 * np.random.default_rng(0).normal(size=(24, 24))
+    saddle = hs.find_saddle(energy, np.stack([start, 0.1 * start]), 1)
+    right = [np.linalg.eigvalsh([[k - 0.5, 0.3], [0.3, 1 + 0.1 * k]])[0] for k in (0, 1)]
+    assert saddle.success and np.allclose(saddle.eigenvalues[:2] * 24**2, right, rtol=1e-4)
