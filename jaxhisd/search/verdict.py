@@ -148,6 +148,8 @@ def judge(
     ]
     # A field's last tracked modes may be half of a complex pair.
     known = shown | modes.valid & ((modes.count == here.freedom) | here.operator.symmetric)
+    if jacobian.tracked and not here.operator.symmetric:
+        known = known | _level_with(split, first_stable)
     eigenvalues, directions = jacobian.in_user_units(here, modes)
     radii = zero.sides.radius * ~zero.sides.level
     spread = xp.max(xp.abs(axes.right) * radii[:, None], axis=0) + problem.unheld(end.x)
@@ -169,6 +171,14 @@ def judge(
         gradients=1 + zero.gradients + (modes.quasi_newton.calls if modes.quasi_newton else 0),
         products=products + signs.products + pinning_products + zero.products,
     )
+
+
+def _level_with(split: Split, mode: Array) -> Array:
+    """The valid modes that decay as fast as this one: its conjugate, and any copies."""
+    modes = split.modes
+    value = modes.values[xp.minimum(mode, len(modes.values) - 1)]
+    slack = eps(split.floor) ** 0.5 * xp.abs(value) + split.floor + modes.errors
+    return modes.valid & (xp.abs(modes.values.real - value.real) <= slack)
 
 
 def _weigh_force(split: Split, axes: Axes, tol: Array, lenient: bool) -> _Force:

@@ -137,3 +137,20 @@ def test_a_complex_field_is_factored():
     spectrum = hs.classify(hs.Field(field), np.zeros(300, complex))
     assert spectrum.index == 4
     assert np.isclose(spectrum.eigenvalues[0].real, 45 - np.pi**2, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_hopf_points_are_named_from_either_side():
+    """The Brusselator between walls. A wave starts to oscillate where its trace vanishes."""
+    n = 260
+
+    def field(z, length):
+        diffusion = jnp.diff(jnp.pad(z, ((0, 0), (1, 1))), 2) * ((n + 1) / length) ** 2
+        u, v = z[0] + 2, z[1] + 5.45 / 2
+        kinetics = jnp.stack([2 - 6.45 * u + u * u * v, 5.45 * u - u * u * v])
+        return np.array([[0.008], [0.004]]) * diffusion + kinetics
+
+    diagram = hs.follow(hs.Field(field), np.zeros((2, n)), over=(0.3, 1.2), explore_at=[])
+    assert [event.kind for event in diagram.events] == ["hopf", "hopf"]
+    right = np.pi * np.sqrt(0.012 / 0.45) * np.array([1, 2])
+    assert np.allclose(sorted(event.parameter for event in diagram.events), right, rtol=1e-4)
