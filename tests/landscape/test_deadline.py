@@ -44,6 +44,10 @@ def string(u, load=0.0):
     return (u[0] ** 2 - 1) ** 2 / 100 + load * u[0] + links / 2 + jnp.sum(u[1:] ** 2) / 100
 
 
+def ring(u):
+    return jnp.roll(u, 1) - 2.01 * u + jnp.roll(u, -1)
+
+
 def state(first, size):
     return np.r_[first, np.zeros(size - 1)]
 
@@ -51,12 +55,13 @@ def state(first, size):
 SYSTEMS = {
     "sparse": hs.Energy(string),
     "products": hs.Energy(string, preconditioner=lambda r: r),
-    "field": hs.Field(lambda u: jnp.roll(u, 1) - 2.01 * u + jnp.roll(u, -1), conserved=False),
+    "sparse field": hs.Field(ring, conserved=False),
+    "field": hs.Field(ring, conserved=False, preconditioner=lambda r: r),
 }
 
 
 @pytest.mark.parametrize(
-    "kind", ["sparse", *(pytest.param(k, marks=pytest.mark.slow) for k in ("products", "field"))]
+    "kind", ["sparse", *(pytest.param(k, marks=pytest.mark.slow) for k in list(SYSTEMS)[1:])]
 )
 def test_the_iteration_for_the_modes_stops_at_the_deadline(monkeypatch, kind):
     problem, [x] = ends.bind_states(SYSTEMS[kind], None, x=state(1.0, 600))
@@ -71,7 +76,7 @@ def test_the_iteration_for_the_modes_stops_at_the_deadline(monkeypatch, kind):
         kernels.examine(kernels.at([x]))
     (whole, _), (cut, _) = results
     assert whole.converged[0] and not cut.converged[0] and clock.late_readings < 10
-    assert kind == "sparse" or 0 < cut.products[0] < whole.products[0] / 4
+    assert "sparse" in kind or 0 < cut.products[0] < whole.products[0] / 4
 
 
 def test_a_black_box_is_not_called_for_a_late_verdict(monkeypatch):
