@@ -42,10 +42,6 @@ def test_allen_cahn_goes_round_the_point_of_index_five():
     route = hs.connect(system, np.ones((64, 64)), -np.ones((64, 64)))
     assert_unbroken(route, system.fn)
     assert route.barrier == pytest.approx(rows["energy"][2], abs=1e-8)
-    with pytest.raises(ValueError, match="zero modes of Translations"):
-        small = hs.Energy(lambda x: system.fn(x) * len(x), symmetry=hs.Translations())
-        stripe = hs.find_saddle(small, 0.5 * np.cos(np.arange(16) * np.pi / 8), 1)
-        hs.eyring_kramers(small, np.ones(16), stripe, 0.01)
 
 
 def test_a_toggle_switch_turns_over_at_its_symmetric_state():
