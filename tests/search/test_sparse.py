@@ -96,8 +96,10 @@ def test_steps_converge_quickly_near_a_saddle():
 def test_a_slow_search_without_a_factor_asks_for_a_preconditioner():
     n = 2**13
     stiffness = 1 + (np.fft.rfftfreq(n) * 1000) ** 2
+    order = np.random.default_rng(0).permutation(n)  # so that there is no Fourier symbol either
 
-    def energy(u):
+    def energy(x):
+        u = x[order]
         return u @ jnp.fft.irfft(stiffness * jnp.fft.rfft(u)) / 2 + jnp.sum(u**4 / 4 - u)
 
     with pytest.warns(UserWarning, match="preconditioner would help"):
