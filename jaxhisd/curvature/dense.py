@@ -7,13 +7,17 @@ from jax import Array
 
 from jaxhisd.arrays import xp
 from jaxhisd.curvature.protocol import Jacobian, Newton
+from jaxhisd.linalg import conditioning
+from jaxhisd.linalg.balancing import dense_balancing, dense_similar
+from jaxhisd.linalg.conditioning import Conditioning
 from jaxhisd.linalg.eigen import Modes, decompose_graded
 from jaxhisd.linalg.pencil import InnerProduct
-from jaxhisd.linalg.vectors import dot, eps
+from jaxhisd.linalg.vectors import dot, eps, orthonormalise, unit
 from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
 
 _DOUBT = 4  # times the gap between two ways to an eigenvalue: how wrong it may be
+_FEW = 8  # unknowns, up to which a field's verdict is too frequent to ask about conditioning
 
 
 class _Memory(NamedTuple):
@@ -42,15 +46,47 @@ class Dense(Jacobian):
         return self._of_matrix(here, last, matrix, exact), xp.int32(len(matrix))
 
     def _of_matrix(self, here: Local, last: Modes, matrix: Array, exact: bool) -> Modes:
-        symmetric, excluded = here.problem.system.is_gradient, None
-        identity, infinite = xp.eye(len(here.x), dtype=here.x.dtype), last.memory.infinite
         if exact:
             infinite = xp.isinf(xp.diagonal(matrix))
             matrix = _finite(matrix, infinite)
-        terms = xp.abs(matrix)
-        if here.restricted:
-            projector = xp.vmap(here.project)(identity)
-            matrix, excluded = dot(dot(projector, matrix), projector), identity - projector
+            last = last._replace(memory=last.memory._replace(infinite=infinite))
+        identity = xp.eye(len(here.x), dtype=here.x.dtype)
+        projector = xp.vmap(here.project)(identity) if here.restricted else None
+        modes = self._projected(here, last, matrix, projector, exact)
+        if not exact or here.problem.system.is_gradient or len(matrix) <= _FEW:
+            return modes
+        return self._conditioned(here, modes, matrix, projector)
+
+    def _conditioned(
+        self, here: Local, plain: Modes, matrix: Array, projector: Array | None
+    ) -> Modes:
+        """A field's modes with their conditioning, from the balanced matrix if there is one."""
+        identity, resolution = xp.eye(len(matrix), dtype=matrix.dtype), here.problem.scales.resolution
+        logarithms = dense_balancing(matrix)
+        # Of the directions that are left out, only conserved totals carry over to a balanced matrix.
+        suited = here.zero_modes is None and not here.problem.system.space.curved
+        balanced, factors = logarithms.any() & suited, xp.exp(logarithms - xp.max(logarithms))
+        if suited and here.frozen is not None:
+            totals = orthonormalise(unit(here.frozen * factors), 0)
+            projector = xp.where(balanced, identity - dot(totals.T, totals), projector)
+
+        def anew() -> Modes:
+            return self._projected(here, plain, dense_similar(matrix, logarithms), projector, True)
+
+        best = xp.only_if(balanced, anew, plain)
+        excluded = None if projector is None else identity - projector
+        shifts = conditioning.of_matrix(best.memory.matrix, excluded, best.values, resolution)
+        modes = xp.only_if(balanced, lambda: _carried_back(best, factors, plain, matrix), plain)
+        ordinary = resolution * best.term_size
+        return modes._replace(conditioning=Conditioning(shifts, ordinary, balanced))
+
+    def _projected(
+        self, here: Local, last: Modes, matrix: Array, projector: Array | None, exact: bool
+    ) -> Modes:
+        symmetric, terms, excluded = here.problem.system.is_gradient, xp.abs(matrix), None
+        if projector is not None:
+            matrix = dot(dot(projector, matrix), projector)
+            excluded = xp.eye(len(matrix), dtype=here.x.dtype) - projector
         values, basis = self._decomposed(matrix, symmetric, excluded, exact)
         count = xp.asarray(here.freedom, xp.int32)
         reach = dot(xp.abs(basis), terms)
@@ -70,7 +106,7 @@ class Dense(Jacobian):
             term_size=xp.maximum(xp.sum(reach * xp.abs(basis), axis=1), xp.abs(values)),
             errors=errors,
             converged=xp.array(True),
-            memory=_Memory(matrix, reach, infinite),
+            memory=_Memory(matrix, reach, last.memory.infinite),
         )
 
     def _decomposed(
@@ -104,6 +140,23 @@ class Dense(Jacobian):
     def _in_metric(self, here: Local, modes: Modes, metric: InnerProduct) -> tuple[Array, Array]:
         values, rows = metric.eigenpairs(modes.values, modes.basis, modes.valid)
         return values, here.problem.to_user(rows / metric.weights)
+
+
+def _carried_back(balanced: Modes, factors: Array, plain: Modes, matrix: Array) -> Modes:
+    """The balanced modes in the plain coordinates, and in the space that the plain ones span."""
+    inside, identity = plain.valid[:, None] & plain.valid, xp.eye(len(matrix), dtype=matrix.dtype)
+    parts = xp.where(inside, dot(plain.basis, unit(balanced.basis * factors).T), identity)
+    basis = dot(xp.linalg.qr(parts)[0].T, plain.basis)
+    # The factors magnify the rounding of a mode, so a plain one with the right value is better.
+    leading = plain.valid & (xp.cumsum(balanced.values.real > 0) <= 1)
+    misses = xp.abs(plain.values.real - balanced.values.real) * leading
+    agree = xp.max(misses) <= eps(matrix) ** 0.5 * xp.max(xp.abs(balanced.values) * leading)
+    basis = xp.where(agree, plain.basis, basis)
+    return balanced._replace(
+        basis=basis,
+        matrix=dot(dot(basis, plain.memory.matrix), basis.T),
+        memory=plain.memory._replace(reach=dot(xp.abs(basis), xp.abs(matrix))),
+    )
 
 
 def _finite(matrix: Array, stiff: Array) -> Array:

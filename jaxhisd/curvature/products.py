@@ -9,6 +9,7 @@ from jaxhisd.arrays import xp
 from jaxhisd.curvature.block import Block
 from jaxhisd.curvature.dense import Dense
 from jaxhisd.curvature.protocol import Jacobian, Newton
+from jaxhisd.linalg.conditioning import of_block
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.krylov import truncated_cg, truncated_gmres
 from jaxhisd.linalg.operator import Operator
@@ -66,7 +67,11 @@ class Products(Block):
         if a.symmetric:
             return refine(last)
         # From a cold start, most oscillations emerge by themselves.
-        return with_stability_check(a, self.blank(here.problem, here.x, last.basis[:0]), refine)
+        blank = self.blank(here.problem, here.x, last.basis[:0])
+        modes, products = with_stability_check(a, blank, refine)
+        errors = (modes.errors + eps(here.x) * modes.term_size) * modes.valid
+        conditioning = of_block(modes.matrix, modes.values, errors, xp.array(False))
+        return modes._replace(conditioning=conditioning), products
 
     def frame(self, here: Local, count: int) -> Array:
         a = here.aided_operator()

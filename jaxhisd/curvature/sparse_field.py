@@ -42,7 +42,7 @@ class SparseField(Sparse):
         stencil = Stencil(here)
         matrices = _matrices(stencil)
         start = xp.vmap(here.project)(last.basis) if stencil.projects else last.basis
-        shapes = field_spectra.blank(start)
+        shapes = field_spectra.blank(start, exact)
         given = matrices, stencil.border(here.frozen), start, index, here.force
         if exact:
             found = self._in_time(here, field_spectra.for_verdict, shapes, *given)
@@ -61,6 +61,7 @@ class SparseField(Sparse):
             errors=found.errors,
             converged=converged,
             memory=_Memory(found.images, found.reach, found.response, found.balance),
+            conditioning=found.conditioning,
         )
         return modes, xp.int32(self.pattern.colour_count + exact)
 

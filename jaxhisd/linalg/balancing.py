@@ -1,13 +1,22 @@
-"""A diagonal similarity that makes a sparse matrix as nearly symmetric as one can.
+"""A diagonal similarity that makes a matrix as nearly symmetric as one can.
 
 Under strong advection the eigenvectors grow exponentially along the flow. A vector may then have a
 residual of mere rounding for a value that is far from every eigenvalue (Trefethen and Embree,
 2005). Dividing by that growth keeps the eigenvalues, and makes them well conditioned again.
+
+Each pair of entries asks for (dᵢ / dⱼ)² = |aᵢⱼ / aⱼᵢ|, and they are weighted by their size. The
+least-squares answer solves a graph's Laplace equation, which is sparse if the matrix is.
 """
+
+import math
 
 import numpy as np
 import scipy.sparse as sparse
+from jax import Array
 from scipy.sparse.linalg import spsolve
+
+from jaxhisd.arrays import xp
+from jaxhisd.linalg.vectors import eps
 
 _WORTH = 1e3  # the least ratio of two factors
 _WIDEST = 140  # the largest logarithm of a factor, so that squares stay in range
@@ -15,10 +24,7 @@ _GROUNDING = 1e-13  # of the Laplacian's diagonal, since a constant factor is fr
 
 
 def balancing(matrix: sparse.csr_array) -> np.ndarray:
-    """The logarithm of the d for which D⁻¹ A D is balanced; zero where that is not needed.
-
-    Each pair of entries asks for (dᵢ / dⱼ)² = |aᵢⱼ / aⱼᵢ|, and they are weighted by their size.
-    """
+    """The logarithm of the d for which D⁻¹ A D is balanced; zero where that is not needed."""
     sizes, none = abs(matrix), np.zeros(matrix.shape[0])
     weights = sparse.coo_array(sizes.multiply(sizes.T).sqrt())
     paired = (weights.row != weights.col) & (weights.data > 0)
@@ -43,3 +49,20 @@ def balancing(matrix: sparse.csr_array) -> np.ndarray:
 def similar(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
     """D⁻¹ A D."""
     return sparse.csr_array(sparse.diags_array(1 / factors) @ matrix @ sparse.diags_array(factors))
+
+
+def dense_balancing(matrix: Array) -> Array:
+    """`balancing` for a full matrix, which may be traced."""
+    sizes = xp.abs(matrix) * (1 - xp.eye(len(matrix), dtype=matrix.dtype))
+    strengths = xp.sqrt(sizes) * xp.sqrt(sizes.T)
+    pulls = xp.sum(xp.where(strengths > 0, strengths * xp.log(sizes / strengths), 0), axis=1)
+    degrees, grounding = xp.sum(strengths, axis=1), max(_GROUNDING, 4 * eps(matrix))
+    laplacian = xp.diag(xp.where(degrees > 0, degrees * (1 + grounding), 1)) - strengths
+    logarithms = xp.linalg.solve(laplacian, pulls)
+    gains = xp.sum(dense_similar(sizes, logarithms)) <= 2 * xp.sum(sizes)
+    return xp.where(gains & (xp.ptp(logarithms) > math.log(_WORTH)), logarithms, 0)
+
+
+def dense_similar(matrix: Array, logarithms: Array) -> Array:
+    """D⁻¹ A D, also where D itself would overflow."""
+    return xp.where(matrix == 0, 0, matrix * xp.exp(logarithms - logarithms[:, None]))

@@ -30,6 +30,7 @@ class Modes(NamedTuple):
     converged: Array
     memory: Any  # whatever the way of finding them keeps for the next time
     quasi_newton: Any = None  # the state of a model of A, if that is what these are the modes of
+    conditioning: Any = None  # of the eigenvalues, in the verdict on any but a very small field
 
     @property
     def valid(self) -> Array:

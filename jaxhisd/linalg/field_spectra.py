@@ -13,6 +13,7 @@ import numpy as np
 from jaxhisd.arrays import eagerly
 from jaxhisd.linalg import rightmost
 from jaxhisd.linalg.balancing import balancing
+from jaxhisd.linalg.conditioning import Conditioning, of_block
 from jaxhisd.linalg.krylov import truncated_gmres
 from jaxhisd.linalg.operator import ROUNDINGS
 from jaxhisd.linalg.resolvent import Restricted, Solve
@@ -39,15 +40,17 @@ class Found(NamedTuple):
     reach: Any  # the sum of each row's magnitudes
     response: Any  # Newton's step for the force outside the first `count` modes
     balance: Any  # the logarithms of the factors by which the matrix was balanced
+    conditioning: Any = None  # for a verdict
 
 
-def blank(start: Any) -> Found:
-    """The shapes of what is found from this start."""
+def blank(start: Any, exact: bool) -> Found:
+    """The shapes of what is found from this start, for a step or with `exact` for a verdict."""
     rows, column = (jax.ShapeDtypeStruct(start.shape[:n], start.dtype) for n in (2, 1))
     values = jax.ShapeDtypeStruct(column.shape, np.result_type(start.dtype, np.complex64))
     flag, count = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), np.int32)
     vector = jax.ShapeDtypeStruct(start.shape[1:], start.dtype)
-    return Found(values, rows, rows, column, count, flag, vector, vector, vector)
+    conditioning = Conditioning(column, column, flag) if exact else None
+    return Found(values, rows, rows, column, count, flag, vector, vector, vector, conditioning)
 
 
 def _restricted(pattern: Pattern, matrices: np.ndarray, fixed: np.ndarray) -> Restricted:
@@ -68,6 +71,13 @@ class _Balanced:
 
     def start(self, rows: np.ndarray) -> np.ndarray:
         return rows / self._factors
+
+    def conditioning(self, modes: Schur, room: int, rounding: float) -> Conditioning:
+        errors = lengths(modes.residuals) + rounding * lengths(self.matrix.terms(modes.basis))
+        with eagerly(np.dtype(float)):
+            shifts, ordinary, _ = of_block(modes.matrix, modes.values, errors, False)
+        shifts, ordinary = (np.pad(part, (0, room))[:room] for part in (shifts, ordinary))
+        return Conditioning(shifts, ordinary, self._logarithms.any())
 
     def found(self, modes: Schur, count: int, room: int, solve: Solve, force: np.ndarray) -> Found:
         """`solve` is a shifted inverse of the balanced matrix."""
@@ -172,9 +182,11 @@ def for_verdict(
         converged = shown and np.all(lengths(modes.residuals) <= allowed)
         solve = b.inverse(modes.target)
         found = balanced.found(modes, wanted(modes.values), len(start), solve, force)
-        return found._replace(converged=converged)
+        conditioning = balanced.conditioning(modes, len(start), eps(start))
+        return found._replace(converged=converged, conditioning=conditioning)
 
-    return _or_failed(compute, start)
+    found, none = _or_failed(compute, start), np.zeros(len(start))
+    return found._replace(conditioning=found.conditioning or Conditioning(none, none, False))
 
 
 def solve(

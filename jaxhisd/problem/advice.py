@@ -55,6 +55,11 @@ REASONS = {
         "The point is stationary and of the requested index, but lies outside the bounds. Try "
         "another start or v0, or widen them."
     ),
+    "ILL_CONDITIONED": (
+        "The Jacobian is so far from normal, as under strong advection, that rounding hides the "
+        "signs of its eigenvalues, so .index and .nullity are unknown. Write the field in values "
+        "at the nodes of a mesh, and divide them by their growth along the flow."
+    ),
 }
 
 
@@ -115,6 +120,11 @@ def remedies(status: str, has: Traits, nullity: int = 0, conserved: int = 0) -> 
             (nullity > 0, zero_modes),
             (not has.preconditioned, "A preconditioner speeds the spectrum up."),
             (True, "If the matrix fits in memory, use method=hs.TrustRegion(dense=True)."),
+        ],
+        "ILL_CONDITIONED": [
+            (has.traced, "For over 500 unknowns, call hs.classify outside jit."),
+            (has.preconditioned, "Without your preconditioner, a sparse Jacobian is balanced."),
+            (has.single, "In float64 the rounding is smaller."),
         ],
         "NOT_SYMMETRIC": [
             (has.gridded, "The pattern travels, or the grid pins it: refine the grid."),

@@ -188,11 +188,19 @@ def drift(
         values = decompose_sorted(dot(modes.basis, images.T), False, padding)[0].real
         if split.jacobian.tracked:  # a basis of nearly parallel modes errs alike at both points
             before = decompose_sorted(modes.matrix, False, padding)[0].real
+    spent = len(images) if unseen is None else xp.sum(asked, dtype=xp.int32)
+    if modes.conditioning:
+        # The basis mixes the coordinates, which undoes what balancing has gained.
+        def afresh() -> tuple[Array, Array, Array]:
+            moved, more = split.jacobian.lowest_modes(there, modes, modes.count - 1, True)
+            return modes.values.real, moved.values.real, spent + more
+
+        in_basis = before, values, xp.int32(spent)
+        before, values, spent = xp.only_if(modes.conditioning.balanced, afresh, in_basis)
     # Newton's step on xᵐ leaves q = 1 - 1/m of the way, qᵐ of the force and qᵐ⁻¹ of the slope.
     slope = values / modes.values.real
     q = split.of(there.force)[0] / split.parts / slope
     multiple = (q > 1 / 3) & (xp.abs(q ** (q / (1 - q)) - slope) < 1 / LOUD)
-    spent = len(images) if unseen is None else xp.sum(asked, dtype=xp.int32)
     return xp.abs(values - before) * asked, multiple, rest.products + spent
 
 

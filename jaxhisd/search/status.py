@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     NOISY = 12
     MAX_CALLS = 13
     OUT_OF_BOUNDS = 14
+    ILL_CONDITIONED = 15
 
     def __str__(self) -> str:
         return REASONS[self.name]

@@ -6,7 +6,8 @@
    Beside a pole, a cusp or an edge it does not, and on a fading tail only to one side. Along a
    symmetry it stays at noise on both.
 3. An eigenvalue is zero if its axis is not linear, or if it could change its sign within the
-   point's uncertainty. The index counts the other unstable ones.
+   point's uncertainty. The index counts the other unstable ones. Where a field's eigenvalues are
+   too ill-conditioned to have signs, there is no index.
 4. A declared symmetry holds: no force is left along it. Where a grid may break it, an energy's
    force along it need only be slight beside that of the softest modes, and no steep
    descent may hide there.
@@ -21,6 +22,7 @@ from jaxhisd.curvature.axes import Axes, axes_of
 from jaxhisd.curvature.protocol import Jacobian
 from jaxhisd.curvature.split import SIGMAS, Split
 from jaxhisd.linalg.backend import first_of
+from jaxhisd.linalg.conditioning import hides_signs, is_isolated
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.measure.noise import SAMPLES, measure_noise
 from jaxhisd.problem.local import Local
@@ -29,6 +31,7 @@ from jaxhisd.search import probes
 from jaxhisd.search.status import Status
 
 _DRIFT = 4  # an eigenvalue that the point's uncertainty moves by a quarter of itself may be zero
+_SKEWED = 100  # times its singular value: an eigenvalue of a matrix that is far from normal
 _HELD = 0.01  # of an eigenvalue: what the last step to a zero beside a singularity may change
 _AUDIBLE = 1e-6  # of the stiffest force over the length: noise that can hide more than a zero mode
 _PINNED = 1e-6  # of the force that the softest modes give over the length: a symmetry's slack
@@ -92,6 +95,7 @@ class _Signs(NamedTuple):
     corner: Array  # a large eigenvalue does not hold still
     moving: Array  # one that is not zero has yet to reach its value
     products: Array
+    unknown: Any = None  # the eigenvalues are too ill-conditioned, if that was examined
 
 
 def judge(
@@ -146,6 +150,10 @@ def judge(
         (pinned, Status.NOT_SYMMETRIC),
         (too_few | ~modes.converged, Status.SPECTRUM),
     ]
+    converged = modes.converged & ~too_few & ~force.broken
+    if signs.unknown is not None:  # it may also pass for a corner or a flat region
+        failures.insert(2, (force.small & modes.converged & signs.unknown, Status.ILL_CONDITIONED))
+        converged = converged & ~signs.unknown
     # A field's last tracked modes may be half of a complex pair.
     known = shown | modes.valid & ((modes.count == here.freedom) | here.operator.symmetric)
     if jacobian.tracked and not here.operator.symmetric:
@@ -166,7 +174,7 @@ def judge(
         residual=norm(problem.force_to_user(here.whole_force)),
         eigenvalues=xp.where(known, eigenvalues, xp.nan),
         directions=directions,
-        converged=modes.converged & ~too_few & ~force.broken,
+        converged=converged,
         too_few=too_few & ~force.broken,
         gradients=1 + zero.gradients + (modes.quasi_newton.calls if modes.quasi_newton else 0),
         products=products + signs.products + pinning_products + zero.products,
@@ -249,7 +257,13 @@ def _read_signs(
     size = xp.fmax(norm(problem.to_user(x)), 1)
     beside = xp.max(problem.to_user(force.distance)) <= eps(x) ** 0.25 * size
     drift = xp.where(force.near | lenient & beside & multiple, drift, 0)
-    unsteady = _loose_modes(split, zero.loose[:-1]) | (rates < _DRIFT * drift)
+    loose = _loose_modes(split, zero.loose[:-1])
+    if modes.conditioning:
+        # Far from normality, a singular value may vanish while every eigenvalue stays away from 0.
+        skewed = _exceeds_singular_value(split, axes)
+        firm = rates > _DRIFT**2 * (drift + modes.conditioning.shifts)
+        loose = loose & ~(skewed & firm)
+    unsteady = loose | (rates < _DRIFT * drift)
     # A zero eigenvalue is small. A large one that is unsteady belongs to a corner.
     noisy = probes.LOUD * _DRIFT * norm(noise) / problem.scales.length
     large = xp.maximum(zero.slope / _DRIFT**2, noisy)
@@ -260,7 +274,21 @@ def _read_signs(
     margin = xp.where(steep & force.settled, 0, margin)
     nullity = xp.sum(modes.valid & (rates <= margin), dtype=xp.int32)
     moving = xp.any((rates > margin) & (drift > _HELD * rates))
-    return _Signs(split.jacobian.unstable(modes, margin), nullity, corner, moving, products)
+    signs = _Signs(split.jacobian.unstable(modes, margin), nullity, corner, moving, products)
+    if not modes.conditioning:
+        return signs
+    # There the point itself may be so uncertain that eigenvalues far from the axis are unsteady.
+    signed = modes.valid & ~unsteady & (rates > margin)
+    blurred = xp.any(skewed & unsteady) & ~is_isolated(rates * unsteady, rates, signed)
+    return signs._replace(unknown=blurred | hides_signs(modes.conditioning, rates, modes.valid))
+
+
+def _exceeds_singular_value(split: Split, axes: Axes) -> Array:
+    """The eigenvalues that are far larger than the singular value of the same rank."""
+    modes = split.modes
+    sizes = xp.where(modes.valid, xp.abs(modes.values), xp.inf)
+    singular = xp.sort(xp.where(modes.valid, axes.size[:-1], xp.inf))
+    return modes.valid & (sizes > _SKEWED * singular[xp.sum(sizes < sizes[:, None], axis=1)])
 
 
 def _loose_modes(split: Split, loose: Array) -> Array:
