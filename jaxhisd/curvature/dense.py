@@ -1,5 +1,6 @@
 """The Jacobian as a matrix, with all its modes."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,17 +8,16 @@ from jax import Array
 
 from jaxhisd.arrays import xp
 from jaxhisd.curvature.protocol import Jacobian, Newton
-from jaxhisd.linalg import conditioning
 from jaxhisd.linalg.balancing import dense_balancing, dense_similar
-from jaxhisd.linalg.conditioning import Conditioning
+from jaxhisd.linalg.conditioning import of_matrix
 from jaxhisd.linalg.eigen import Modes, decompose_graded
 from jaxhisd.linalg.pencil import InnerProduct
-from jaxhisd.linalg.vectors import dot, eps, orthonormalise, unit
+from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, unit
 from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
 
 _DOUBT = 4  # times the gap between two ways to an eigenvalue: how wrong it may be
-_FEW = 8  # unknowns, up to which a field's verdict is too frequent to ask about conditioning
+_FEW = 8  # unknowns, up to which a field is searched so often that balancing would show in the time
 
 
 class _Memory(NamedTuple):
@@ -53,32 +53,34 @@ class Dense(Jacobian):
         identity = xp.eye(len(here.x), dtype=here.x.dtype)
         projector = xp.vmap(here.project)(identity) if here.restricted else None
         modes = self._projected(here, last, matrix, projector, exact)
-        if not exact or here.problem.system.is_gradient or len(matrix) <= _FEW:
+        if here.problem.system.is_gradient or len(matrix) <= _FEW:
             return modes
-        return self._conditioned(here, modes, matrix, projector)
+        return self._balanced(here, modes, matrix, projector, exact)
 
-    def _conditioned(
-        self, here: Local, plain: Modes, matrix: Array, projector: Array | None
+    def _balanced(
+        self, here: Local, plain: Modes, matrix: Array, projector: Array | None, exact: bool
     ) -> Modes:
-        """A field's modes with their conditioning, from the balanced matrix if there is one."""
-        identity, resolution = xp.eye(len(matrix), dtype=matrix.dtype), here.problem.scales.resolution
-        logarithms = dense_balancing(matrix)
-        # Of the directions that are left out, only conserved totals carry over to a balanced matrix.
+        """A field's modes from the balanced matrix, if any; with `exact` also their conditioning."""
+        identity, logarithms = xp.eye(len(matrix), dtype=matrix.dtype), dense_balancing(matrix)
+        # Conserved totals carry over to a balanced matrix, but symmetries and constraints do not.
         suited = here.zero_modes is None and not here.problem.system.space.curved
         balanced, factors = logarithms.any() & suited, xp.exp(logarithms - xp.max(logarithms))
+        similar, resolution = dense_similar(matrix, logarithms), here.problem.scales.resolution
         if suited and here.frozen is not None:
             totals = orthonormalise(unit(here.frozen * factors), 0)
+            # The factors may magnify the errors in a total's weights until it is not conserved.
+            leaks, terms = norm(dot(totals, similar)), norm(dot(xp.abs(totals), xp.abs(similar)))
+            kept = (leaks <= resolution**0.75 * terms) & (totals.any(1) == here.frozen.any(1))
+            balanced = balanced & kept.all()
             projector = xp.where(balanced, identity - dot(totals.T, totals), projector)
-
-        def anew() -> Modes:
-            return self._projected(here, plain, dense_similar(matrix, logarithms), projector, True)
-
+        anew = functools.partial(self._projected, here, plain, similar, projector, exact)
         best = xp.only_if(balanced, anew, plain)
-        excluded = None if projector is None else identity - projector
-        shifts = conditioning.of_matrix(best.memory.matrix, excluded, best.values, resolution)
         modes = xp.only_if(balanced, lambda: _carried_back(best, factors, plain, matrix), plain)
-        ordinary = resolution * best.term_size
-        return modes._replace(conditioning=Conditioning(shifts, ordinary, balanced))
+        if not exact:
+            return modes
+        excluded = None if projector is None else identity - projector
+        conditioning = of_matrix(best.memory.matrix, excluded, best, resolution)
+        return modes._replace(conditioning=conditioning._replace(balanced=balanced))
 
     def _projected(
         self, here: Local, last: Modes, matrix: Array, projector: Array | None, exact: bool

@@ -9,10 +9,10 @@ from jaxhisd.arrays import xp
 from jaxhisd.curvature.block import Block
 from jaxhisd.curvature.dense import Dense
 from jaxhisd.curvature.protocol import Jacobian, Newton
-from jaxhisd.linalg.conditioning import of_block
+from jaxhisd.linalg.conditioning import Conditioning, hides_signs, of_block
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.krylov import truncated_cg, truncated_gmres
-from jaxhisd.linalg.operator import Operator
+from jaxhisd.linalg.operator import ROUNDINGS, Operator
 from jaxhisd.linalg.pencil import InnerProduct, lowest_in_metric
 from jaxhisd.linalg.stability_check import with_stability_check
 from jaxhisd.linalg.tracking import Memory, track
@@ -34,6 +34,11 @@ _COLD = 10  # times as many sweeps where there are no earlier modes
 
 def _timed(here: Local) -> Operator:
     return here.aided_operator()._replace(has_time=functools.partial(has_time, here.deadline))
+
+
+def _conditioning(here: Local, modes: Modes) -> Conditioning:
+    residuals = modes.errors + here.problem.scales.resolution / ROUNDINGS * modes.term_size
+    return of_block(modes.matrix, ~modes.basis.any(axis=1), residuals * modes.valid)
 
 
 class Products(Block):
@@ -60,18 +65,27 @@ class Products(Block):
             return track(a, last, wanted, tol, xp.where(last.scale == 0, _COLD * sweeps, sweeps))
         # An eigenvalue errs by the square of this, and need not be better than a product.
         fine = xp.maximum(eps(here.x) ** (1 / 3), 3 * xp.sqrt(here.problem.scales.resolution))
+        fine = xp.minimum(fine, _DEAR[0])
+        if a.symmetric:
+            return track(a, last, wanted, fine, _EXACT_SWEEPS)
 
         def refine(modes: Modes) -> tuple[Modes, Array]:
-            return track(a, modes, wanted, xp.minimum(fine, _DEAR[0]), _EXACT_SWEEPS)
+            """Where the residuals hide a sensitive eigenvalue's sign, lower them to rounding."""
 
-        if a.symmetric:
-            return refine(last)
+            def once(carry: tuple) -> tuple:
+                modes, products, tol, _ = carry
+                modes, more = track(a, modes, wanted, tol, _EXACT_SWEEPS)
+                modes = modes._replace(conditioning=_conditioning(here, modes))
+                hidden = modes.converged & hides_signs(modes.conditioning, modes)
+                return modes, products + more, tol**2, hidden & (tol == fine) & a.cheap
+
+            start = modes, xp.int32(0), fine, xp.array(True)
+            return xp.while_loop(lambda carry: carry[3], once, start)[:2]
+
         # From a cold start, most oscillations emerge by themselves.
         blank = self.blank(here.problem, here.x, last.basis[:0])
-        modes, products = with_stability_check(a, blank, refine)
-        errors = (modes.errors + eps(here.x) * modes.term_size) * modes.valid
-        conditioning = of_block(modes.matrix, modes.values, errors, xp.array(False))
-        return modes._replace(conditioning=conditioning), products
+        unknown = Conditioning(blank.errors, blank.valid)
+        return with_stability_check(a, blank._replace(conditioning=unknown), refine)
 
     def frame(self, here: Local, count: int) -> Array:
         a = here.aided_operator()

@@ -6,12 +6,13 @@ would not do, since they are infinite for any Jordan block, however far it is fr
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxhisd.arrays import xp
-from jaxhisd.linalg.eigen import decompose_sorted
+from jaxhisd.linalg.eigen import Modes, decompose_sorted
 from jaxhisd.linalg.operator import ROUNDINGS
-from jaxhisd.linalg.vectors import scatter
+from jaxhisd.linalg.vectors import eps, scatter
 
 _SAFETY = 4  # times its shift under one random perturbation: how far an eigenvalue may be off
 _ISOLATED = 32  # times its width: the gap that sets a cluster of zero eigenvalues apart
@@ -19,35 +20,39 @@ _ISOLATED = 32  # times its width: the gap that sets a cluster of zero eigenvalu
 
 class Conditioning(NamedTuple):
     shifts: Any  # (m,): of the real parts, under the perturbation
-    ordinary: Any  # (m,): about the shifts that a normal matrix would have
-    balanced: Any  # whether the eigenvalues are those of a balanced matrix
+    sensitive: Any  # (m,): whether an eigenvalue moves far more than one of a normal matrix would
+    balanced: Any = np.False_  # whether the eigenvalues are those of a balanced matrix
 
 
-def of_matrix(matrix: Array, excluded: Array | None, values: Array, resolution: Array) -> Array:
-    """The shifts for a whole matrix. A small row or column errs little, however large the rest."""
+def of_matrix(matrix: Array, excluded: Array | None, modes: Modes, error: Array) -> Conditioning:
+    """For a whole matrix, which errs by the part `error` of an entry's row or column."""
     sizes = xp.abs(matrix)
-    errors = resolution * xp.minimum(xp.max(sizes, axis=1)[:, None], xp.max(sizes, axis=0))
-    return _shifts(matrix, excluded, values, errors)
+    errors = error * xp.minimum(xp.max(sizes, axis=1)[:, None], xp.max(sizes, axis=0))
+    shifts = xp.abs(_real_parts(matrix, excluded, errors) - modes.values.real)
+    return Conditioning(shifts, shifts > ROUNDINGS * error * modes.term_size)
 
 
-def of_block(matrix: Array, values: Array, errors: Array, balanced: Any) -> Conditioning:
-    """For a matrix in the basis of some modes, whose residuals have the lengths `errors`."""
-    errors, unused = ROUNDINGS * errors, ~matrix.any(axis=0) & ~matrix.any(axis=1) & (values != 0)
-    shifts = _shifts(matrix, xp.diag(unused).astype(matrix.dtype), values, errors)
-    return Conditioning(shifts, errors, balanced)
+def of_block(matrix: Array, unused: Array, residuals: Array) -> Conditioning:
+    """For a matrix in the basis of some modes, whose residuals have these lengths."""
+    # A residual may move an eigenvalue so far that only a slighter change shows its sensitivity.
+    slight = ROUNDINGS * eps(matrix) * xp.max(xp.abs(matrix))
+    errors = xp.stack([0 * residuals, slight + 0 * residuals, slight + ROUNDINGS * residuals])
+    excluded = xp.diag(unused).astype(matrix.dtype)
+    plain, nudged, moved = xp.map(lambda row: _real_parts(matrix, excluded, row), errors)
+    return Conditioning(xp.abs(moved - plain), xp.abs(nudged - plain) > ROUNDINGS * slight)
 
 
-def _shifts(matrix: Array, excluded: Array | None, values: Array, errors: Array) -> Array:
+def _real_parts(matrix: Array, excluded: Array | None, errors: Array) -> Array:
     perturbed = matrix + errors * scatter(matrix.shape, matrix.dtype)
-    return xp.abs(decompose_sorted(perturbed, False, excluded)[0].real - values.real)
+    return decompose_sorted(perturbed, False, excluded)[0].real
 
 
-def hides_signs(conditioning: Conditioning, rates: Array, valid: Array) -> Array:
-    """Whether an ill-conditioned eigenvalue may lie on either side of the axis, and not near it."""
-    shifts = conditioning.shifts
-    doubtful = valid & (rates < _SAFETY * shifts)
-    amplified = shifts > ROUNDINGS * conditioning.ordinary
-    return ~is_isolated(shifts * (doubtful & amplified), rates, valid & ~doubtful)
+def hides_signs(conditioning: Conditioning, modes: Modes) -> Array:
+    """Whether a sensitive eigenvalue may lie on either side of the axis, and not just beside it."""
+    shifts, rates = conditioning.shifts, xp.abs(modes.values.real) * modes.valid
+    doubtful = modes.valid & (rates < _SAFETY * shifts)
+    widths = xp.where(doubtful & conditioning.sensitive, shifts, 0)
+    return ~is_isolated(widths, rates, modes.valid & ~doubtful)
 
 
 def is_isolated(widths: Array, rates: Array, signed: Array) -> Array:

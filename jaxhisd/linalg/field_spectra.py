@@ -49,7 +49,8 @@ def blank(start: Any, exact: bool) -> Found:
     values = jax.ShapeDtypeStruct(column.shape, np.result_type(start.dtype, np.complex64))
     flag, count = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), np.int32)
     vector = jax.ShapeDtypeStruct(start.shape[1:], start.dtype)
-    conditioning = Conditioning(column, column, flag) if exact else None
+    flags = jax.ShapeDtypeStruct(column.shape, bool)
+    conditioning = Conditioning(column, flags, flag) if exact else None
     return Found(values, rows, rows, column, count, flag, vector, vector, vector, conditioning)
 
 
@@ -75,9 +76,9 @@ class _Balanced:
     def conditioning(self, modes: Schur, room: int, rounding: float) -> Conditioning:
         errors = lengths(modes.residuals) + rounding * lengths(self.matrix.terms(modes.basis))
         with eagerly(np.dtype(float)):
-            shifts, ordinary, _ = of_block(modes.matrix, modes.values, errors, False)
-        shifts, ordinary = (np.pad(part, (0, room))[:room] for part in (shifts, ordinary))
-        return Conditioning(shifts, ordinary, self._logarithms.any())
+            found = of_block(modes.matrix, np.zeros(len(errors), bool), errors)
+        shifts, sensitive = (np.pad(part, (0, room))[:room] for part in found[:2])
+        return Conditioning(shifts, sensitive, self._logarithms.any())
 
     def found(self, modes: Schur, count: int, room: int, solve: Solve, force: np.ndarray) -> Found:
         """`solve` is a shifted inverse of the balanced matrix."""
@@ -186,7 +187,7 @@ def for_verdict(
         return found._replace(converged=converged, conditioning=conditioning)
 
     found, none = _or_failed(compute, start), np.zeros(len(start))
-    return found._replace(conditioning=found.conditioning or Conditioning(none, none, False))
+    return found._replace(conditioning=found.conditioning or Conditioning(none, none > 0))
 
 
 def solve(

@@ -57,8 +57,8 @@ REASONS = {
     ),
     "ILL_CONDITIONED": (
         "The Jacobian is so far from normal, as under strong advection, that rounding hides the "
-        "signs of its eigenvalues, so .index and .nullity are unknown. Write the field in values "
-        "at the nodes of a mesh, and divide them by their growth along the flow."
+        "signs of its eigenvalues or the place of the zero. Take the values at a mesh's nodes as "
+        "the unknowns, and divide them by their growth along the flow."
     ),
 }
 
@@ -122,6 +122,7 @@ def remedies(status: str, has: Traits, nullity: int = 0, conserved: int = 0) -> 
             (True, "If the matrix fits in memory, use method=hs.TrustRegion(dense=True)."),
         ],
         "ILL_CONDITIONED": [
+            (not has.tol, "If a small force is all that you need of the point, pass a tol."),
             (has.traced, "For over 500 unknowns, call hs.classify outside jit."),
             (has.preconditioned, "Without your preconditioner, a sparse Jacobian is balanced."),
             (has.single, "In float64 the rounding is smaller."),

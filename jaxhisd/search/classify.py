@@ -20,6 +20,7 @@ from jaxhisd.problem.layout import in_transformation, is_traced, without_gradien
 from jaxhisd.problem.problem import Problem
 from jaxhisd.search.derivative import attach
 from jaxhisd.search.results import Spectrum
+from jaxhisd.search.status import Status
 from jaxhisd.search.verdict import End, Verdict, judge
 
 _MODES, _TRACED_MODES = 8, 24  # to begin with; under jit there is no second try
@@ -63,6 +64,8 @@ def enlarged(
     """Judge again with ever more modes, until they converge up to the first stable one."""
     sizes = end.x.size, end.x.itemsize
     while not verdict.converged and verdict.index >= 0:
+        if verdict.status == Status.ILL_CONDITIONED:  # products would do no better than a factor
+            last = last.fallback() or last
         wider = for_one_more_verdict(last, bool(verdict.too_few), *sizes)
         if wider is None:
             break

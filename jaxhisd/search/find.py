@@ -57,7 +57,7 @@ from jaxhisd.search.solve import (
     trimmed,
     within_bounds,
 )
-from jaxhisd.search.status import Status
+from jaxhisd.search.status import UNRESOLVED, Status
 from jaxhisd.search.trust import TrustRegion
 from jaxhisd.search.warm_start import RESERVED_STEPS
 
@@ -195,7 +195,7 @@ def find_saddles(
         own = with_own(problem, Own(own))
         return own.using(measure_on_host(own, xs[i]).scales), row
 
-    for i in np.flatnonzero(outcome.status == Status.SPECTRUM):
+    for i in np.flatnonzero(np.isin(outcome.status, UNRESOLVED)):
         own, row = single(int(i))
         row = _with_enough_modes(own, request, row)
         outcome = jax.tree.map(lambda a, b, i=i: with_longer_row(a, i, b), outcome, row)
@@ -303,7 +303,7 @@ def _misled(request: Request, outcome: Outcome) -> bool:
 
 
 def _with_enough_modes(problem: Problem, request: Request, outcome: Outcome) -> Outcome:
-    if outcome.status != Status.SPECTRUM:
+    if int(outcome.status) not in UNRESOLVED:
         return outcome
     verdict = enlarged(problem, request.jacobian, outcome.verdict, outcome.end, request.tol)
     status = final_status(verdict, Status.SUCCESS, request.index)

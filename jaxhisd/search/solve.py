@@ -21,7 +21,7 @@ from jaxhisd.problem.sweeps import Own, with_own
 from jaxhisd.search.bounds import Bounds
 from jaxhisd.search.loop import Arrival, Counts, Loop
 from jaxhisd.search.method import Goal
-from jaxhisd.search.status import Status
+from jaxhisd.search.status import UNRESOLVED, Status
 from jaxhisd.search.trust import TrustRegion
 from jaxhisd.search.verdict import End, Verdict, judge
 from jaxhisd.search.warm_start import WarmStart, warm_start_of, with_spare_steps
@@ -35,7 +35,7 @@ _FINAL = (
     Status.NOISY,
     Status.STALLED,
     Status.NAN_GRADIENT,
-    Status.SPECTRUM,
+    *UNRESOLVED,
     Status.NOT_SYMMETRIC,
 )
 

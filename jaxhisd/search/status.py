@@ -36,3 +36,7 @@ class Status(enum.IntEnum):
 
     def __format__(self, spec: str) -> str:
         return format(int(self) if spec.endswith("d") else str(self), spec)
+
+
+# The point is stationary, but its index is unknown. Another way to its modes may tell.
+UNRESOLVED = Status.SPECTRUM, Status.ILL_CONDITIONED

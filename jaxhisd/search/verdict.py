@@ -96,6 +96,7 @@ class _Signs(NamedTuple):
     moving: Array  # one that is not zero has yet to reach its value
     products: Array
     unknown: Any = None  # the eigenvalues are too ill-conditioned, if that was examined
+    unplaced: Any = None  # an axis is not linear, and no zero eigenvalue accounts for that
 
 
 def judge(
@@ -152,8 +153,10 @@ def judge(
     ]
     converged = modes.converged & ~too_few & ~force.broken
     if signs.unknown is not None:  # it may also pass for a corner or a flat region
-        failures.insert(2, (force.small & modes.converged & signs.unknown, Status.ILL_CONDITIONED))
-        converged = converged & ~signs.unknown
+        # Along such an axis, a force of mere rounding may have its zero anywhere.
+        unplaced = signs.unplaced & here.force.any() & (tol == 0)
+        failures.insert(2, (force.small & (signs.unknown | unplaced), Status.ILL_CONDITIONED))
+        converged, too_few = converged & ~signs.unknown, too_few & ~signs.unknown
     # A field's last tracked modes may be half of a complex pair.
     known = shown | modes.valid & ((modes.count == here.freedom) | here.operator.symmetric)
     if jacobian.tracked and not here.operator.symmetric:
@@ -262,7 +265,7 @@ def _read_signs(
         # Far from normality, a singular value may vanish while every eigenvalue stays away from 0.
         skewed = _exceeds_singular_value(split, axes)
         firm = rates > _DRIFT**2 * (drift + modes.conditioning.shifts)
-        loose = loose & ~(skewed & firm)
+        loose, unplaced = loose & ~(skewed & firm), xp.any(loose & skewed & firm)
     unsteady = loose | (rates < _DRIFT * drift)
     # A zero eigenvalue is small. A large one that is unsteady belongs to a corner.
     noisy = probes.LOUD * _DRIFT * norm(noise) / problem.scales.length
@@ -280,7 +283,8 @@ def _read_signs(
     # There the point itself may be so uncertain that eigenvalues far from the axis are unsteady.
     signed = modes.valid & ~unsteady & (rates > margin)
     blurred = xp.any(skewed & unsteady) & ~is_isolated(rates * unsteady, rates, signed)
-    return signs._replace(unknown=blurred | hides_signs(modes.conditioning, rates, modes.valid))
+    unknown = blurred | hides_signs(modes.conditioning, modes)
+    return signs._replace(unknown=unknown & modes.converged, unplaced=unplaced)
 
 
 def _exceeds_singular_value(split: Split, axes: Axes) -> Array:

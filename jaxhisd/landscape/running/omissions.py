@@ -25,6 +25,9 @@ def note_unjudged(statuses: set[int], kernels: Kernels, progress: Progress) -> N
     if Status.NOISY in statuses and not kernels.is_late:
         progress.note("noisy")
         warn(_NOISY)
+    if Status.ILL_CONDITIONED in statuses:
+        progress.note("left_out")
+        warn(f"A stationary point was left out. {Status.ILL_CONDITIONED}")
     if Status.SPECTRUM in statuses:
         progress.note("left_out")
         preconditioned = kernels.problem.system.preconditioner is not None

@@ -26,7 +26,7 @@ from jaxhisd.problem.interpolation import Interpolation
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.warning import muted
 from jaxhisd.search.method import Goal
-from jaxhisd.search.status import Status
+from jaxhisd.search.status import UNRESOLVED, Status
 
 # What interpolation may lose of a state's pattern, and of a mode.
 _STATE_ERROR, _MODE_ERROR = 0.05, 0.2
@@ -35,7 +35,7 @@ _FAINT = 1e-3  # of a point's radius: an error that does not count, even in a un
 _NEAR, _SHIFT = 0.5, 0.15  # of a point's radius or its pattern: how far off its counterpart lies
 _POLISH_STEPS = 60
 # Verdicts on a coarse end that may be the grid's fault. The search then goes on from there.
-_REFUSED = Status.NOT_SYMMETRIC, Status.SPECTRUM
+_REFUSED = Status.NOT_SYMMETRIC, *UNRESOLVED
 
 
 class _Counterpart(NamedTuple):
