@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxhisd.arrays import xp
 from jaxhisd.curvature.protocol import Jacobian, Newton
-from jaxhisd.linalg.balancing import dense_balancing, dense_similar
-from jaxhisd.linalg.conditioning import of_matrix
+from jaxhisd.linalg.balancing import FEW, dense_balancing, dense_similar
+from jaxhisd.linalg.conditioning import hides_signs, lacks_zeros, of_matrix
 from jaxhisd.linalg.eigen import Modes, decompose_graded
 from jaxhisd.linalg.pencil import InnerProduct
 from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, unit
@@ -17,7 +17,6 @@ from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
 
 _DOUBT = 4  # times the gap between two ways to an eigenvalue: how wrong it may be
-_FEW = 8  # unknowns, up to which a field is searched so often that balancing would show in the time
 
 
 class _Memory(NamedTuple):
@@ -50,28 +49,26 @@ class Dense(Jacobian):
             infinite = xp.isinf(xp.diagonal(matrix))
             matrix = _finite(matrix, infinite)
             last = last._replace(memory=last.memory._replace(infinite=infinite))
-        identity = xp.eye(len(here.x), dtype=here.x.dtype)
-        projector = xp.vmap(here.project)(identity) if here.restricted else None
+        identity, projector = xp.eye(len(here.x), dtype=here.x.dtype), None
+        if here.restricted:
+            projector = xp.vmap(here.project)(identity)
         modes = self._projected(here, last, matrix, projector, exact)
-        if here.problem.system.is_gradient or len(matrix) <= _FEW:
+        if here.problem.system.is_gradient or len(matrix) <= FEW:
             return modes
         return self._balanced(here, modes, matrix, projector, exact)
 
     def _balanced(
         self, here: Local, plain: Modes, matrix: Array, projector: Array | None, exact: bool
     ) -> Modes:
-        """A field's modes from the balanced matrix, if any; with `exact` also their conditioning."""
+        """A field's modes from the balanced matrix, if any; with `exact`, their conditioning."""
         identity, logarithms = xp.eye(len(matrix), dtype=matrix.dtype), dense_balancing(matrix)
+        similar, factors = dense_similar(matrix, logarithms), xp.exp(logarithms - logarithms.max())
         # Conserved totals carry over to a balanced matrix, but symmetries and constraints do not.
         suited = here.zero_modes is None and not here.problem.system.space.curved
-        balanced, factors = logarithms.any() & suited, xp.exp(logarithms - xp.max(logarithms))
-        similar, resolution = dense_similar(matrix, logarithms), here.problem.scales.resolution
+        balanced, resolution = logarithms.any() & suited, here.problem.scales.resolution
         if suited and here.frozen is not None:
-            totals = orthonormalise(unit(here.frozen * factors), 0)
-            # The factors may magnify the errors in a total's weights until it is not conserved.
-            leaks, terms = norm(dot(totals, similar)), norm(dot(xp.abs(totals), xp.abs(similar)))
-            kept = (leaks <= resolution**0.75 * terms) & (totals.any(1) == here.frozen.any(1))
-            balanced = balanced & kept.all()
+            totals, kept = _balanced_totals(here.frozen, factors, similar, resolution)
+            balanced = balanced & kept
             projector = xp.where(balanced, identity - dot(totals.T, totals), projector)
         anew = functools.partial(self._projected, here, plain, similar, projector, exact)
         best = xp.only_if(balanced, anew, plain)
@@ -79,8 +76,19 @@ class Dense(Jacobian):
         if not exact:
             return modes
         excluded = None if projector is None else identity - projector
-        conditioning = of_matrix(best.memory.matrix, excluded, best, resolution)
-        return modes._replace(conditioning=conditioning._replace(balanced=balanced))
+        found = of_matrix(best.memory.matrix, excluded, best, resolution)
+        if here.problem.scales.invariants is not None:
+            doubts = functools.partial(self._doubts_totals, here, plain, matrix)
+            unproven = (here.conserved > 0) & ~balanced
+            found = found._replace(suspect=xp.only_if(unproven, doubts, xp.array(False)))
+        return modes._replace(conditioning=found._replace(balanced=balanced))
+
+    def _doubts_totals(self, here: Local, plain: Modes, matrix: Array) -> Array:
+        """Far from normality, a total may seem conserved although no eigenvalue is zero."""
+        whole = self._projected(here, plain, matrix, None, True)
+        whole = whole._replace(count=xp.int32(len(matrix)))
+        found = of_matrix(matrix, None, whole, here.problem.scales.resolution)
+        return hides_signs(found, whole) | lacks_zeros(found, whole, here.conserved)
 
     def _projected(
         self, here: Local, last: Modes, matrix: Array, projector: Array | None, exact: bool
@@ -142,6 +150,16 @@ class Dense(Jacobian):
     def _in_metric(self, here: Local, modes: Modes, metric: InnerProduct) -> tuple[Array, Array]:
         values, rows = metric.eigenpairs(modes.values, modes.basis, modes.valid)
         return values, here.problem.to_user(rows / metric.weights)
+
+
+def _balanced_totals(
+    weights: Array, factors: Array, similar: Array, resolution: Array
+) -> tuple[Array, Array]:
+    """Their orthonormal rows, and whether they are still conserved with their errors magnified."""
+    totals = orthonormalise(unit(weights * factors), 0)
+    leaks, terms = norm(dot(totals, similar)), norm(dot(xp.abs(totals), xp.abs(similar)))
+    none_lost = xp.all(totals.any(axis=1) == weights.any(axis=1))
+    return totals, none_lost & xp.all(leaks <= resolution**0.75 * terms)
 
 
 def _carried_back(balanced: Modes, factors: Array, plain: Modes, matrix: Array) -> Modes:

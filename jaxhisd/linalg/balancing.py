@@ -18,6 +18,7 @@ from scipy.sparse.linalg import spsolve
 from jaxhisd.arrays import xp
 from jaxhisd.linalg.vectors import eps
 
+FEW = 8  # unknowns, up to which a field is searched so often that its matrix is taken as it is
 _WORTH = 1e3  # the least ratio of two factors
 _WIDEST = 140  # the largest logarithm of a factor, so that squares stay in range
 _GROUNDING = 1e-13  # of the Laplacian's diagonal, since a constant factor is free

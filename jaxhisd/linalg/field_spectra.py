@@ -50,7 +50,7 @@ def blank(start: Any, exact: bool) -> Found:
     flag, count = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), np.int32)
     vector = jax.ShapeDtypeStruct(start.shape[1:], start.dtype)
     flags = jax.ShapeDtypeStruct(column.shape, bool)
-    conditioning = Conditioning(column, flags, flag) if exact else None
+    conditioning = Conditioning(column, flags, flag, flag) if exact else None
     return Found(values, rows, rows, column, count, flag, vector, vector, vector, conditioning)
 
 

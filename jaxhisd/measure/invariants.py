@@ -9,8 +9,10 @@ from jaxtyping import PyTree
 
 from jaxhisd.arrays import xp
 from jaxhisd.linalg.backend import mapped
+from jaxhisd.linalg.balancing import FEW, dense_balancing, dense_similar
 from jaxhisd.linalg.vectors import dot, eps, full_precision, norm, orthonormalise, scatter, tiny
 from jaxhisd.problem.layout import Layout
+from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
 
 _ANY_WEIGHTS = 500  # unknowns, beyond which only sums over whole components are tried
@@ -75,6 +77,27 @@ def find_invariants(problem: Problem, x: Array, noise: Array) -> Array:
     sampled = xp.sum(xp.any(forces[len(_INWARD) :] != 0, axis=1)) > len(weights) + 1
     rows = dot(steady_mixtures(rates, errors) * sampled, weights)
     return orthonormalise(rows / xp.maximum(norm(rows), tiny(x))[:, None], eps(x) ** 0.75)
+
+
+def confirmed(problem: Problem, x: Array, weights: Array) -> tuple[Array, Array]:
+    """The weights, or zeros if the Jacobian disproves them; and the products spent.
+
+    Each total makes an eigenvalue zero. Under strong advection a total may change by less than
+    rounding although none is, and the balanced Jacobian then shows that it is not singular.
+    """
+    none = xp.int32(0)
+    if not FEW < len(x) <= _ANY_WEIGHTS or problem.scales.cost:
+        return weights, none
+
+    def checked() -> tuple[Array, Array]:
+        matrix = Local(problem, x).jacobian()
+        logarithms = dense_balancing(matrix)
+        sizes = xp.linalg.svd(dense_similar(matrix, logarithms))[1]
+        nullity = xp.sum(~(sizes > problem.scales.resolution**0.75 * sizes[0]))
+        disproved = logarithms.any() & (nullity < xp.sum(weights.any(axis=1)))
+        return xp.where(disproved, 0, weights), xp.int32(len(x))
+
+    return xp.only_if(weights.any(), checked, (weights, none))
 
 
 def steady_mixtures(rates: Array, errors: Array) -> Array:

@@ -109,8 +109,10 @@ def measure(problem: Problem, x0: Array) -> Measured:
     gradients = gradients + spent + 3 * line.rounds
     if system.conserved:
         weights = invariants.find_invariants(probing, x, errors)
+        weights, more = invariants.confirmed(probing, x, weights)
         probing = probing.with_scales(invariants=weights, levels=dot(weights, x))
         gradients = gradients + invariants.sample_count(problem.layout)
+        products = products + more
     return Measured(probing.scales, x, gradients, products + line.rounds)
 
 

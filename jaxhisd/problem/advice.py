@@ -123,6 +123,7 @@ def remedies(status: str, has: Traits, nullity: int = 0, conserved: int = 0) -> 
         ],
         "ILL_CONDITIONED": [
             (not has.tol, "If a small force is all that you need of the point, pass a tol."),
+            (conserved > 0, "A total may only seem to be conserved; pass conserved=False."),
             (has.traced, "For over 500 unknowns, call hs.classify outside jit."),
             (has.preconditioned, "Without your preconditioner, a sparse Jacobian is balanced."),
             (has.single, "In float64 the rounding is smaller."),

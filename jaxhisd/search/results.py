@@ -26,7 +26,8 @@ class Spectrum(eqx.Module):
         energy: NaN for a field.
         residual: The length of the force.
         conserved: How many linear totals a field conserves. Their zero modes are left out.
-        converged: False if the spectrum did not converge; `index` is then a lower bound.
+        converged: False if the spectrum did not converge; `index` is then a lower bound. Also False
+            if a field's eigenvalues are too ill-conditioned to have signs; it is then unknown.
 
     >>> spectrum = hs.classify(hs.models.butterfly(), [0, 0])
     >>> int(spectrum.index), spectrum.eigenvalues.round(3).tolist()

@@ -281,8 +281,10 @@ def _read_signs(
     if not modes.conditioning:
         return signs
     # There the point itself may be so uncertain that eigenvalues far from the axis are unsteady.
-    signed = modes.valid & ~unsteady & (rates > margin)
-    blurred = xp.any(skewed & unsteady) & ~is_isolated(rates * unsteady, rates, signed)
+    isolated = is_isolated(
+        rates * unsteady, unsteady | (rates <= margin), modes.conditioning, modes
+    )
+    blurred = xp.any(skewed & unsteady) & ~isolated
     unknown = blurred | hides_signs(modes.conditioning, modes)
     return signs._replace(unknown=unknown & modes.converged, unplaced=unplaced)
 

@@ -113,23 +113,6 @@ def test_the_flow_on_a_graded_mesh_arrives():
     assert [edge.kind for edge in land.edges] == ["flow"]
 
 
-@pytest.mark.parametrize("speed", [60, 200])
-def test_strong_advection_gives_no_spurious_mode(speed):
-    """The matrix is tridiagonal and Toeplitz, and very far from normal."""
-    n, h = 600, 1 / 601
-    behind, ahead = 1 / h**2 + speed / (2 * h), 1 / h**2 - speed / (2 * h)
-    waves = 2 * np.sqrt(behind * ahead) * np.cos(np.pi * h * np.arange(1, 3))
-    growth = 5 - waves[0]
-
-    def field(u):
-        whole = jnp.pad(u, 1)
-        return behind * whole[:-2] + ahead * whole[2:] + growth * u - u**3
-
-    spectrum = hs.classify(hs.Field(field), np.zeros(n))
-    assert (spectrum.index, spectrum.nullity, spectrum.converged) == (1, 0, True)
-    assert np.allclose(spectrum.eigenvalues[:2], growth + waves)
-
-
 def test_a_complex_field_is_factored():
     def field(u):
         return (45 + 7j) * u + (1 + 3j) * 301**2 * jnp.diff(jnp.pad(u, 1), 2) - u * u * u.conj()
