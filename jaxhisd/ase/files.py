@@ -74,7 +74,7 @@ class Frames:
 
 
 class Restart:
-    """An NPZ file of the positions, the model's Hessian, the radius and the count of steps."""
+    """An NPZ file of the positions, the cell, the model's Hessian, the radius and the step count."""
 
     def __init__(self, file: str | os.PathLike | None):
         self._path = None if file is None else locate(file)
@@ -84,6 +84,7 @@ class Restart:
             return
         state: dict[str, Any] = {
             "positions": structure.template.positions,
+            "cell": structure.template.cell.array,
             "hessian": hessian,
             "radius": radius,
             "steps": steps,
@@ -91,15 +92,18 @@ class Restart:
         with replacing(self._path) as draft, open(draft, "wb") as stream:
             np.savez(stream, **_marks(structure), **state)
 
-    def load(self, structure: Structure) -> tuple[np.ndarray, np.ndarray, float, int] | None:
+    def load(self, structure: Structure) -> tuple | None:
+        """The saved cell counts only where a filter lets the cell change."""
         if self._path is None or not self._path.exists() or self._path.stat().st_size == 0:
             return None
         try:
             with np.load(self._path) as data:
                 marks = _marks(structure)
                 fits = all(np.array_equal(data[name], marks[name]) for name in marks)
+                fits = fits and len(data["hessian"]) == structure.x0.size
                 state = (
                     data["positions"],
+                    data["cell"] if fits and structure.strain else structure.template.cell.array,
                     data["hessian"],
                     float(data["radius"]),
                     int(data["steps"]),
@@ -110,8 +114,8 @@ class Restart:
             ) from None
         if not fits:
             raise ValueError(
-                f"{self._path} was written for other atoms or other fixed ones, or by a newer "
-                "jaxhisd. Give another name, or delete it to start afresh."
+                f"{self._path} was written for other atoms, other fixed ones or another filter, "
+                "or by a newer jaxhisd. Give another name, or delete it to start afresh."
             )
         return state
 

@@ -7,16 +7,18 @@ from typing import IO, Any, Self
 import numpy as np
 from jax import Array
 
+from jaxhisd.arrays import xp
 from jaxhisd.ase.files import Frames, Log, Restart
 from jaxhisd.ase.snapshot import Snapshot, all_close
 from jaxhisd.curvature.quasi_newton import QuasiNewton
-from jaxhisd.linalg.vectors import norm
+from jaxhisd.linalg.vectors import dot, norm
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.survey import first_radius, measure
 from jaxhisd.parallel.launch import run_eagerly
 from jaxhisd.problem.advice import Traits
 from jaxhisd.problem.arguments import checked_index, positive, whole_number
 from jaxhisd.problem.atoms.atomistic import Atomistic
+from jaxhisd.problem.atoms.strain import atoms_of, inform
 from jaxhisd.problem.binding import bind
 from jaxhisd.problem.black_box.budget import budget, over_budget
 from jaxhisd.problem.black_box.precision import float64_if
@@ -40,6 +42,8 @@ class _ByAtom(Atomistic):
 
     def size_of(self, force: Array) -> Array:
         """ASE's fmax."""
+        if strain := self.structure.strain:
+            force = xp.concatenate([force[:-6], dot(force[-6:], strain.as_in_ase)])
         return norm(force.reshape(-1, 3)).max()
 
     def revisit(self, x: np.ndarray) -> None:
@@ -51,9 +55,11 @@ class _ByAtom(Atomistic):
     def compiled_terms(self) -> list:
         """What the kernels hold as constants. Only the calculator reads the rest of the atoms."""
         structure, motions = self.structure, self.motions
-        terms = structure.constraints.terms()
+        terms = structure.constraints.terms() + (
+            structure.strain.terms() if structure.strain else []
+        )
         if structure.constraints.restrict_free_atoms or motions and len(motions.allowed):
-            terms.append(structure.template.positions[~structure.free])
+            terms.append(structure.reference.positions[~structure.free])
         return terms + ([motions.extent.axes, motions.extent.shifts] if motions else [])
 
 
@@ -79,7 +85,8 @@ class SaddleOptimizer:
     computes in float64, whatever JAX's setting. Needs the extra "ase".
 
     Args:
-        atoms: With a calculator attached. They follow the search, step by step.
+        atoms: With a calculator attached, and perhaps inside a cell filter. They follow the
+            search, step by step.
         order: The index: 0 for a minimum, 1 for a transition state, and so on.
         logfile: A file name or an open file; "-" for the standard output, None for no log.
         trajectory: A file name or an open `Trajectory`, which gets a frame after each step.
@@ -124,7 +131,8 @@ class SaddleOptimizer:
         self._matrix = np.zeros((self._system.x0.size,) * 2)
         self._radius: float | None = None
         if saved := self._restart.load(self._system.structure):
-            atoms.positions[:], self._matrix, self._radius, self.nsteps = saved
+            inner = atoms_of(atoms)
+            inner.positions[:], inner.cell[:], self._matrix, self._radius, self.nsteps = saved
         self._system = _ByAtom(atoms, symmetric)
         self._reported = self.nsteps if saved else -1
         self._log = Log(logfile)
@@ -132,8 +140,8 @@ class SaddleOptimizer:
         self._observers: list[tuple[Callable[[], Any], int]] = []
 
     @property
-    def _free(self) -> np.ndarray:
-        return self._system.structure.free
+    def _inner(self) -> Any:
+        return atoms_of(self.atoms)
 
     @property
     def _calls(self) -> int:
@@ -201,7 +209,7 @@ class SaddleOptimizer:
                     yield False
                     if not left.holds(self.atoms, ask=not over_budget(self._system)):
                         return False
-                    self._system.structure.template = self.atoms.copy()  # for `info` and the like
+                    self._system.structure.template = self._inner.copy()  # for `info` and so on
             if self.nsteps >= last and carry.dx.any() and not done:
                 self._log.write("The steps ran out. Run again to go on.")
                 break
@@ -228,7 +236,7 @@ class SaddleOptimizer:
 
     def _prepared(self, tol: np.ndarray) -> tuple[Problem, Goal]:
         with float64_if(True), own_settings():
-            problem, x = bind(self._system, self.atoms.positions[self._free], None)
+            problem, x = bind(self._system, self._system.x0, None)
             checked_index(problem, self.order)
             measured = run_eagerly(measure, problem, x)
             audit(problem, x, "atoms", measured)
@@ -250,15 +258,17 @@ class SaddleOptimizer:
     def _arrive(self, carry: Any, force: float, fmax: float) -> Snapshot:
         """Move the atoms, and tell the files and the observers. Returns what those were shown."""
         results = self._results(carry.base)
-        for atoms in self.atoms, self._system.structure.template:
-            atoms.positions[self._free] = carry.base.reshape(-1, 3)
+        structure, x = self._system.structure, carry.base.reshape(-1, 3)
+        for atoms in self._inner, structure.template:
+            structure.place(atoms, x)
+        inform(self.atoms)
         self._keep(carry)
         left = Snapshot(self.atoms, results, fmax)
         if self.nsteps == self._reported:
             return left
         self._reported = self.nsteps
-        self._log.step(self.nsteps, results["energy"], force, self._calls)
-        self._frames.write(self.atoms, results)
+        self._log.step(self.nsteps, structure.energy(x), force, self._calls)
+        self._frames.write(self._inner, results)
         for call, interval in self._observers:
             if self.nsteps % interval == 0 if interval > 0 else self.nsteps == -interval:
                 call()

@@ -239,14 +239,18 @@ def _free_atoms(system: Any, sources: list[str]) -> np.ndarray:
             f"{sources[0]} has other atoms than the system, or has them in another order; list "
             "all of its atoms, or the free ones."
         )
-    for lattice in lattices:
+    if system.has_strain and len(lattices) not in (0, len(frames)):
+        raise ValueError(f"{sources[0]} has a Lattice in some frames only; give each its own.")
+    for lattice in set(lattices):
         if len(lattice) != 9:
             raise ValueError(f"{sources[0]} needs nine numbers in Lattice; correct it.")
         strained = atoms.copy()
-        strained.cell = np.reshape(lattice, (3, 3))
-        system.state_of(strained, sources[0])  # refuses another cell
+        strained.set_cell(np.reshape(lattice, (3, 3)), scale_atoms=system.has_strain)
+        system.state_of(strained, sources[0])  # refuses a cell that the system cannot have
     states = []
-    for frame in frames:
+    for i, frame in enumerate(frames):
+        if system.has_strain and lattices:
+            atoms.set_cell(np.reshape(lattices[i], (3, 3)), scale_atoms=True)
         atoms.positions[listed] = frame
         states.append(system.state_of(atoms, sources[0]))
     return np.array(states)

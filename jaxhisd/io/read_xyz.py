@@ -15,7 +15,7 @@ _COUNT = re.compile(r"\s*([0-9]{1,9})(?:\s+(?:atoms\b|[#!]).*|\s*)", re.IGNORECA
 def read_xyz(lines: list[str]) -> Data:
     frames: list[list[list[float]]] = []
     species: tuple[str, ...] = ()
-    lattices, at = set(), 0
+    lattices, at = [], 0
     while at < len(lines):
         if not lines[at].strip() or lines[at].lstrip().startswith("#"):
             at += 1
@@ -38,7 +38,8 @@ def read_xyz(lines: list[str]) -> Data:
         if frames and labels != species:
             raise ValueError(f"line {at + 1}: this frame's atoms differ from the first frame's")
         if lattice := _LATTICE.search(lines[at + 1]):
-            lattices.add(tuple(number(n, at + 2) for n in re.split(r"[\s,]+", lattice[1].strip())))
+            entries = re.split(r"[\s,]+", lattice[1].strip())
+            lattices.append(tuple(number(entry, at + 2) for entry in entries))
         frames.append(positions)
         species = labels
         at += count + 2

@@ -117,7 +117,15 @@ def masses_of(system: Any, masses: Any, *states: Any) -> Any:
         return masses
     free = system.surroundings["free"]
     own = [s for s in states if "masses" in getattr(s, "arrays", ()) and len(s) == len(free)]
-    return own[0].get_masses()[free] if own else system.masses
+    return own[0].get_masses()[free] if own and not system.has_strain else system.masses
+
+
+def require_fixed_cell(system: Any) -> None:
+    if as_system(system).has_strain:
+        raise ValueError(
+            "Frequencies and harmonic rates need masses, and the strain of a cell filter has none. "
+            "For the vibrations in a fixed cell, use hs.Atomistic(system.to_atoms(x))."
+        )
 
 
 def per_second(system: System) -> float:
@@ -146,6 +154,7 @@ def frequencies(system: Any, x: PyTree, *, masses: Any = None, args: PyTree = No
     """
     from scipy.constants import c, centi
 
+    require_fixed_cell(system)
     problem, [flat] = bind_weighed(system, args, masses_of(system, masses, x), "masses", x=x)
     values = harmonic(problem, flat, "x").eigenvalues
     cycles = np.sign(values) * np.sqrt(np.abs(values)) / (2 * np.pi)

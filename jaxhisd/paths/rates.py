@@ -15,7 +15,15 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxhisd.landscape.graph import Point
-from jaxhisd.paths.harmonic import LARGEST, Harmonic, bind_weighed, harmonic, masses_of, per_second
+from jaxhisd.paths.harmonic import (
+    LARGEST,
+    Harmonic,
+    bind_weighed,
+    harmonic,
+    masses_of,
+    per_second,
+    require_fixed_cell,
+)
 from jaxhisd.paths.sides import require_joined
 from jaxhisd.paths.sparse_harmonic import sparse_harmonic, with_wide_pattern
 from jaxhisd.problem.black_box.budget import budgeted
@@ -62,6 +70,7 @@ def vineyard(
     >>> round(float(2 * np.pi * escape.prefactor) ** 2, 2)
     8.0
     """
+    require_fixed_cell(system)
     states = {"minimum": minimum, "saddle": saddle}
     problem, xs = bind_weighed(
         system, args, masses_of(system, masses, minimum, saddle), "masses", **states
@@ -84,6 +93,7 @@ def eyring_kramers(
     >>> round(float(2 * np.pi * escape.prefactor) ** 2, 2)
     32.0
     """
+    require_fixed_cell(system)
     states = {"minimum": minimum, "saddle": saddle}
     problem, xs = bind_weighed(system, args, friction, "friction", **states)
     return _rate(system, args, problem, xs, states, kT, overdamped=True)

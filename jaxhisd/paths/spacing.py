@@ -13,18 +13,21 @@ from jaxhisd.problem.problem import Problem
 def pair_forces(
     problem: Problem, first: np.ndarray, last: np.ndarray, images: int
 ) -> Forces | None:
-    """None unless the states are particles."""
+    """None unless the states are particles. A strained cell counts as the unstrained one."""
     atoms, layout = problem.system.surroundings, problem.layout
     if not (atoms or any(group.state == "particles" for group in problem.system.symmetry)):
         return None
-    shape = layout.shapes[0]
+    shape = (sum(atoms["free"]), 3) if atoms else layout.shapes[0]
+    size = shape[0] * shape[1]
+    if not size:
+        return None
     fixed = np.reshape(atoms["fixed"] if atoms else [], (-1, shape[1]))
     cell = np.array(atoms["cell"])[atoms["pbc"]] if atoms else np.zeros((0, shape[1]))
     dual = np.linalg.pinv(cell)
     own = np.eye(shape[0], shape[0] + len(fixed), dtype=bool)
 
     def pairs(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places = problem.to_user(x).reshape(shape)
+        places = problem.to_user(x)[:size].reshape(shape)
         gaps = places[:, None] - np.vstack([places, fixed])
         gaps = gaps - np.round(gaps @ dual) @ cell
         return gaps, np.linalg.norm(gaps, axis=2) + own
@@ -35,7 +38,8 @@ def pair_forces(
         gaps, distances = pairs(x)
         excess = distances - (start + way * (end - start))
         slopes = 2 * excess * (1 - 2 * excess / distances) / distances**4
-        return -problem.to_user(np.einsum("ij,ijk->ik", slopes / distances, gaps).ravel())
+        gradient = np.einsum("ij,ijk->ik", slopes / distances, gaps).ravel()
+        return -problem.to_user(np.pad(gradient, (0, len(x) - size)))
 
     ways = np.linspace(0, 1, images + 2)[1:-1]
     return lambda rows: (rows, np.array(list(map(force, rows, ways))))

@@ -178,6 +178,11 @@ class System(Module):
         return None
 
     @property
+    def has_strain(self) -> bool:
+        """For atoms, whether x ends in the strain of their cell."""
+        return "strain_length" in (self.surroundings or {})
+
+    @property
     def masses(self) -> np.ndarray | None:
         """For atoms, one for each coordinate."""
         return None

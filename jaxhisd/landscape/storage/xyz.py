@@ -9,6 +9,7 @@ from urllib.parse import quote
 import numpy as np
 
 from jaxhisd.landscape.storage.records import Contents
+from jaxhisd.problem.atoms.strain import ROWS, stretch_of
 
 _ELEMENTS = re.compile(
     "H|He|Li|Be|B|C|N|O|F|Ne|Na|Mg|Al|Si|P|S|Cl|Ar|K|Ca|Sc|Ti|V|Cr|Mn|Fe|Co|Ni|Cu|Zn|Ga|Ge|As|Se|"
@@ -26,6 +27,18 @@ class _Frame(NamedTuple):
     positions: np.ndarray  # those of the free particles are filled in
     cell: np.ndarray = np.zeros((3, 3))
     pbc: np.ndarray = np.zeros(3, bool)
+    strain_length: float | None = None  # where each state ends in a strain
+
+    def at(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and the cell."""
+        positions = self.positions.copy()
+        if self.strain_length is None:
+            x = state.reshape(self.free.sum(), -1)
+            positions[self.free, : x.shape[1]] = x
+            return positions, self.cell
+        x = state.reshape(-1, 3)
+        positions[self.free], stretch = x[:-ROWS], stretch_of(x, self.strain_length)
+        return positions @ stretch, self.cell @ stretch
 
 
 def write_xyz(contents: Contents, states: Any, scalars: list[dict[str, Any]], path: Path) -> None:
@@ -42,15 +55,14 @@ def write_xyz(contents: Contents, states: Any, scalars: list[dict[str, Any]], pa
     if symbols != frame.labels:  # readers insist on chemical symbols
         properties += ":label:S:1"
         columns.append([quote(s, safe="", errors="surrogatepass") or "X" for s in frame.labels])
-    lattice = " ".join(map(str, frame.cell.ravel().tolist()))
-    opening = f'Lattice="{lattice}" ' * bool(frame.cell.any()) + f"Properties={properties}"
     closing = f'pbc="{" ".join(_flags(frame.pbc))}" name={_quoted(contents.header.name)}'
     with open(path, "w", encoding="ascii") as stream:
         for state, values in zip(states, scalars, strict=True):
+            positions, cell = frame.at(state)
+            lattice = " ".join(map(str, cell.ravel().tolist()))
+            opening = f'Lattice="{lattice}" ' * bool(cell.any()) + f"Properties={properties}"
             known = " ".join(f"{k}={v}" for k, v in values.items() if v is not None)
             stream.write(f"{len(symbols)}\n{opening} {known} {closing}\n")
-            x, positions = state.reshape(frame.free.sum(), -1), frame.positions.copy()
-            positions[frame.free, : x.shape[1]] = x
             for symbol, place, *rest in zip(symbols, positions.tolist(), *columns, strict=True):
                 stream.write(" ".join([symbol, *map(str, place), *rest]) + "\n")
 
@@ -77,9 +89,11 @@ def _of_atoms(contents: Contents, stored: Any) -> _Frame:
         positions = np.zeros((len(labels), 3))
         positions[~free] = np.array(stored["fixed"], float).reshape(-1, 3)
         cell, pbc = np.array(stored["cell"], float), np.array(stored["pbc"], bool)
-        sizes = free.shape, 3 * free.sum(), cell.shape, pbc.shape
+        length = float(stored["strain_length"]) if "strain_length" in stored else None
+        rows = free.sum() + ROWS * (length is not None and 0 < length < np.inf)
+        sizes = free.shape, 3 * rows, cell.shape, pbc.shape
         if sizes == ((len(labels),), contents.header.layout.size, (3, 3), (3,)):
-            return _Frame(labels, free, positions, cell, pbc)
+            return _Frame(labels, free, positions, cell, pbc, length)
     except (KeyError, IndexError, TypeError, ValueError):
         pass
     raise ValueError(

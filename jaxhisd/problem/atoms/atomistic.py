@@ -12,13 +12,15 @@ import numpy as np
 
 from jaxhisd.arrays import xp
 from jaxhisd.problem.atoms.constraints import Constraints
-from jaxhisd.problem.atoms.copies import INPUTS, same_energy, stored_names, symmetry_of
+from jaxhisd.problem.atoms.copies import INPUTS, Sampler, same_energy, stored_names, symmetry_of
 from jaxhisd.problem.atoms.motions import Motions
 from jaxhisd.problem.atoms.springs import spring_hessian
+from jaxhisd.problem.atoms.strain import ROWS, Strain, atoms_of, is_cell_filter
 from jaxhisd.problem.black_box.system import BlackBox
 from jaxhisd.problem.evaluation.callbacks import call_back
 from jaxhisd.problem.layout import Layout
 from jaxhisd.problem.spaces.level_set import LevelSet
+from jaxhisd.problem.symmetries.group import Group
 
 _BOND_SCALE = 0.2  # Å over which the force of a bond is roughly linear
 _SHORTEST_STEP = 2e-3  # Å: the best for the suspected noise
@@ -29,6 +31,8 @@ _SAME_PLACE = 1e-2  # Å by which two files may differ in their cells or fixed a
 class Structure:
     """A private copy of the atoms, driven by the user's calculator."""
 
+    strain: Strain | None = None
+
     def __init__(self, atoms: Any):
         try:
             from ase import Atoms
@@ -36,13 +40,44 @@ class Structure:
             raise ImportError(
                 'Atomistic needs ASE: install jaxhisd with the extra "ase".'
             ) from None
-        if not isinstance(atoms, Atoms):
-            raise TypeError(f"atoms must be an ase.Atoms, not {type(atoms).__name__}.")
+        if not isinstance(atoms_of(atoms), Atoms):
+            raise TypeError(
+                "atoms must be an ase.Atoms, alone or in one of ASE's own four cell filters, not "
+                f"{type(atoms_of(atoms)).__name__}."
+            )
         if atoms.calc is None:
             raise ValueError("atoms has no calculator; set atoms.calc first.")
         self.take(atoms)
-        self.constraints = Constraints(self.template)
+        self.constraints = self._read_constraints()
         self.free = self.constraints.free
+
+    def _read_constraints(self) -> Constraints:
+        constraints = Constraints(self.template)
+        if not constraints.free.any():
+            raise ValueError("Every atom is fixed; free at least one.")
+        return constraints
+
+    @property
+    def reference(self) -> Any:
+        """The atoms in the cell that the positions in x refer to."""
+        return self.template
+
+    @property
+    def x0(self) -> np.ndarray:
+        return self.reference.positions[self.free]
+
+    @property
+    def space(self) -> LevelSet | None:
+        return LevelSet(self.constraints.misses) if self.constraints.restrict_free_atoms else None
+
+    def motions(self) -> Motions:
+        return Motions(self.template, self.constraints)
+
+    def symmetry(self, motions: Motions, sample: Sampler) -> Group | None:
+        return symmetry_of(self.template, motions, sample)
+
+    def place(self, atoms: Any, x: np.ndarray) -> None:
+        atoms.positions[self.free] = x
 
     def take(self, atoms: Any) -> None:
         """From now on compute these atoms, whose constraints must be the same."""
@@ -53,12 +88,12 @@ class Structure:
     def at(self, x: Any) -> Any:
         x, atoms = np.asarray(x, float), self.template.copy()
         self.require_shape(x.shape)
-        atoms.positions[self.free] = x
+        self.place(atoms, x)
         atoms.calc = self.calculator
         return atoms
 
     def x_of(self, atoms: Any, name: str) -> np.ndarray:
-        template = self.template
+        template = self.reference
         if not np.array_equal(atoms.numbers, template.numbers):
             raise ValueError(
                 f"{name} has other elements than the system, or has them in another order. Make it "
@@ -83,7 +118,7 @@ class Structure:
     def shortest(self, gaps: np.ndarray) -> np.ndarray:
         from ase.geometry import find_mic
 
-        return find_mic(gaps, self.template.cell, self.template.pbc)[0]
+        return find_mic(gaps, self.reference.cell, self.reference.pbc)[0]
 
     def require_shape(self, shape: tuple) -> None:
         if shape != (self.free.sum(), 3):
@@ -94,13 +129,16 @@ class Structure:
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         atoms, self._latest = self.at(x), b""
-        forces = atoms.get_forces(apply_constraint=False)
-        self._results[x.tobytes()] = {"forces": forces, "energy": consistent_energy(atoms)}
+        self._results[x.tobytes()] = results = computed(atoms, self.strain is not None)
         self._results.move_to_end(x.tobytes())
         self._latest = x.tobytes()
         if len(self._results) > _KEPT_RESULTS:
             self._results.popitem(last=False)
-        return -forces[self.free]
+        return self.slope(x, results)
+
+    def slope(self, x: np.ndarray, results: dict) -> np.ndarray:
+        """The gradient that follows from the calculator's results at x."""
+        return -results["forces"][self.free]
 
     def results(self, x: Any) -> dict | None:
         """The energy and all the forces at x, if they were computed lately."""
@@ -119,6 +157,19 @@ class Structure:
         if not np.isfinite(x).all():
             return np.eye(len(x), dtype=x.dtype)
         return spring_hessian(self.at(x.reshape(-1, 3)))[free][:, free].astype(x.dtype)
+
+
+def structure_of(atoms: Any) -> Structure:
+    from jaxhisd.problem.atoms.strained import StrainedStructure  # which builds on this module
+
+    return StrainedStructure(atoms) if is_cell_filter(atoms) else Structure(atoms)
+
+
+def computed(atoms: Any, stress: bool) -> dict:
+    """All that the calculator is asked for. The stress comes first, since it brings the rest."""
+    results = {"stress": atoms.get_stress(apply_constraint=False)} if stress else {}
+    forces = atoms.get_forces(apply_constraint=False)
+    return results | {"forces": forces, "energy": consistent_energy(atoms)}
 
 
 def consistent_energy(atoms: Any) -> float:
@@ -157,7 +208,8 @@ class Atomistic(BlackBox):
     only the part that the calculator bears out is used.
 
     Args:
-        atoms: With a calculator attached.
+        atoms: With a calculator attached. Inside one of ASE's cell filters their cell may change
+            too: two more rows of x then hold the strain, and the energy is the enthalpy.
         dimer_length: The shortest step of a difference. Measured noise lengthens it.
         symmetric: False to use no symmetry at all.
 
@@ -179,20 +231,20 @@ class Atomistic(BlackBox):
     energy_is_free: ClassVar[bool] = True
 
     def __init__(self, atoms: Any, *, dimer_length: float = 1e-4, symmetric: bool = True):
-        self.structure = structure = Structure(atoms)
+        self.structure = structure = structure_of(atoms)
         if not 0 < dimer_length < np.inf:
             raise ValueError(f"dimer_length must be positive, not {dimer_length}.")
-        self._least, constraints = float(dimer_length), structure.constraints
+        self._least = float(dimer_length)
         super().__init__(
             structure.gradient,
             energy=structure.energy,
-            space=LevelSet(constraints.misses) if constraints.restrict_free_atoms else None,
+            space=structure.space,
             scale=_BOND_SCALE,
             failures=(RuntimeError, subprocess.CalledProcessError),
         )
-        self.motions = Motions(structure.template, constraints) if symmetric else None
+        self.motions = structure.motions() if symmetric else None
         sample = _Sampler(structure, self._host)
-        group = self.motions and symmetry_of(structure.template, self.motions, sample)
+        group = self.motions and structure.symmetry(self.motions, sample)
         self.symmetry = (group,) if group else ()
 
     def audited(self) -> "Atomistic":
@@ -214,8 +266,8 @@ class Atomistic(BlackBox):
 
     @property
     def x0(self) -> np.ndarray:
-        """The free atoms' positions as given."""
-        return self.structure.template.positions[self.structure.free]
+        """The free atoms' positions as given, and with a cell filter the strain."""
+        return self.structure.x0
 
     def to_atoms(self, x: Any) -> Any:
         """New `Atoms` at x, with the cell, the constraints and the calculator."""
@@ -235,8 +287,8 @@ class Atomistic(BlackBox):
 
     @property
     def surroundings(self) -> dict[str, Any]:
-        atoms, free = self.structure.template, self.structure.free
-        return {
+        atoms, free, strain = self.structure.reference, self.structure.free, self.structure.strain
+        return ({"strain_length": strain.length} if strain else {}) | {
             "symbols": atoms.get_chemical_symbols(),
             "free": free.tolist(),
             "fixed": atoms.positions[~free].tolist(),
@@ -246,22 +298,28 @@ class Atomistic(BlackBox):
 
     @property
     def masses(self) -> np.ndarray:
-        return self.structure.template.get_masses()[self.structure.free, None].repeat(3, axis=1)
+        masses, rows = self.structure.template.get_masses(), ROWS * bool(self.structure.strain)
+        # A strain has no mass, but a descent needs one.
+        return np.append(masses[self.structure.free], [masses.mean()] * rows)[:, None].repeat(3, 1)
 
     def state_of(self, given: Any, name: str, near: Any = None) -> np.ndarray:
-        structure = self.structure
+        structure, given = self.structure, atoms_of(given)
         x = structure.x_of(given, name) if hasattr(given, "positions") else np.asarray(given)
         structure.require_shape(x.shape)
         dtype = np.result_type(x, np.float32)
-        if near is not None:
+        x, strain = np.split(x, [structure.free.sum()])
+        if near is not None and len(x):
+            near = near[: len(x)]
             gaps = structure.shortest(x - near)
             # Half a cell away there are two nearest images, and the user has chosen one.
             nearer = np.linalg.norm(gaps, axis=1) < np.linalg.norm(x - near, axis=1) - _SAME_PLACE
             x = np.where(nearer[:, None], near + gaps, x)
         if self.motions and np.isfinite(x).all():
             anchor = int(structure.free.argmin())  # a fixed atom, if there is one
-            x = x + self.motions.extent.rejoining(structure.at(x), anchor)[structure.free]
-        return x.astype(dtype)
+            atoms = structure.reference.copy()
+            atoms.positions[structure.free] = x
+            x = x + self.motions.extent.rejoining(atoms, anchor)[structure.free]
+        return structure.constraints.centred(np.vstack([x, strain]).astype(dtype))
 
     def fit(self, layout: Layout) -> None:
         self.structure.require_shape(layout.shapes[0] if layout.is_array else layout.shapes)

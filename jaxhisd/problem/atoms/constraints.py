@@ -9,7 +9,10 @@ from jax import Array
 from jaxhisd.linalg.vectors import dot
 
 _INDEPENDENT = 1e-8  # two directions that differ by less forbid the same motion
-_KNOWN = "FixAtoms, FixCartesian, FixedPlane, FixedLine, FixBondLengths and FixInternals"
+_KNOWN = (
+    "FixAtoms, FixCartesian, FixedPlane, FixedLine, FixCom, FixSubsetCom, FixBondLengths and "
+    "FixInternals"
+)
 
 
 class _Chain(NamedTuple):
@@ -19,9 +22,11 @@ class _Chain(NamedTuple):
     shifts: np.ndarray  # lattice vectors, which make each link its shortest image
     weight: float
 
-    def value(self, positions: Any, xp: Any) -> Any:
+    def value(self, positions: Any, stretch: Any, xp: Any) -> Any:
         """In NumPy for a target, since JAX may have only single precision."""
         links = xp.diff(positions[self.atoms], axis=0) + self.shifts.astype(positions.dtype)
+        if stretch is not None:
+            links = xp.sum(links[:, :, None] * stretch, axis=1)
         if len(links) == 1:
             return self.weight * xp.linalg.norm(links[0])
         near = xp.cross(links[0], links[1])
@@ -32,10 +37,14 @@ class _Chain(NamedTuple):
 
 
 class Constraints:
-    """`normals` are the motions that are forbidden to single atoms, as rows over all atoms."""
+    """`normals` are the forbidden motions of single atoms and of centres, as rows over all atoms.
 
-    def __init__(self, atoms: Any):
-        self._atoms = atoms
+    In a cell that may change, the atoms are the unstrained ones, and have the given `stretch`.
+    """
+
+    def __init__(self, atoms: Any, stretch: np.ndarray | None = None):
+        self._atoms, self._stretch = atoms, stretch
+        self._centres: list[np.ndarray] = []  # the atoms' weights in each
         self._forbidden = np.zeros((len(atoms), 3, 3))
         self._internals: list[tuple[list[_Chain], float]] = []
         for constraint in atoms.constraints:
@@ -43,12 +52,15 @@ class Constraints:
         sizes, axes = np.linalg.eigh(self._forbidden)
         held = sizes > _INDEPENDENT
         self.free: np.ndarray = np.asarray(~held.all(axis=1))
-        if not self.free.any():
-            raise ValueError("Every atom is fixed; free at least one.")
         owners, columns = np.nonzero(held)
         self.normals = np.zeros((len(owners), len(atoms), 3))
         self.normals[np.arange(len(owners)), owners] = axes[owners, :, columns]
-        self._partial = self.normals[self.free[owners]]
+        centres = self._normals_of_centres()
+        self._partial = np.concatenate([self.normals[self.free[owners]], centres])
+        self.normals = np.concatenate([self.normals, centres])
+        # Such a constraint only chooses one among the translated copies of each structure.
+        self.only_centred = bool(self._centres) and len(self.normals) == 3 and not held.any()
+        self.only_centred &= all(weights.all() for weights in self._centres)
         self._internals = [
             (chains, target)
             for chains, target in self._internals
@@ -67,6 +79,12 @@ class Constraints:
         elif isinstance(constraint, ase.FixedLine):
             along = np.outer(constraint.dir, constraint.dir)
             self._forbidden[constraint.index] += np.eye(3) - along
+        elif isinstance(constraint, ase.FixCom):
+            weights = np.zeros(len(self._atoms))
+            weights[constraint.index] = self._atoms.get_masses()[constraint.index]
+            if not weights.sum() > 0:
+                raise ValueError("A centre of mass is fixed that has no mass; give it some atoms.")
+            self._centres.append(weights / weights.sum())
         elif isinstance(constraint, ase.FixBondLengths):
             given = constraint.bondlengths
             for i, pair in enumerate(constraint.pairs):
@@ -85,6 +103,31 @@ class Constraints:
                 "supported; remove it, or write it as hs.LevelSet on a BlackBox."
             )
 
+    def _normals_of_centres(self) -> np.ndarray:
+        """Orthonormal, and without what the single atoms' normals forbid already."""
+        if not self._centres:
+            return self.normals[:0]
+        rows, known = (
+            np.kron(self._centres, np.eye(3)),
+            self.normals.reshape(-1, 3 * len(self.free)),
+        )
+        _, sizes, normals = np.linalg.svd(rows - rows @ known.T @ known, full_matrices=False)
+        return normals[sizes > _INDEPENDENT].reshape(-1, len(self.free), 3)
+
+    def centred(self, x: np.ndarray) -> np.ndarray:
+        """x moved as a whole to where its centre is held, along the axes that allow it."""
+        if not (self._centres and self.free.all()):
+            return x
+        count, weights = len(self.free), np.mean(self._centres, axis=0)
+        sizes, axes = np.linalg.eigh(self._forbidden.sum(axis=0))
+        axes = axes[:, sizes <= _INDEPENDENT]
+        shift = weights @ (self._atoms.positions - x[:count]) @ axes @ axes.T
+        return np.vstack([x[:count] + shift, x[count:]]).astype(x.dtype)
+
+    @property
+    def centre_weights(self) -> np.ndarray:
+        return self._centres[0]
+
     def _chain(self, members: Any, nearest: bool, weight: float = 1.0) -> _Chain:
         from ase.geometry import find_mic
 
@@ -96,7 +139,7 @@ class Constraints:
     def _hold(self, chains: list[_Chain], target: float | None) -> None:
         """Without a target, the value at the start is kept."""
         if target is None:
-            target = sum(chain.value(self._atoms.positions, np) for chain in chains)
+            target = sum(chain.value(self._atoms.positions, self._stretch, np) for chain in chains)
         if not any(_same(chains, known) for known, _ in self._internals):
             self._internals.append((chains, float(target)))
 
@@ -106,7 +149,7 @@ class Constraints:
 
     @property
     def hold_parts(self) -> bool:
-        """Whether some atom is fixed in some directions only."""
+        """Whether a centre is fixed, or some atom in some directions only."""
         return len(self._partial) > 0
 
     @property
@@ -125,12 +168,12 @@ class Constraints:
         """Those of all atoms."""
         return jnp.asarray(self._atoms.positions, x.dtype).at[np.flatnonzero(self.free)].set(x)
 
-    def misses(self, x: Array) -> Array:
+    def misses(self, x: Array, stretch: Array | None = None) -> Array:
         positions = self.positions(x)
         moved = positions - self._atoms.positions.astype(x.dtype)
         values = [dot(self._partial.reshape(-1, moved.size).astype(x.dtype), moved.ravel())]
         for chains, target in self._internals:
-            miss = sum(chain.value(positions, jnp) for chain in chains) - target
+            miss = sum(chain.value(positions, stretch, jnp) for chain in chains) - target
             turns = jnp.round(miss / (2 * np.pi)) * (len(chains[0].atoms) == 4)
             values.append((miss - 2 * np.pi * turns)[None])
         return jnp.concatenate(values)

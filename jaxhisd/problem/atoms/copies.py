@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxhisd.problem.atoms.constraints import Constraints
 from jaxhisd.problem.atoms.lattice import Cell, Lattice
 from jaxhisd.problem.atoms.motions import Motions
 from jaxhisd.problem.atoms.wire import Wire, WireCell
@@ -23,16 +24,24 @@ class Copies(Group):
     """A geometric symmetry, less whatever the calculator tells apart.
 
     A calculator may read any array, and may have a field or parameters of its own. No test at the
-    start finds all of that, so each pair of copies is compared where it lies.
+    start finds all of that, so each pair of copies is compared where it lies. Where only the
+    centre of mass is fixed, each motion ends with the translation that brings that back.
     """
 
     _geometry: Particles | Lattice
     _shifts: tuple = eqx.field(static=True)  # that put together what the walls of a box have cut
     _sample: Sampler = eqx.field(static=True)
+    _constraints: Constraints = eqx.field(static=True)
     state: ClassVar[str] = "particles"
 
-    def __init__(self, geometry: Particles | Lattice, shifts: np.ndarray, sample: Sampler):
-        self._geometry, self._sample = geometry, sample
+    def __init__(
+        self,
+        geometry: Particles | Lattice,
+        shifts: np.ndarray,
+        sample: Sampler,
+        constraints: Constraints,
+    ):
+        self._geometry, self._sample, self._constraints = geometry, sample, constraints
         self._shifts = tuple(map(tuple, shifts.tolist()))
 
     @property
@@ -43,13 +52,17 @@ class Copies(Group):
         return x + np.array(self._shifts, x.dtype)
 
     def _cut(self, x: np.ndarray) -> np.ndarray:
-        return x - np.array(self._shifts, x.dtype)
+        return self._constraints.centred(x - np.array(self._shifts, x.dtype))
 
     def unit_axes(self, ndim: int) -> tuple[int, ...]:
         return self._geometry.unit_axes(ndim)
 
     def generators(self, x: Array) -> Sequence[Array]:
-        return self._geometry.generators(self._whole(x))
+        motions = self._geometry.generators(self._whole(x))
+        if not self._constraints.only_centred:
+            return motions
+        weights = self._constraints.centre_weights[:, None].astype(x.dtype)
+        return [turn - (weights * turn).sum(axis=0) for turn in motions[3:]]
 
     def special_starts(self, x: np.ndarray) -> list[np.ndarray]:
         return [self._cut(start) for start in self._geometry.special_starts(self._whole(x))]
@@ -78,6 +91,12 @@ class Copies(Group):
         return [on_cut(move) for move in moves]
 
     def orbit_volume(self, x: np.ndarray, masses: np.ndarray, motions: int) -> float | None:
+        if self._constraints.only_centred:
+            if not np.allclose(
+                masses / masses.sum(axis=0), self._constraints.centre_weights[:, None]
+            ):
+                return None  # the turns are not about the centre of these masses
+            motions += 3
         return self._geometry.orbit_volume(self._whole(x), masses, motions)
 
     def __str__(self) -> str:
@@ -93,22 +112,28 @@ def same_energy(first: float, second: float, slack: float = 0.0) -> bool:
 
 def symmetry_of(atoms: Any, motions: Motions, sample: Sampler) -> Group | None:
     constraints, extent = motions.constraints, motions.extent
-    labels = _told_apart(_elements(atoms, motions), atoms)
-    molecule, held = len(extent.axes) == 3, len(constraints.normals) > 0
-    if constraints.hold_parts or held and (molecule or len(motions.allowed)):
+    labels, molecule = labels_of(atoms, motions), len(extent.axes) == 3
+    held = len(constraints.normals) > 0 and not constraints.only_centred
+    if held and (constraints.hold_parts or molecule or len(motions.allowed)):
         return motions.without(motions.allowed[:0])
     if molecule:
-        return Copies(Particles(species=labels), extent.shifts, sample)
+        return Copies(Particles(species=labels), extent.shifts, sample, constraints)
     if extent.period is not None and not held:
-        return Copies(Wire(WireCell(atoms, extent.period, labels)), extent.shifts, sample)
+        wire = Wire(WireCell(atoms, extent.period, labels))
+        return Copies(wire, extent.shifts, sample, constraints)
     lattice = Lattice(Cell(atoms, constraints.free, labels))
-    return Copies(lattice, np.zeros((1, 3)), sample)
+    return Copies(lattice, np.zeros((1, 3)), sample, constraints)
+
+
+def labels_of(atoms: Any, motions: Motions) -> list[str]:
+    """Equal for the atoms that may change places."""
+    return _told_apart(_elements(atoms, motions), atoms)
 
 
 def stored_names(atoms: Any, motions: Motions) -> tuple[str, ...]:
     """What a store's header may call the symmetry of these atoms."""
     molecule = str(Particles(species=_elements(atoms, motions)))
-    return (molecule, "Lattice", "Symmetry") + ("",) * bool(atoms.constraints)
+    return (molecule, "Lattice", "Crystal", "Symmetry") + ("",) * bool(atoms.constraints)
 
 
 def _elements(atoms: Any, motions: Motions) -> list[str]:

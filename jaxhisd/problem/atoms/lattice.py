@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxhisd.problem.symmetries.group import Freedom, Group, Move
 
-_ROUNDED = 1e-4  # Å by which a file's cell or fixed atoms may miss their symmetry
-_COPY = 0.1  # Å, in all, by which two relaxed copies of a structure may differ
+ROUNDED = 1e-4  # Å by which a file's cell or fixed atoms may miss their symmetry
+COPY = 0.1  # Å, in all, by which two relaxed copies of a structure may differ
 
 
 class Cell:
@@ -30,27 +30,33 @@ class Cell:
         """Those that keep the lattice, and leave the other directions alone. They act on rows."""
         rank, lengths = len(self.vectors), np.linalg.norm(self.vectors, axis=1)
         near = np.array(list(itertools.product((0, 1, -1), repeat=rank))) @ self.vectors
-        choices = [near[np.abs(np.linalg.norm(near, axis=1) - n) < _ROUNDED] for n in lengths]
+        choices = [near[np.abs(np.linalg.norm(near, axis=1) - n) < ROUNDED] for n in lengths]
         images = map(np.array, itertools.product(*choices))
         turns = (np.eye(3) + self.dual @ (image - self.vectors) for image in images)
-        slack = 4 * _ROUNDED / lengths.min()
+        slack = 4 * ROUNDED / lengths.min()
         return [turn for turn in turns if np.allclose(turn @ turn.T, np.eye(3), 0, slack)]
 
     @functools.cached_property
     def anchored_motions(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return self._anchored(self.turns)
+
+    def _anchored(self, turns: list) -> list[tuple[np.ndarray, np.ndarray]]:
         """The turns and shifts that take the fixed atoms to themselves."""
         fixed, kinds = self.fixed, self.fixed_kinds
         return [
             (turn, shift)
-            for turn, shift in self.motions(fixed, fixed, kinds)
-            if np.abs(self.gaps(fixed @ turn + shift, fixed, kinds)).max() < _ROUNDED
+            for turn, shift in self._shifted(turns, fixed, fixed, kinds)
+            if np.abs(self.gaps(fixed @ turn + shift, fixed, kinds)).max() < ROUNDED
         ]
 
     def motions(self, a: np.ndarray, b: np.ndarray, kinds: np.ndarray) -> Iterator[tuple]:
-        """Each that takes one atom of a, of the rarest kind, to a like atom of b."""
+        return self._shifted(self.turns, a, b, kinds)
+
+    def _shifted(self, turns: list, a: np.ndarray, b: np.ndarray, kinds: np.ndarray) -> Iterator:
+        """Each motion that takes one atom of a, of the rarest kind, to a like atom of b."""
         names, counts = np.unique(kinds, return_counts=True)
         like = np.flatnonzero(kinds == names[counts.argmin()])
-        for turn, j in itertools.product(self.turns, like):
+        for turn, j in itertools.product(turns, like):
             yield turn, b[j] - a[like[0]] @ turn
 
     def gaps(self, a: np.ndarray, b: np.ndarray, kinds: np.ndarray) -> np.ndarray:
@@ -78,12 +84,23 @@ class Cell:
 
         return find_mic(gaps.reshape(-1, 3), self.atoms.cell, self.atoms.pbc)[0].reshape(gaps.shape)
 
-    def motion_between(self, a: np.ndarray, b: np.ndarray, tol: float) -> tuple | None:
-        """A turn and a shift that take a to within `tol` of b, but for images and labels."""
+    def motion_between(
+        self, a: np.ndarray, b: np.ndarray, tol: float, turns: list | None = None
+    ) -> tuple | None:
+        """A turn and a shift that take a to within `tol` of b, but for images and labels.
+
+        `turns` are maps of the lattice onto itself, to be tried in place of its rigid ones.
+        """
         anchored = len(self.fixed) > 0
-        for turn, shift in self.anchored_motions if anchored else self.motions(a, b, self.kinds):
+        if turns is None:
+            motions = self.anchored_motions if anchored else self.motions(a, b, self.kinds)
+        else:
+            motions = self._anchored(turns) if anchored else self._shifted(turns, a, b, self.kinds)
+        for turn, shift in motions:
+            if not len(a):
+                return turn, shift
             gaps = self.gaps(a @ turn + shift, b, self.kinds)
-            if np.linalg.norm(gaps if anchored else gaps - gaps.mean(axis=0)) <= tol + _ROUNDED:
+            if np.linalg.norm(gaps if anchored else gaps - gaps.mean(axis=0)) <= tol + ROUNDED:
                 return turn, shift
         return None
 
@@ -115,10 +132,10 @@ class Lattice(Group):
         """Only a copy is carried to another site: otherwise its place tells which way is meant."""
         cell = self._cell
         near = cell.laid_on(x, target, freedom > Freedom.RIGID)
-        if freedom < Freedom.ANY or np.linalg.norm(near(x) - target) <= _COPY:
+        if freedom < Freedom.ANY or np.linalg.norm(near(x) - target) <= COPY:
             return [near]
-        alike = np.linalg.norm(self.invariants(x) - self.invariants(target)) <= _COPY
-        motion = cell.motion_between(x, target, _COPY) if alike else None
+        alike = np.linalg.norm(self.invariants(x) - self.invariants(target)) <= COPY
+        motion = cell.motion_between(x, target, COPY) if alike else None
         if motion is None:
             return [near]
         turn, shift = motion

@@ -24,8 +24,8 @@ _SUBSTEPS = 8  # in which a test turns the atoms, since one long step would stre
 class Motions:
     """A rigid motion is a blend of three translations and the turns about the extent's axes."""
 
-    def __init__(self, atoms: Any, constraints: Constraints):
-        self.constraints, self.extent = constraints, Extent.of(atoms)
+    def __init__(self, atoms: Any, constraints: Constraints, extent: Extent | None = None):
+        self.constraints, self.extent = constraints, extent or Extent.of(atoms)
         self._origin = (atoms.positions + self.extent.shifts).mean(axis=0)
         sizes, blends = np.linalg.eigh(self._rigid(atoms.positions, np)[1])
         self.allowed = blends.T[_is_null(sizes)]  # by the constraints

@@ -18,7 +18,7 @@ _CUTOFF = 4.0  # Å
 _WEAKEST = 0.02  # an angle or torsion whose bonds' strengths multiply to less is left out
 _CROWDED = 6.5  # bonds at one atom, counted by their strength
 _STRAIGHT = 8  # the power of an angle's cosine with which it also resists bending out of its plane
-_LOOSEST = 0.1  # eV/Å²: what holds an atom that no spring does
+LOOSEST = 0.1  # eV/Å²: what holds an atom that no spring does
 
 
 class _Bonds(NamedTuple):
@@ -33,8 +33,11 @@ class _Bonds(NamedTuple):
         return _Bonds(*(part[chosen] for part in self))
 
 
-def spring_hessian(atoms: Any) -> np.ndarray:
-    """Positive definite, of shape (3n, 3n)."""
+def spring_hessian(atoms: Any, strained: bool = False) -> np.ndarray:
+    """Positive definite, of shape (3n, 3n).
+
+    With `strained`, nine rows follow for the ε that takes each position r to r (1 + ε).
+    """
     from ase.neighborlist import neighbor_list
 
     start, end, vector = neighbor_list("ijD", atoms, _CUTOFF)
@@ -48,10 +51,14 @@ def spring_hessian(atoms: Any) -> np.ndarray:
     np.maximum.at(strongest, bonds.start, bonds.strength)
     sparse = total <= _CROWDED * strongest
     strong = bonds.rows((bonds.strength > _WEAKEST) & sparse[bonds.start] & sparse[bonds.end])
-    hessian = _LOOSEST * np.eye(3 * len(atoms))
-    for members, slopes, stiffness in _stretches(bonds), *_bends(strong), _twists(strong):
+    size = 3 * len(atoms)
+    hessian = np.pad(LOOSEST * np.eye(size), (0, 9 * strained))
+    for members, arms, slopes, stiffness in _stretches(bonds), *_bends(strong), _twists(strong):
         places = (3 * members.T[:, :, None] + np.arange(3)).reshape(-1, 3 * len(members))
         rows = np.hstack(slopes)
+        if strained:
+            places = np.hstack([places, np.tile(size + np.arange(9), (len(places), 1))])
+            rows = np.hstack([rows, np.einsum("msi,msj->sij", arms, slopes).reshape(-1, 9)])
         blocks = stiffness[:, None, None] * rows[:, :, None] * rows[:, None]
         np.add.at(hessian, (places[:, :, None], places[:, None]), blocks)
     return hessian
@@ -77,9 +84,9 @@ def _joined(ends: np.ndarray, strength: np.ndarray, bonds: _Bonds) -> tuple[np.n
 
 
 def _stretches(bonds: _Bonds) -> tuple:
-    """The atoms of each spring, its slope in each of them, and its stiffness."""
-    along = _units(bonds.vector)
-    return np.stack([bonds.start, bonds.end]), [-along, along], _STRETCH * bonds.strength / 2
+    """Each spring's atoms, their places from one of them, its slope in each, and its stiffness."""
+    along, members = _units(bonds.vector), np.stack([bonds.start, bonds.end])
+    return members, [0 * along, bonds.vector], [-along, along], _STRETCH * bonds.strength / 2
 
 
 def _bends(bonds: _Bonds) -> list[tuple]:
@@ -93,7 +100,7 @@ def _bends(bonds: _Bonds) -> list[tuple]:
 
     def spring(first: np.ndarray, second: np.ndarray, stiffness: np.ndarray) -> tuple:
         first, second = first / _lengths(a.vector), second / _lengths(b.vector)
-        return members, [first, second, -first - second], stiffness
+        return members, [a.vector, b.vector, 0 * u], [first, second, -first - second], stiffness
 
     return [
         spring(np.cross(u, normal), np.cross(normal, w), stiffness),
@@ -113,4 +120,5 @@ def _twists(bonds: _Bonds) -> tuple:
     lever = head * _dots(a.vector, axis) / span - tail * _dots(c.vector, axis) / span
     members = np.stack([a.start, b.start, b.end, c.end])
     stiffness = _TWIST * a.strength * b.strength * c.strength / 2
-    return members, [head, -head - lever, lever - tail, tail], stiffness
+    arms = np.cumsum([0 * axis, a.vector, b.vector, c.vector], axis=0)
+    return members, arms, [head, -head - lever, lever - tail, tail], stiffness
