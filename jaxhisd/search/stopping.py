@@ -85,7 +85,8 @@ def decide(
     staying = move.next <= NEAR * xp.maximum(estimate.distance, close + eps(x) * norm(x))
     patience = goal.patience
     if newton and quasi_newton:
-        slow = (move.last > 0) & (error > history.best / 2)
+        # The way back onto a constraint rounds x, even where no step was taken.
+        slow = (move.last > NEAR * eps(x) * norm(x)) & (error > history.best / 2)
         stalled = stalled | _is_lost_in_noise(newton, goal, slow)
         # A measurement of the Hessian can show only a zero that is close by.
         nearby = xp.max(xp.abs(newton.parts) / newton.sizes) <= _CHECKED * scales.length
