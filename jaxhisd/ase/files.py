@@ -74,7 +74,7 @@ class Frames:
 
 
 class Restart:
-    """An NPZ file of the positions, the cell, the model's Hessian, the radius and the step count."""
+    """An NPZ file of the positions, the cell, the model's Hessian, the radius and the steps."""
 
     def __init__(self, file: str | os.PathLike | None):
         self._path = None if file is None else locate(file)

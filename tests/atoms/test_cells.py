@@ -172,7 +172,7 @@ def test_a_wire_may_still_turn():
     assert found.success and (found.nullity, len(found.eigenvalues)) == (0, 3)
 
 
-@pytest.mark.parametrize("pressure", [0, 10 * GPa])
+@pytest.mark.parametrize("pressure", [pytest.param(0, marks=pytest.mark.slow), 10 * GPa])
 def test_a_route_between_two_variants_of_fcc(pressure, tmp_path):
     a, b = bain(1.4), bain(1.4)
     b.set_cell(a.cell.lengths()[::-1], scale_atoms=True)
@@ -202,6 +202,7 @@ def test_a_route_between_two_variants_of_fcc(pressure, tmp_path):
         hs.frequencies(system, top)
 
 
+@pytest.mark.slow
 def test_a_landscape_holds_each_crystal_once(tmp_path):
     def system(pressure=0.0):
         return hs.Atomistic(FrechetCellFilter(bain(1.3), mask=AXES, scalar_pressure=pressure))

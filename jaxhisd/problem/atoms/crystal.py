@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhisd.problem.atoms.copies import Copies
+from jaxhisd.problem.atoms.constraints import Constraints
+from jaxhisd.problem.atoms.copies import Copies, Sampler
 from jaxhisd.problem.atoms.lattice import COPY, ROUNDED, Lattice
 from jaxhisd.problem.atoms.strain import ROWS, Strain
 from jaxhisd.problem.symmetries.group import Freedom, Move
@@ -20,6 +21,9 @@ _TEST_STRAIN = 0.1
 
 class CrystalCopies(Copies):
     state: ClassVar[str] = "vector"  # the rows of the strain are no particles
+
+    def __init__(self, crystal: "Crystal", sample: Sampler, constraints: Constraints):
+        super().__init__(crystal, np.zeros((1, 3)), sample, constraints)
 
 
 class Crystal(Lattice):
@@ -76,21 +80,26 @@ class Crystal(Lattice):
 
     def _changes(self, a: np.ndarray, b: np.ndarray, tol: float) -> Iterator[np.ndarray]:
         """The changes of basis that take the strain of a to that of b."""
-        strain = self._strain
-        first, second = strain.stretch(a), strain.stretch(b)
-        own, wanted = self._reduced(first), self._reduced(second)
-        near = np.array(list(itertools.product((0, 1, -1), repeat=len(own)))) @ own
-        lengths = np.linalg.norm(near @ first, axis=1)
-        slack = tol / strain.length * np.linalg.norm(wanted, axis=1)
-        misfits = np.abs(lengths - np.linalg.norm(wanted @ second, axis=1, keepdims=True))
-        choices = [near[fits] for fits in misfits <= slack[:, None]]
-        cell_size = np.linalg.det(own @ own.T)
-        for vectors in map(np.array, itertools.product(*choices)):
-            if not np.isclose(np.linalg.det(vectors @ vectors.T), cell_size):
-                continue
+        for vectors, wanted in self._like_bases(a, b, tol):
             change = np.eye(3) + np.linalg.pinv(vectors) @ (wanted - vectors)
+            if not np.isclose(abs(np.linalg.det(change)), 1):
+                continue
             if np.linalg.norm(self._in_basis(change, a) - b[-ROWS:]) <= tol and self._keeps(change):
                 yield change
+
+    def _like_bases(self, a: np.ndarray, b: np.ndarray, tol: float) -> Iterator[tuple]:
+        """Lattice vectors that have at a the lengths and angles of b's shortest basis, and that."""
+        first, second = self._strain.stretch(a), self._strain.stretch(b)
+        own, wanted = self._reduced(first), self._reduced(second)
+        near = np.array(list(itertools.product((0, 1, -1), repeat=len(own)))) @ own
+        aims, slack = wanted @ second, tol / self._strain.length * np.linalg.norm(wanted, axis=1)
+        lengths = np.linalg.norm(aims, axis=1)
+        misfits = np.abs(np.linalg.norm(near @ first, axis=1) - lengths[:, None])
+        choices = [near[fits] for fits in misfits <= slack[:, None]]
+        bases = np.reshape(list(itertools.product(*choices)), (-1, *own.shape))
+        misfits = np.abs(bases @ first @ first @ bases.swapaxes(1, 2) - aims @ aims.T)
+        allowed = np.outer(lengths + slack, lengths + slack) - np.outer(lengths, lengths)
+        return ((basis, wanted) for basis in bases[np.all(misfits <= allowed, axis=(1, 2))])
 
     def _keeps(self, change: np.ndarray) -> bool:
         """Whether it takes a generic allowed strain to an allowed one."""

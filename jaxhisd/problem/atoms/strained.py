@@ -134,7 +134,7 @@ class StrainedStructure(Structure):
         if constraints.hold_parts and not constraints.only_centred or len(motions.extent.axes):
             return motions.without(motions.allowed[:0])
         cell = Cell(atoms, self.free, labels_of(atoms, motions))
-        return CrystalCopies(Crystal(cell, self.strain), np.zeros((1, 3)), sample, constraints)
+        return CrystalCopies(Crystal(cell, self.strain), sample, constraints)
 
 
 class _StrainedMotions(Motions):
