@@ -55,9 +55,9 @@ class _ByAtom(Atomistic):
     def compiled_terms(self) -> list:
         """What the kernels hold as constants. Only the calculator reads the rest of the atoms."""
         structure, motions = self.structure, self.motions
-        terms = structure.constraints.terms() + (
-            structure.strain.terms() if structure.strain else []
-        )
+        terms = structure.constraints.terms()
+        if structure.strain:
+            terms = terms + structure.strain.terms()
         if structure.constraints.restrict_free_atoms or motions and len(motions.allowed):
             terms.append(structure.reference.positions[~structure.free])
         return terms + ([motions.extent.axes, motions.extent.shifts] if motions else [])

@@ -107,10 +107,8 @@ class Constraints:
         """Orthonormal, and without what the single atoms' normals forbid already."""
         if not self._centres:
             return self.normals[:0]
-        rows, known = (
-            np.kron(self._centres, np.eye(3)),
-            self.normals.reshape(-1, 3 * len(self.free)),
-        )
+        rows = np.kron(self._centres, np.eye(3))
+        known = self.normals.reshape(-1, rows.shape[1])
         _, sizes, normals = np.linalg.svd(rows - rows @ known.T @ known, full_matrices=False)
         return normals[sizes > _INDEPENDENT].reshape(-1, len(self.free), 3)
 

@@ -92,9 +92,8 @@ class Copies(Group):
 
     def orbit_volume(self, x: np.ndarray, masses: np.ndarray, motions: int) -> float | None:
         if self._constraints.only_centred:
-            if not np.allclose(
-                masses / masses.sum(axis=0), self._constraints.centre_weights[:, None]
-            ):
+            weights = self._constraints.centre_weights[:, None]
+            if not np.allclose(masses / masses.sum(axis=0), weights):
                 return None  # the turns are not about the centre of these masses
             motions += 3
         return self._geometry.orbit_volume(self._whole(x), masses, motions)
