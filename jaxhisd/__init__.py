@@ -18,6 +18,8 @@ def __getattr__(name: str) -> Any:
     """Names load on first use, so that the command can take charge of Ctrl-C before JAX loads."""
     if name == "plot":  # apart, since matplotlib is slow to import
         return importlib.import_module("jaxhisd.plot")
+    if name == "worker_folder":  # apart, so that a worker does not load JAX
+        return importlib.import_module("jaxhisd.problem.black_box.worker").worker_folder
     if name == "__all__" or not name.startswith("_"):
         _load()
     if name not in globals():

@@ -23,6 +23,7 @@ from jaxhisd.paths.rates import Rate, eyring_kramers, vineyard
 from jaxhisd.paths.transition import Transition
 from jaxhisd.problem.atoms.atomistic import Atomistic
 from jaxhisd.problem.black_box.system import BlackBox
+from jaxhisd.problem.black_box.worker import worker_folder
 from jaxhisd.problem.spaces.level_set import LevelSet
 from jaxhisd.problem.spaces.spheres import Spheres
 from jaxhisd.problem.spaces.torus import Torus
@@ -96,4 +97,5 @@ __all__ = [
     "simulate",
     "simulate_batch",
     "vineyard",
+    "worker_folder",
 ]

@@ -38,7 +38,8 @@ _ENDLESS = np.int32(2**30)  # the steps are counted here, so that a later run ca
 
 class _ByAtom(Atomistic):
     def __init__(self, atoms: Any, symmetric: bool):
-        super().__init__(atoms, symmetric=symmetric)
+        # Observers read the calculator's own results, which a batch does not leave there.
+        super().__init__(atoms, symmetric=symmetric, batch=False)
 
     def size_of(self, force: Array) -> Array:
         """ASE's fmax."""

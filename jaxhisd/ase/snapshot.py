@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhisd.problem.atoms.atomistic import consistent_energy
+from jaxhisd.problem.atoms.calculation import consistent_energy
 from jaxhisd.problem.atoms.constraints import Constraints
 from jaxhisd.problem.atoms.strain import Strain, atoms_of, is_cell_filter
 

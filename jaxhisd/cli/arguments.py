@@ -128,6 +128,7 @@ _FLAGS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "space": ("SPACE", "flat, spheres, torus:PERIOD or level:FORMULA", {}),
     "symmetry": ("NAME", "%(choices)s; repeatable", {"choices": list(SYMMETRIES), **_REPEATED}),
     "seed": ("N", "for random directions and default starts (0)", {"type": _WHOLE, "default": 0}),
+    "workers": ("N", "processes for the calls of a black box or of atoms", {"type": _COUNT}),
     "no-cache": (None, "neither read nor write compiled code on disk", {}),
     "quiet": (None, "show no progress", {}),
     "bounds": (
@@ -193,7 +194,7 @@ _SWITCHES = {
     "--version",
     *(f"--{f}" for f, about in _FLAGS.items() if not about[0]),
 }
-_SYSTEM = "start shape param field space symmetry seed no-cache quiet"
+_SYSTEM = "start shape param field space symmetry seed workers no-cache quiet"
 
 
 def _parser() -> argparse.ArgumentParser:

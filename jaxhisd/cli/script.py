@@ -7,7 +7,10 @@ import types
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from jaxhisd.problem.binding import as_system
+from jaxhisd.problem.black_box.worker import WorkerTraceback
 from jaxhisd.problem.system import System
 
 _MODULE = "_jaxhisd_script"
@@ -27,6 +30,7 @@ def load_script(text: str) -> tuple[System, Any]:
         raise FileNotFoundError(f"{file} does not exist; check the name and the working folder.")
     module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
     module.__file__ = str(path)
+    cloudpickle.register_pickle_by_value(module)  # a worker cannot import it
     if str(path.resolve().parent) not in sys.path:  # as `python FILE` does, for its imports
         sys.path.insert(0, str(path.resolve().parent))
     try:
@@ -62,6 +66,9 @@ def blame(error: BaseException) -> str | None:
             for frame, line in traceback.walk_tb(cause.__traceback__)
             if frame.f_globals.get("__name__") == _MODULE
         ]
+        if isinstance(cause, WorkerTraceback):
+            lines = [line for module, line in cause.places if module == _MODULE]
+            places = [f"{sys.modules[_MODULE].__file__}, line {line}" for line in lines]
         if places:
             summary = str(error).strip().partition("\n")[0]
             return f"{places[-1]}: {type(error).__name__}: {summary}".removesuffix(": ")

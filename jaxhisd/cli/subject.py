@@ -20,6 +20,7 @@ from jaxhisd.cli.script import load_script, names_script
 from jaxhisd.cli.starts import Shape, read_starts
 from jaxhisd.cli.varying import varied
 from jaxhisd.landscape.storage.export import columns
+from jaxhisd.problem.black_box.system import BlackBox
 from jaxhisd.problem.layout import Layout, as_arrays
 from jaxhisd.problem.spaces.flat import Space
 from jaxhisd.problem.spaces.level_set import LevelSet
@@ -121,6 +122,13 @@ def subject_of(options: Namespace) -> Subject:
         if not min(second[1]) <= known.get(second[0], math.nan) <= max(second[1]):
             raise ValueError(f"Give --param {second[0]}=VALUE, within the range of --second.")
         subject.args = (subject.args or {}) | {second[0]: float(known[second[0]])}
+    if options.workers:
+        if not isinstance(subject.system, BlackBox):
+            raise ValueError(
+                "--workers is for an hs.BlackBox or hs.Atomistic in a Python file. A JAX function "
+                "uses all cores by itself; leave it out."
+            )
+        subject.system.use_workers(options.workers)
     if space is not None:
         subject.system = _with(subject.system, "space", space)
     if options.symmetry:

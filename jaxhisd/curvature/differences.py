@@ -94,11 +94,12 @@ def slope(here: Local, v: Array, step: Array) -> tuple[Array, Array]:
 def slopes(here: Local, modes: Modes, steps: Array) -> tuple[Array, Array]:
     """A row of A v for each valid mode v; and the calls spent."""
 
-    def add(i: Array, done: tuple[Array, Array]) -> tuple[Array, Array]:
-        image, calls = slope(here, modes.basis[i], steps[i])
-        return xp.with_row(done[0], i, image), done[1] + calls
+    def one(i: Array) -> tuple[Array, Array]:
+        none = xp.zeros_like(here.x), xp.int32(0)
+        return xp.cond(i < modes.count, lambda: slope(here, modes.basis[i], steps[i]), lambda: none)
 
-    return xp.fori_loop(0, modes.count, add, (xp.zeros_like(modes.basis), xp.int32(0)))
+    images, calls = here.problem.system.each(one, xp.arange(len(modes.basis)))
+    return images, xp.sum(calls, dtype=xp.int32)
 
 
 def measure_hessian(

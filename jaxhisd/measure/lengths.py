@@ -8,7 +8,6 @@ import jax
 from jax import Array
 
 from jaxhisd.arrays import xp
-from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.operator import Map
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.problem.problem import Problem
@@ -62,7 +61,7 @@ def respond(
     step = (x + step) - x  # a large coordinate may round its share away
     linear = product(step)
     sides = xp.array([[1], [-1], [_SHORT]], x.dtype)
-    changes = mapped(force, x + sides * step) - at_x
+    changes = problem.system.each(force, x + sides * step) - at_x
     miss = changes - sides * linear
     if problem.scales.scatter is not None:  # a miss within the tangent's own noise is no bend
         doubt = _SIGMAS / _DIMER * problem.force_from_user(problem.scales.scatter)

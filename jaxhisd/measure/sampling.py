@@ -4,7 +4,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxhisd.linalg.backend import mapped
 from jaxhisd.parallel.launch import Effort, execute
 from jaxhisd.problem.problem import Problem
 
@@ -16,7 +15,7 @@ def _sample(problem: Problem, xs: Array) -> tuple[Array, Array, Array]:
         x = problem.retract(x)
         return x, problem.energy(x), problem.force(x)
 
-    return mapped(one, xs)
+    return problem.system.each(one, xs)
 
 
 def sample(problem: Problem, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -26,8 +26,8 @@ from jaxhisd.parallel.devices import (
     used_devices,
 )
 from jaxhisd.parallel.lapack import one_blas_thread
-from jaxhisd.parallel.launch import Effort, Job, compile_all, run_eagerly
-from jaxhisd.problem.black_box.budget import called_here
+from jaxhisd.parallel.launch import Effort, Job, compile_all, eager_settings, run_eagerly
+from jaxhisd.problem.black_box.budget import called_here, overlapped
 from jaxhisd.problem.evaluation.callbacks import own_interrupts
 from jaxhisd.problem.evaluation.settings import carrying_settings
 from jaxhisd.problem.problem import Problem
@@ -230,7 +230,10 @@ class Batch:
 
 
 class EagerBatch(Batch):
-    """The same on NumPy, one row after another, for a kernel that is written with `xp`."""
+    """The same on NumPy, row by row, for a kernel that is written with `xp`.
+
+    The rows of a black box with workers or batches overlap.
+    """
 
     def __init__(self, kernel: Callable, problem: Problem, setting: Any):
         self._kernel, self._shared = kernel, (problem, setting)
@@ -245,10 +248,18 @@ class EagerBatch(Batch):
         def kernel(problem: Problem, setting: Any, rows: PyTree) -> PyTree:
             return self._kernel((problem, setting, 1), rows, np.ones(1, bool))
 
-        for start, stop in spans:
+        def part(span: Span) -> PyTree:
+            start, stop = span
             rows = jax.tree.map(operator.itemgetter(slice(start, start + 1)), inputs)
             results = run_eagerly(kernel, *self._shared, rows)
-            yield jax.tree.map(operator.itemgetter(slice(stop - start)), results)
+            return jax.tree.map(operator.itemgetter(slice(stop - start)), results)
+
+        problem = self._shared[0]
+        if not problem.system.on_host:
+            yield from map(part, spans)
+            return
+        with eager_settings(problem):  # so that a row that ends takes none from the others
+            yield from overlapped(problem.system, part, spans, problem.layout.size)
 
 
 def rows(batch: PyTree, chosen: Any) -> PyTree:

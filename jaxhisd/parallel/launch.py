@@ -3,7 +3,7 @@
 import contextlib
 import enum
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -154,16 +154,24 @@ def is_short(problem: Problem) -> bool:
     return problem.layout.size <= _LONGEST and on_cpu()
 
 
-@own_settings()
+@contextlib.contextmanager
+def eager_settings(problem: Problem) -> Iterator[Problem]:
+    """JAX's settings for an eager run, and the problem on the device that they choose."""
+    with own_settings():
+        problem = on_cpu_if_light(problem)
+        with float64_if(problem.dtype == np.float64):
+            yield problem
+
+
 def run_eagerly(kernel: Callable, problem: Problem, *inputs: Any) -> Any:
     """`kernel(problem, *inputs)` on NumPy, for a kernel that is written with `xp`."""
-    problem = on_cpu_if_light(problem)
-    options = Effort.of(problem).options(True)
     # A black box may need all of BLAS's threads.
     threads = contextlib.nullcontext() if problem.system.on_host else one_blas_thread()
-    with threads, float64_if(problem.dtype == np.float64), eager_run(problem.dtype, options):
-        results = kernel(problem.using(rounded(problem.scales)), *rounded(inputs))
-        return rounded(results, np.int32)
+    with threads, eager_settings(problem) as problem:
+        options = Effort.of(problem).options(True)
+        with eager_run(problem.dtype, options):
+            results = kernel(problem.using(rounded(problem.scales)), *rounded(inputs))
+            return rounded(results, np.int32)
 
 
 def launch_within(kernel: Callable, problem: Problem, *inputs: Any) -> Any:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import eps
 from jaxhisd.parallel.launch import Effort, Job, execute, prepare
 from jaxhisd.problem.problem import Problem
@@ -32,7 +31,7 @@ def _pull(problem: Problem, rows: Array) -> tuple[Array, Array]:
         x = problem.retract(x)
         return x, problem.force(x)
 
-    return mapped(one, rows)
+    return problem.system.each(one, rows)
 
 
 def forces_of(problem: Problem) -> Forces:

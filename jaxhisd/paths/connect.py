@@ -14,7 +14,7 @@ from jaxhisd.landscape.running.limits import Limits
 from jaxhisd.landscape.storage.records import Header, Record
 from jaxhisd.parallel import hosts
 from jaxhisd.paths.choosing import Gap, Step
-from jaxhisd.paths.ends import bind_states, measured_at, reach, saves_for
+from jaxhisd.paths.ends import bind_states, measured_at, reach, relax_ahead, saves_for
 from jaxhisd.paths.images import CheckedAligner
 from jaxhisd.paths.linker import Linker
 from jaxhisd.paths.network import Network
@@ -120,6 +120,7 @@ class _Quest:
         self._best: tuple[Chain, int] | None = None  # with its number of saddles
 
     def rounds(self, first: np.ndarray, last: np.ndarray) -> Iterator[None]:
+        relax_ahead(self._ledger, [first, last])
         for name, x in ("a", first), ("b", last):
             end = reach(self._ledger, x, 0, name)
             if isinstance(end, str):

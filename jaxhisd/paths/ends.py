@@ -10,6 +10,7 @@ from jaxhisd.landscape.running.departures import Departure
 from jaxhisd.landscape.running.flows import released
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.running.ledger import Ledger
+from jaxhisd.landscape.running.thrift import search_ahead
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.measure.audit import audit
 from jaxhisd.measure.structure import with_structure
@@ -75,13 +76,24 @@ def measured_at(
     return problem.using(measured.scales), np.asarray(measured.x)
 
 
+def _goal(x: np.ndarray, index: int, radius: float) -> Goal:
+    return Goal(x, index, x[None][:0], radius, True)
+
+
+def relax_ahead(ledger: Ledger, xs: list[np.ndarray]) -> None:
+    """Where calls can overlap, make those now with which `reach` will relax these states."""
+    problem = ledger.problem
+    if problem.system.on_host:
+        search_ahead(ledger.kernels, [_goal(x, 0, float(first_radius(problem, x))) for x in xs])
+
+
 def reach(ledger: Ledger, x: np.ndarray, index: int, name: str) -> tuple[Record, np.ndarray] | str:
     """The point of this index that x leads to, and its copy beside x; or else why there is none."""
     problem, kernels = ledger.problem, ledger.kernels
     radius = float(first_radius(problem, x))
 
     def search(x: np.ndarray) -> tuple[Record | None, np.ndarray, Any]:
-        [end], arrivals = ledger.run([Departure(Goal(x, index, x[None][:0], radius, True))])
+        [end], arrivals = ledger.run([Departure(_goal(x, index, radius))])
         return (
             end if end and end.index == index else None,
             x + arrivals.end.displacement[0],

@@ -55,7 +55,11 @@ class Local:
         identity = xp.eye(len(self.x), dtype=self.x.dtype)
         if xp.eager and len(identity) > _FEW_PRODUCTS:
             return self.jvp(identity).T
-        return products(self.jvp, identity).T
+        return self.products(self.jvp, identity).T
+
+    def products(self, apply: Callable[[Array], Array], rows: Array) -> Array:
+        """A product for each row. Those of a black box are computed together."""
+        return self.problem.system.each(apply, rows) if xp.eager else products(apply, rows)
 
     def curvature(self, v: Array) -> Array:
         """-J v, which is the Hessian's product for an energy. v must be projected already."""

@@ -12,7 +12,6 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.arrays import Module, xp
-from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import dot, eps, norm, orthonormalise, unit, without
 from jaxhisd.problem import geometry
 from jaxhisd.problem.evaluation.evaluator import call_jax
@@ -204,13 +203,17 @@ class Problem(Module):
         return self.evaluate(x)[0]
 
     def forces(self, rows: Array) -> Array:
-        """The force at the point of the space beside each row."""
+        """The force at the point of the space beside each row.
+
+        A black box computes them together, on its workers or as a batch. A NaN row takes no call.
+        """
 
         def force(x: Array) -> Array:
             return self.force(self.retract(x))
 
         # A loop saves memory, but takes longer to compile than a light function does.
-        return mapped(force, rows) if self.scales.heavy else xp.vmap(force)(rows)
+        looped = self.scales.heavy or xp.eager
+        return self.system.each(force, rows) if looped else xp.vmap(force)(rows)
 
     def tangent(self, x: Array, v: Array) -> Array:
         return self.system.space.project(self.layout, self.to_user(x), v, self.scales.units)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.arrays import Module, xp
-from jaxhisd.linalg.backend import fenced, on_cpu
+from jaxhisd.linalg.backend import fenced, mapped, on_cpu
 from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import norm
 from jaxhisd.problem.evaluation.evaluator import call_jax
@@ -117,6 +117,10 @@ class System(Module):
         """The force's Jacobian times v, or times each row of v."""
         spacing = None if self.mode.exact else spacing
         return call_jax(_product, (self, layout, args), x, v, spacing)
+
+    def each(self, fn: Callable, rows: Array) -> PyTree:
+        """fn of each row, for an fn that takes a few forces. A black box's may overlap."""
+        return mapped(fn, rows)
 
     @property
     def product_cost(self) -> int:

@@ -12,7 +12,6 @@ from jaxhisd.curvature.split import SIGMAS, Split, precision
 from jaxhisd.linalg.backend import first_of
 from jaxhisd.linalg.eigen import decompose_sorted
 from jaxhisd.linalg.lanes import each_of_one, rarely
-from jaxhisd.linalg.operator import products
 from jaxhisd.linalg.vectors import dot, eps, jitter, norm, unit
 from jaxhisd.problem.local import Local
 from jaxhisd.search.status import Status
@@ -179,7 +178,7 @@ def drift(
     asked = modes.valid if unseen is None else unseen & near
     before = modes.values.real
     rows = modes.basis if unseen is None else modes.basis * asked[:, None]  # a zero takes no call
-    images = products(lambda v: there.curvature(there.project(v)), rows)
+    images = here.products(lambda v: there.curvature(there.project(v)), rows)
     if here.operator.symmetric:
         values = xp.sum(xp.where(modes.basis == 0, 0, modes.basis * images), axis=1)
     else:
@@ -210,4 +209,4 @@ def along_motions(split: Split) -> Array:
     modes = here.problem.zero_modes(here.x)
     if modes is None:
         return here.x[:0]
-    return -xp.sum(modes * products(here.jvp, modes), axis=1)
+    return -xp.sum(modes * here.products(here.jvp, modes), axis=1)

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxhisd.arrays import xp
-from jaxhisd.linalg.backend import mapped
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.measure.sampling import sample
 from jaxhisd.parallel.launch import Effort, execute
@@ -39,7 +38,7 @@ def _profile(problem: Problem, xs: Array) -> tuple[Array, Array, Array]:
             return x, energy, xp.array(True)
         return x, energy, xp.isfinite(problem.force(x)).all()
 
-    return mapped(one, xs)
+    return system.each(one, xs)
 
 
 def _chunk(problem: Problem) -> int:

@@ -10,6 +10,7 @@ from jaxhisd.landscape.running.departures import Departure, Site
 from jaxhisd.landscape.running.kernels import Kernels
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.parallel.batch import put_rows, rows
+from jaxhisd.problem.black_box.budget import overlaps
 from jaxhisd.search.method import Goal
 from jaxhisd.search.status import Status
 
@@ -34,6 +35,18 @@ def sane(kernels: Kernels, site: Site, search: Departure) -> Departure:
     return search._replace(goal=goal)
 
 
+def _rough_tolerance(kernels: Kernels) -> float:
+    return _ROUGH * kernels.problem.system.suspected_noise * kernels.is_quasi_newton
+
+
+def search_ahead(kernels: Kernels, goals: list[Goal]) -> None:
+    """Overlap searches that will be entered in turn. They then find their forces remembered."""
+    # Their verdicts need room in the budget too.
+    if kernels.is_quasi_newton and overlaps(kernels.problem.system, len(goals), 2 * kernels.size):
+        rough = _rough_tolerance(kernels)
+        kernels.search([goal._replace(tol=rough) if rough else goal for goal in goals])
+
+
 def searched(
     kernels: Kernels, catalogue: Catalogue, goals: list[Goal], descending: bool
 ) -> tuple[Any, dict[int, Record]]:
@@ -41,8 +54,7 @@ def searched(
 
     A search of atoms ends in a check of N calls, which a known point can do without.
     """
-    problem = kernels.problem
-    rough = _ROUGH * problem.system.suspected_noise * kernels.is_quasi_newton
+    problem, rough = kernels.problem, _rough_tolerance(kernels)
     if not rough:
         return kernels.search(goals, descending), {}
     arrivals = kernels.search([goal._replace(tol=rough) for goal in goals], descending)
@@ -50,13 +62,17 @@ def searched(
     spread = problem.to_user(
         np.full(kernels.size, _APPROACHED * problem.scales.length / kernels.size**0.5)
     )
+    unknown: dict[Any, Goal] = {}
     for i in np.flatnonzero((arrivals.status == Status.SUCCESS) & ~quasi_newton.checked):
         point = catalogue.find(problem.to_user(ends.x[i]), spread)
         if point is not None and point.index == goals[i].index:
             approached[int(i)] = point
             continue
         near = {"x0": ends.x[i], "frame": goals[i].frame[:0], "known": quasi_newton.model.matrix[i]}
-        last = rows(kernels.search([goals[i]._replace(**near)]), 0)
+        unknown[i] = goals[i]._replace(**near)
+    finished = kernels.search(list(unknown.values())) if unknown else None
+    for row, i in enumerate(unknown):
+        last = rows(finished, row)
         end = last.end._replace(displacement=ends.displacement[i] + last.end.displacement)
         put_rows(ends, i, end)
         arrivals.status[i] = last.status

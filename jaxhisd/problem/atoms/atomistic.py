@@ -3,7 +3,9 @@
 import collections
 import contextlib
 import subprocess
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -11,11 +13,15 @@ import jax
 import numpy as np
 
 from jaxhisd.arrays import xp
+from jaxhisd.problem.atoms.calculation import Calculation, results_of, takes_batches
 from jaxhisd.problem.atoms.constraints import Constraints
 from jaxhisd.problem.atoms.copies import INPUTS, Sampler, same_energy, stored_names, symmetry_of
 from jaxhisd.problem.atoms.motions import Motions
 from jaxhisd.problem.atoms.springs import spring_hessian
 from jaxhisd.problem.atoms.strain import ROWS, Strain, atoms_of, is_cell_filter
+from jaxhisd.problem.black_box.concurrent_calls import ConcurrentCalls
+from jaxhisd.problem.black_box.copying import Made
+from jaxhisd.problem.black_box.dispatch import Batching, batch_size
 from jaxhisd.problem.black_box.system import BlackBox
 from jaxhisd.problem.evaluation.callbacks import call_back
 from jaxhisd.problem.layout import Layout
@@ -33,7 +39,7 @@ class Structure:
 
     strain: Strain | None = None
 
-    def __init__(self, atoms: Any):
+    def __init__(self, atoms: Any, make: Callable | None = None):
         try:
             from ase import Atoms
         except ImportError:
@@ -45,9 +51,17 @@ class Structure:
                 "atoms must be an ase.Atoms, alone or in one of ASE's own four cell filters, not "
                 f"{type(atoms_of(atoms)).__name__}."
             )
-        if atoms.calc is None:
+        if make is not None and not callable(make):
+            raise TypeError(
+                "calculator must be a function that makes one, as in calculator=lambda: EMT(). "
+                "Attach one that exists as atoms.calc."
+            )
+        if atoms.calc is None and make is None:
             raise ValueError("atoms has no calculator; set atoms.calc first.")
         self.take(atoms)
+        self.make = make
+        # A worker or a batch may take its place.
+        self.results_of: Callable[[Any], dict] = partial(results_of, stress=bool(self.strain))
         self.constraints = self._read_constraints()
         self.free = self.constraints.free
 
@@ -129,7 +143,7 @@ class Structure:
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         atoms, self._latest = self.at(x), b""
-        self._results[x.tobytes()] = results = computed(atoms, self.strain is not None)
+        self._results[x.tobytes()] = results = self.results_of(atoms)
         self._results.move_to_end(x.tobytes())
         self._latest = x.tobytes()
         if len(self._results) > _KEPT_RESULTS:
@@ -159,25 +173,10 @@ class Structure:
         return spring_hessian(self.at(x.reshape(-1, 3)))[free][:, free].astype(x.dtype)
 
 
-def structure_of(atoms: Any) -> Structure:
+def structure_of(atoms: Any, make: Callable | None = None) -> Structure:
     from jaxhisd.problem.atoms.strained import StrainedStructure  # which builds on this module
 
-    return StrainedStructure(atoms) if is_cell_filter(atoms) else Structure(atoms)
-
-
-def computed(atoms: Any, stress: bool) -> dict:
-    """All that the calculator is asked for. The stress comes first, since it brings the rest."""
-    results = {"stress": atoms.get_stress(apply_constraint=False)} if stress else {}
-    forces = atoms.get_forces(apply_constraint=False)
-    return results | {"forces": forces, "energy": consistent_energy(atoms)}
-
-
-def consistent_energy(atoms: Any) -> float:
-    """With smeared occupations, the forces are the slope of the free energy."""
-    try:
-        return atoms.get_potential_energy(force_consistent=True, apply_constraint=False)
-    except (NotImplementedError, KeyError, TypeError):  # calculators refuse it in all these ways
-        return atoms.get_potential_energy(apply_constraint=False)
+    return (StrainedStructure if is_cell_filter(atoms) else Structure)(atoms, make)
 
 
 @dataclass(frozen=True)
@@ -212,6 +211,13 @@ class Atomistic(BlackBox):
             too: two more rows of x then hold the strain, and the energy is the enthalpy.
         dimer_length: The shortest step of a difference. Measured noise lengthens it.
         symmetric: False to use no symmetry at all.
+        workers: As for `BlackBox`. Each worker has its own copy of the calculator, whose
+            `directory` is a folder of its own.
+        calculator: A function that makes the calculator, in place of `atoms.calc`. Each worker
+            calls it, so the calculator need not be pickled.
+        batch: Whether to use the calculator's `get_batch_results(images)`, which gives a dict
+            with "energy" and "forces" for each; or the most images in one call. By default it is
+            used if there is one.
 
     >>> from ase import Atoms
     >>> from ase.calculators.emt import EMT
@@ -230,8 +236,17 @@ class Atomistic(BlackBox):
     most_failures: ClassVar[int] = 6
     energy_is_free: ClassVar[bool] = True
 
-    def __init__(self, atoms: Any, *, dimer_length: float = 1e-4, symmetric: bool = True):
-        self.structure = structure = structure_of(atoms)
+    def __init__(
+        self,
+        atoms: Any,
+        *,
+        dimer_length: float = 1e-4,
+        symmetric: bool = True,
+        workers: Any = None,
+        calculator: Callable | None = None,
+        batch: bool | int | None = None,
+    ):
+        self.structure = structure = structure_of(atoms, calculator)
         if not 0 < dimer_length < np.inf:
             raise ValueError(f"dimer_length must be positive, not {dimer_length}.")
         self._least = float(dimer_length)
@@ -242,10 +257,33 @@ class Atomistic(BlackBox):
             scale=_BOND_SCALE,
             failures=(RuntimeError, subprocess.CalledProcessError),
         )
+        if calculator is not None and workers is None:
+            structure.calculator = calculator()
+        known = calculator is None or workers is None
+        size = batch_size(known and takes_batches(structure.calculator) if batch is None else batch)
+        self._dispatch(workers, Batching(size, list, lambda results, _: results) if size else None)
         self.motions = structure.motions() if symmetric else None
         sample = _Sampler(structure, self._host)
         group = self.motions and structure.symmetry(self.motions, sample)
         self.symmetry = (group,) if group else ()
+
+    def _functions(self, in_worker: bool) -> Sequence:
+        make = self.structure.make
+        calculator = Made(make) if make and in_worker else self.structure.calculator
+        return (Calculation(calculator, bool(self.structure.strain)),)
+
+    def _dispatch(self, workers: Any, batching: Batching | None) -> None:
+        """Only the calculation is sent. The structure stays here, and keeps the results."""
+        super()._dispatch(workers, batching)
+        calls = self._host.calls
+        if not isinstance(calls, ConcurrentCalls):
+            return
+
+        def dispatched(atoms: Any) -> dict:
+            atoms.calc = None
+            return calls.call(0, atoms)
+
+        self._host.dispatches_itself, self.structure.results_of = True, dispatched
 
     def audited(self) -> "Atomistic":
         if self.motions is None:

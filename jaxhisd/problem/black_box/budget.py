@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -56,6 +56,18 @@ def calls_until(system: System, is_late: Callable[[], bool] | None) -> Iterator[
         system._host.calls.is_late = None
 
 
+def overlaps(system: System, searches: int, size: int) -> bool:
+    """Whether so many searches in `size` unknowns would now run at once."""
+    return isinstance(system, BlackBox) and system._host.calls.affords_searches(searches, size)
+
+
+def overlapped(system: System, search: Callable, items: Sequence, size: int) -> Iterator:
+    """`map(search, items)`. With workers or batches, several are under way at once."""
+    if isinstance(system, BlackBox):
+        return system._host.calls.searches(search, items, size)
+    return map(search, items)
+
+
 def raise_failure(system: System) -> None:
     """For a start at which the force is undefined: there is no step to take back."""
     if isinstance(system, BlackBox) and system._host.calls.failure is not None:
@@ -93,7 +105,8 @@ def own_exceptions(system: System) -> Iterator[None]:
     host = system._host.calls
     outer, host.catching = host.catching, True
     try:
-        yield
+        with host.held():
+            yield
     except Exception:
         raise_if_failed(system)  # the NaN that it left behind is the cause of the later error
         raise

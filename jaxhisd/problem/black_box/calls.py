@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class Calls:
         self.left = np.inf
         self.refused = False  # whether a call was wanted beyond the budget
         self.is_late: Callable[[], bool] | None = None  # if so, calls are refused meanwhile
-        self._failures = failures
+        self.failures = failures
         self.failure: BaseException | None = None  # the last of them
         self._failed = 0
         self._raised: Exception | None = None  # the last exception that was none of them
@@ -53,6 +53,25 @@ class Calls:
     def energy(self, compute: Callable[[], np.ndarray]) -> np.ndarray:
         return self._or_nan(compute, ()) if self._affords_one() else np.array(np.nan)
 
+    def note_undefined(self, x: np.ndarray) -> None:
+        self.undefined.append(x)
+
+    def map(self, fn: Callable, items: Sequence) -> list:
+        """fn of each item, for an fn that takes a few calls and depends on no other item."""
+        return [fn(item) for item in items]
+
+    def searches(self, fn: Callable, items: Sequence, size: int) -> Iterator:
+        """The same for an fn that takes any number of calls, with `size` unknowns."""
+        return map(fn, items)
+
+    def affords_searches(self, count: int, size: int) -> bool:
+        """Whether so many may run at once."""
+        return count <= 1
+
+    def held(self) -> contextlib.AbstractContextManager:
+        """Within the block the program is taken not to change, so workers keep their copies."""
+        return contextlib.nullcontext()
+
     def _affords_one(self) -> bool:
         if self.is_late and self.is_late():
             return False
@@ -78,7 +97,7 @@ class Calls:
         ase = sys.modules.get("ase.calculators.calculator")
         if ase and isinstance(error, ase.CalculatorSetupError):
             return False
-        listed = isinstance(error, self._failures + ((ase.CalculationFailed,) if ase else ()))
+        listed = isinstance(error, self.failures + ((ase.CalculationFailed,) if ase else ()))
         return listed and not isinstance(error, NotImplementedError | RecursionError)
 
     @contextlib.contextmanager

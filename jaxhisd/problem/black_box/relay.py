@@ -61,6 +61,11 @@ class Relay:
     def __init__(self) -> None:
         self._requests: _Requests | None = None
 
+    @property
+    def serving(self) -> object:
+        """Stands for the innermost `serve` that is running; None if there is none."""
+        return self._requests
+
     def call(self, fn: Callable, *inputs: Any) -> Any:
         """`fn(*inputs)` on the thread that is in `serve`, or here if there is none."""
         requests = self._requests

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -13,14 +14,18 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxhisd.arrays import as_the_caller, xp
-from jaxhisd.linalg.vectors import central_difference
+from jaxhisd.arrays.with_numpy import stacked
+from jaxhisd.problem.attributes import WithAttributes
 from jaxhisd.problem.black_box.calls import Calls
+from jaxhisd.problem.black_box.concurrent_calls import ConcurrentCalls
+from jaxhisd.problem.black_box.dispatch import Batching, Dispatcher, batch_size
+from jaxhisd.problem.black_box.pools import pool_of
 from jaxhisd.problem.black_box.precision import callers_precision
 from jaxhisd.problem.evaluation.cache_key import split_off_arrays
 from jaxhisd.problem.evaluation.callbacks import call_back
 from jaxhisd.problem.evaluation.settings import call, callers_device
 from jaxhisd.problem.evaluation.transfer import is_key, on_host
-from jaxhisd.problem.layout import Layout, require_real
+from jaxhisd.problem.layout import Layout, as_arrays, require_real
 from jaxhisd.problem.spaces.flat import Space
 from jaxhisd.problem.symmetries.group import Group
 from jaxhisd.problem.system import System, checked_function, flat_like
@@ -28,6 +33,8 @@ from jaxhisd.problem.system import System, checked_function, flat_like
 
 class _Host:
     """Calls the user's functions, in float64, and keeps their exception whole."""
+
+    dispatches_itself = False  # whether the functions stay here, and use `calls.call` themselves
 
     def __init__(
         self,
@@ -40,26 +47,34 @@ class _Host:
         self.fn, self.energy_fn, self.sign, self.length = force, energy, sign, length
         self.calls = calls
 
+    def invoke(self, which: int, state: PyTree, args: PyTree) -> Any:
+        """The force's function (0) or the energy's (1)."""
+        fn: Any = (self.fn, self.energy_fn)[which]
+        if not isinstance(self.calls, ConcurrentCalls):
+            with callers_precision(), callers_device():
+                return call(fn, state, args)
+        if self.dispatches_itself:
+            return fn(state) if args is None else fn(state, args)
+        kind = _numbers_in(args)
+        if isinstance(args, WithAttributes) and args.holder is not None:
+            args = args.whole()
+        return self.calls.call(which, state, args, kind)
+
     def force(self, layout: Layout, args: PyTree, x: np.ndarray) -> np.ndarray:
         def compute() -> np.ndarray:
-            with callers_precision(), callers_device():
-                value = call(self.fn, layout.state(x.copy()), args)
+            value = self.invoke(0, layout.state(x.copy()), args)
             self.calls.last_x = layout.state(x.copy())
             what = "The gradient" if self.sign < 0 else "The field"
             return self.sign * np.asarray(flat_like(layout, value, what), dtype=float)
 
-        numbers = [a.tobytes() for a in jax.tree.leaves(args) if isinstance(a, np.ndarray)]
-        keys = [jax.random.key_data(a).tobytes() for a in jax.tree.leaves(args) if is_key(a)]
-        force = self.calls.force(compute, (x.tobytes(), *numbers, *keys), len(x))
+        force = self.calls.force(compute, (x.tobytes(), *_numbers_in(args)), len(x))
         if not np.isfinite(force).all():
-            self.calls.undefined.append(x.copy())
+            self.calls.note_undefined(x.copy())
         return force
 
     def energy(self, layout: Layout, free: bool, args: PyTree, x: np.ndarray) -> np.ndarray:
         def compute() -> np.ndarray:
-            assert self.energy_fn is not None
-            with callers_precision(), callers_device():
-                value = call(self.energy_fn, layout.state(x), args)
+            value = self.invoke(1, layout.state(x), args)
             require_real(value, "energy")
             value = np.asarray(value, dtype=float)
             if value.shape:
@@ -76,8 +91,9 @@ class _Host:
     ) -> np.ndarray:
         if not v.any():
             return v
-        force = functools.partial(self.force, layout, args)
-        return central_difference(force, x, v, 1 / np.linalg.norm(v / spacing))
+        force, h = functools.partial(self.force, layout, args), 1 / np.linalg.norm(v / spacing)
+        ahead, behind = self.calls.map(force, [x + h * v, x - h * v])
+        return (ahead - behind) / (2 * h)
 
     def run(
         self, job: Callable, shape: tuple[int, ...], forgive: bool, args: PyTree, *vectors: Array
@@ -114,7 +130,7 @@ class _Host:
 
 
 class BlackBox(System):
-    """A system given by NumPy functions, called one at a time with float64 or complex128 arrays.
+    """A system given by NumPy functions, which are called with float64 or complex128 arrays.
 
     Args:
         gradient: The gradient of the energy, shaped like x. For a complex x it points uphill
@@ -128,6 +144,10 @@ class BlackBox(System):
         failures: Exceptions that mean "no force at this point", from which a search steps back.
             `FloatingPointError`, `LinAlgError` and ASE's `CalculationFailed` always do. Any other
             is taken for a bug and reaches you, as does a failure at the start.
+        workers: A number of processes, a `concurrent.futures` executor or a Dask `Client`, on
+            which independent calls run at once. By default they run in turn, on your thread.
+        batch: True if the functions take states along a leading axis, and return their results
+            along it. A number also limits the states in one call.
 
     >>> box = hs.BlackBox(lambda x: np.array([x[0] ** 3 - x[0], x[1]]))
     >>> bool(hs.find_saddle(box, [0.3, 0.2], 1).success), box.calls > 0
@@ -154,6 +174,8 @@ class BlackBox(System):
         conserved: bool = True,
         metric: Any = None,
         failures: type[Exception] | Sequence[type[Exception]] = (),
+        workers: Any = None,
+        batch: bool | int = False,
     ):
         conserved = conserved and field is not None
         super().__init__(space, symmetry, preconditioner, scale, noise, metric, conserved)
@@ -167,10 +189,27 @@ class BlackBox(System):
         sign = -1 if field is None else 1
         calls = Calls((FloatingPointError, np.linalg.LinAlgError, *_exception_types(failures)))
         self._host = _Host(checked_function(fn, name), energy, sign, dimer_length, calls)
+        size = batch_size(batch)
+        batching = Batching(size, _stacked_states, _unstacked_results) if size else None
+        self._dispatch(workers, batching)
+
+    def _functions(self, in_worker: bool) -> Sequence:
+        return self._host.fn, self._host.energy_fn
+
+    def _dispatch(self, workers: Any, batching: Batching | None) -> None:
+        if workers is not None or batching:
+            dispatcher = Dispatcher(self._functions, pool_of(workers), batching)
+            self._host.calls = ConcurrentCalls(self._host.calls.failures, dispatcher)
+
+    def use_workers(self, workers: Any) -> None:
+        """For the command, which is handed a system that has been built."""
+        calls = self._host.calls
+        batching = calls.dispatcher.batching if isinstance(calls, ConcurrentCalls) else None
+        self._dispatch(workers, batching)
 
     @property
     def calls(self) -> int:
-        """How often the gradient or field has been called."""
+        """At how many states the gradient or field has been computed."""
         return self._host.calls.count
 
     @property
@@ -192,6 +231,11 @@ class BlackBox(System):
     def forgiving(self) -> "BlackBox":
         return self._changed(_forgive=True)
 
+    def each(self, fn: Callable, rows: Array) -> PyTree:
+        if not (xp.eager and len(rows)):
+            return xp.map(fn, rows)
+        return stacked(self._host.calls.map(fn, list(rows)))
+
     def energy(self, layout: Layout, x: Array, args: PyTree) -> Array:
         if self._host.energy_fn is None:
             return super().energy(layout, x, args)
@@ -208,7 +252,7 @@ class BlackBox(System):
         def times(v: Array) -> Array:
             return self._run(self._host.product, layout, args, x, v, spacing)
 
-        return times(v) if v.ndim == 1 else xp.map(times, v)
+        return times(v) if v.ndim == 1 else self.each(times, v)
 
     def evaluate(
         self, layout: Layout, x: Array, args: PyTree, spacing: Any = None
@@ -232,6 +276,31 @@ class BlackBox(System):
         force.defjvp(dimer, symbolic_zeros=True)
         spacing = jnp.asarray(jnp.nan if spacing is None else spacing, x.dtype)
         return jnp.zeros((), x.dtype), force(x, numbers, spacing)
+
+
+def _numbers_in(args: PyTree) -> tuple[bytes, ...]:
+    numbers = [a.tobytes() for a in jax.tree.leaves(args) if isinstance(a, np.ndarray)]
+    keys = [jax.random.key_data(a).tobytes() for a in jax.tree.leaves(args) if is_key(a)]
+    return *numbers, *keys
+
+
+def _stacked_states(states: list[PyTree]) -> PyTree:
+    return jax.tree.map(
+        lambda *parts: np.stack(parts) if eqx.is_array(parts[0]) else parts[0], *states
+    )
+
+
+def _unstacked_results(value: PyTree, count: int) -> list[PyTree]:
+    if isinstance(value, list) and all(isinstance(row, np.ndarray) for row in value):
+        value = np.array(value)
+    value = jax.tree.map(np.array, as_arrays(value, "A batch's result"))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(value)]
+    if any(shape[:1] != (count,) for shape in shapes):
+        raise ValueError(
+            f"With batch, a function must return a result for each of its {count} state(s) along "
+            f"the leading axis, not shape {', '.join(map(str, shapes))}."
+        )
+    return [jax.tree.map(operator.itemgetter(i), value) for i in range(count)]
 
 
 def _exception_types(given: Any) -> tuple[type[Exception], ...]:
