@@ -29,7 +29,8 @@ def main() -> None:
         "sections", nargs="*", help=f"{', '.join(SECTIONS)} or all; default kernels"
     )
     parser.add_argument("--saddlescape", metavar="PATH", help="a SaddleScape checkout to compare")
-    parser.add_argument("--baker", metavar="PATH", help="a folder of reactions; see reactions.py")
+    parser.add_argument("--baker", metavar="PATH", help="a folder of guesses; see reactions.py")
+    parser.add_argument("--reactions", metavar="PATH", help="the same for whole reactions")
     parser.add_argument("--baseline", metavar="PATH", help="another checkout, for startup and pdes")
     parser.add_argument("--lj8", action="store_true", help="also give LJ8 ten minutes")
     options = parser.parse_args()

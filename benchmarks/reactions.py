@@ -1,7 +1,9 @@
 """Force calls for transition states of molecules and surfaces, beside Sella (if installed).
 
-The folder given by --baker holds NAME.xyz for each row of its cases.csv, whose columns are name,
-charge, multiplicity and the saddle's energy in eV. Those reactions need tblite.
+The folders given by --baker and --reactions hold NAME.xyz for each row of their cases.csv, and need
+tblite. Baker's files hold a guess, and the columns are name, charge, multiplicity and the saddle's
+energy in eV. A reaction's file holds the reactant, a guess and the product, and the columns are
+name, charge, saddle_energy and barrier.
 """
 
 import contextlib
@@ -19,15 +21,20 @@ from typing import NamedTuple
 import ase.io
 import numpy as np
 from ase import Atoms
+from ase.build import add_adsorbate, fcc111
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
+from ase.constraints import FixAtoms
+from ase.data import s22
 
 import jaxhisd as hs
+from benchmarks import workers
 from benchmarks.harness import on_every_core, say
-from tests.atoms.structures import rearrangements
+from tests.atoms.structures import rearrangements, relaxed
 
 FMAX, NOISE, NOISY_RUNS, MOST_CALLS = 1e-3, 3e-3, 3, 1000
-SAME_ENERGY = 0.01  # eV
+SAME_ENERGY, HIGHER = 0.01, 0.02  # eV, the second for a barrier
+LARGE = 20  # atoms
 
 
 class Case(NamedTuple):
@@ -35,6 +42,8 @@ class Case(NamedTuple):
     atoms: Atoms
     calculator: Callable[[], Calculator]
     energy: float
+    ends: tuple[Atoms, ...] = ()
+    barrier: float = np.inf
 
 
 class Run(NamedTuple):
@@ -90,6 +99,32 @@ def molecules(folder: Path) -> Iterator[Case]:
             yield Case(row["name"], atoms, calculator, float(row["energy"]))
 
 
+def reactions(folder: Path) -> Iterator[Case]:
+    with open(folder / "cases.csv", encoding="utf-8") as stream:
+        for row in csv.DictReader(stream):
+            first, guess, last = ase.io.read(folder / f"{row['name']}.xyz", ":")
+            energy, barrier = float(row["saddle_energy"]), float(row["barrier"])
+            calculator = partial(xtb, int(row["charge"]), 1)
+            yield Case(row["name"], guess, calculator, energy, (first, last), barrier)
+
+
+def water_dimer() -> Case:
+    """The two hydrogens of the donor change places."""
+    first = s22.create_s22_system("Water_dimer")
+    first.pbc, last = False, first[[0, 2, 1, 3, 4, 5]]
+    return Case("water dimer", first, partial(xtb, 0, 1), np.nan, (first, last))
+
+
+def oxygen_hop() -> Case:
+    ends = []
+    for site in "fcc", "hcp":
+        slab = fcc111("Pt", (2, 2, 3), vacuum=8.0)
+        slab.set_constraint(FixAtoms(mask=slab.get_tags() > 1))
+        add_adsorbate(slab, "O", 1.2, site)
+        ends.append(relaxed(slab).copy())  # without its calculator, which cannot be pickled
+    return Case("O on Pt(111)", ends[0], EMT, np.nan, tuple(ends))
+
+
 def metals() -> Iterator[Case]:
     for name, first, last, barrier in rearrangements():
         start = first.copy()
@@ -126,19 +161,26 @@ def runs(case: Case) -> dict[str, list[Run]]:
     atoms.calc = counter
     system = hs.Atomistic(atoms)
 
-    def ours(tol: float | None, noise: float = 0.0, seed: int = 0) -> Run:
+    def by_default(noise: float = 0.0, seed: int = 0) -> Run:
         counter.begin(case.calculator(), noise, seed)
-        found = hs.find_saddle(system, system.x0, 1, tol=tol, max_calls=MOST_CALLS)
+        found = hs.find_saddle(system, system.x0, 1, max_calls=MOST_CALLS)
         return judged(case, system.to_atoms(found.x), counter, bool(found.success))
 
-    results = {"defaults": [ours(None)], "tol": [ours(FMAX)]}
-    results["noisy"] = [ours(None, NOISE, seed) for seed in range(NOISY_RUNS)]
+    def to_limit() -> Run:
+        moved = case.atoms.copy()
+        moved.calc = counter.begin(case.calculator())
+        claimed = hs.SaddleOptimizer(moved, logfile=None).run(fmax=FMAX, max_calls=MOST_CALLS)
+        return judged(case, moved, counter, claimed)
+
+    results = {"defaults": [by_default()], "fmax": [to_limit()]}
+    results["noisy"] = [by_default(NOISE, seed) for seed in range(NOISY_RUNS)]
     if importlib.util.find_spec("sella"):
         from sella import Sella
 
         counter.begin(case.calculator())
         with contextlib.redirect_stdout(io.StringIO()):
-            claimed = Sella(atoms, order=1, logfile=None).run(fmax=FMAX, steps=MOST_CALLS)
+            search = Sella(atoms, order=1, internal=not atoms.pbc.any(), logfile=None)
+            claimed = search.run(fmax=FMAX, steps=MOST_CALLS)
         results["Sella"] = [judged(case, atoms, counter, bool(claimed))]
     return results
 
@@ -160,9 +202,32 @@ def compare(cases: list[Case]) -> None:
             f"wrong index; medians of {reached:.0f} calls to the limit and {calls:.0f} in all"
         )
     if "Sella" in table[0]:
-        pairs = zip(cases, table, strict=True)
-        checked = [results["Sella"][0].calls + 3 * len(case.atoms) for case, results in pairs]
-        say(f"Sella and 3 calls for each atom: a median of {np.median(checked):.0f}")
+        ours, theirs = ([results[name][0] for results in table] for name in ("fmax", "Sella"))
+        ratios = np.array([run[:2] for run in ours]) / [[run.calls] for run in theirs]
+        large = [len(case.atoms) >= LARGE for case in cases]
+        to_force, in_all = np.median(ratios, axis=0)
+        say(
+            f"over Sella's calls: a median of {to_force:.2f} to the limit and {in_all:.2f} in all, "
+            f"and at most {ratios[large, 1].max(initial=0):.2f} for {LARGE} atoms and more"
+        )
+
+
+def route(case: Case) -> tuple[int, float]:
+    """The calls of `connect`, and its barrier; infinite if it fails."""
+    warnings.simplefilter("ignore")
+    first, last = (end.copy() for end in case.ends)
+    first.calc = counter = Counter().begin(case.calculator())
+    found = hs.connect(hs.Atomistic(first), first, last, progress=False)
+    return counter.calls, found.barrier if found.success else np.inf
+
+
+def routes(cases: list[Case]) -> None:
+    table = list(on_every_core(route, cases))
+    for case, (calls, barrier) in zip(cases, table, strict=True):
+        say(f"connect {case.name:20} {calls:5d} calls, barrier {barrier:.4f} ({case.barrier:.4f})")
+    calls, barriers = np.transpose(table)
+    low = np.sum(barriers < np.add([case.barrier for case in cases], HIGHER))
+    say(f"connect: {low} of {len(cases)} are low enough, at a median of {np.median(calls):.0f}")
 
 
 def landscape(case: Case) -> str:
@@ -178,7 +243,14 @@ def landscape(case: Case) -> str:
 def main(options: Namespace) -> None:
     os.environ["OMP_NUM_THREADS"] = "1"  # each core has a case of its own
     compare(list(metals()))
+    routes([oxygen_hop()])
     if options.baker:
         cases = list(molecules(Path(options.baker)))
         compare(cases)
         say(*on_every_core(landscape, cases[:1]))
+    if options.reactions:
+        cases = list(reactions(Path(options.reactions)))
+        compare(cases)
+        routes(cases)
+        routes([water_dimer()])
+    workers.main(options)

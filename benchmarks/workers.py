@@ -2,16 +2,15 @@
 
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from ase import Atoms
-from ase.build import bulk
 from ase.calculators.emt import EMT
 
 import jaxhisd as hs
 from benchmarks.harness import say
-from tests.atoms.structures import rearrangements, relaxed
+from tests.atoms.structures import rearrangements
 
 WORKERS, SECONDS = 4, 0.3  # a call sleeps for many times as long as EMT and the solver compute
 
@@ -27,6 +26,10 @@ def sleepy() -> EMT:
 
 def verdict(system: hs.Atomistic, first: Atoms, last: Atoms) -> np.ndarray:
     return np.asarray(hs.classify(system, first).eigenvalues)
+
+
+def lowest_modes(system: hs.Atomistic, first: Atoms, last: Atoms) -> np.ndarray:
+    return np.asarray(hs.find_saddle(system, first, 0, tol=0.01).eigenvalues)
 
 
 def route(system: hs.Atomistic, first: Atoms, last: Atoms) -> np.ndarray:
@@ -53,17 +56,7 @@ def compare(name: str, job: Callable, first: Atoms, last: Atoms) -> None:
     )
 
 
-def cases() -> Iterator[tuple[str, Atoms, Atoms]]:
-    """The steps of one search cannot overlap, so the gain grows with the share of the Hessians."""
-    yield next(rearrangements())[:3]
-    crystal = bulk("Cu", a=3.59, cubic=True) * 3
-    hole = crystal.pop(0).position
-    filled = crystal.copy()
-    filled.positions[0] = hole
-    yield "Cu vacancy", relaxed(crystal), relaxed(filled)
-
-
 def main(options: Namespace) -> None:
-    for name, first, last in cases():
-        for job in verdict, route:
-            compare(f"{name}, {hs.Atomistic(first).x0.size} unknowns", job, first, last)
+    for name, first, last, _ in list(rearrangements())[::2]:
+        for job in verdict, lowest_modes, route:
+            compare(name, job, first, last)

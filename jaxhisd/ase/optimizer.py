@@ -25,14 +25,15 @@ from jaxhisd.problem.black_box.precision import float64_if
 from jaxhisd.problem.evaluation.settings import own_settings
 from jaxhisd.problem.problem import Problem
 from jaxhisd.search.find import as_saddle
-from jaxhisd.search.loop import Loop
+from jaxhisd.search.internal import loop_for
+from jaxhisd.search.loop import Loop, Progress
 from jaxhisd.search.method import Goal
 from jaxhisd.search.results import Saddle
 from jaxhisd.search.solve import concluded
 from jaxhisd.search.trust import TrustRegion
 from jaxhisd.search.verdict import judge
 
-_LOOP = Loop(TrustRegion(), QuasiNewton())
+_JACOBIAN = QuasiNewton(lowest_only=True)
 _ENDLESS = np.int32(2**30)  # the steps are counted here, so that a later run can go on
 
 
@@ -64,18 +65,23 @@ class _ByAtom(Atomistic):
         return terms + ([motions.extent.axes, motions.extent.shifts] if motions else [])
 
 
+def _loop(problem: Problem) -> Loop:
+    return loop_for(problem, _JACOBIAN)(TrustRegion(), _JACOBIAN)
+
+
 def _begin(problem: Problem, goal: Goal) -> Any:
-    return _LOOP.init(problem, goal)
+    return _loop(problem).init(problem, goal)
 
 
-def _step(problem: Problem, goal: Goal, carry: Any) -> tuple[Any, Array, Array]:
-    carry = _LOOP.step(problem, goal, carry)
-    return carry, _LOOP.done(carry), problem.force_size(carry.force)
+def _step(problem: Problem, goal: Goal, carry: Any) -> tuple[Any, Progress, Array]:
+    loop = _loop(problem)
+    carry = loop.step(problem, goal, carry)
+    return carry, loop.progress(problem, carry), loop.done(carry)
 
 
 def _conclude(problem: Problem, goal: Goal, carry: Any) -> Any:
-    arrival = _LOOP.result(problem, goal, carry)
-    verdict = judge(problem, _LOOP.jacobian, arrival.end, goal.index, goal.tol)
+    arrival = _loop(problem).result(problem, goal, carry)
+    verdict = judge(problem, _JACOBIAN, arrival.end, goal.index, goal.tol)
     return concluded(arrival, verdict, goal.index, len(goal.x0))
 
 
@@ -199,22 +205,23 @@ class SaddleOptimizer:
         problem, goal = self._prepared(tol)
         carry, done, at = run_eagerly(_begin, problem, goal), False, None
         while not done:
-            carry, done, force = run_eagerly(_step, problem, goal, carry)
-            if self._is_new(carry, at):
-                stepped, at = at is not None, carry.base
-                self.nsteps += stepped
+            carry, now, done = run_eagerly(_step, problem, goal, carry)
+            if self._is_new(now.x, at):
+                stepped, at = at is not None, now.x
+                self.nsteps = self.nsteps + stepped
                 if watched:
                     self._system.revisit(at)
-                left = self._arrive(carry, float(force), float(tol))
+                left = self._arrive(now, float(tol))
                 if watched and (stepped or not resumed):
                     yield False
                     if not left.holds(self.atoms, ask=not over_budget(self._system)):
                         return False
                     self._system.structure.template = self._inner.copy()  # for `info` and so on
-            if self.nsteps >= last and carry.dx.any() and not done:
+            if self.nsteps >= last and now.moving and not done:
                 self._log.write("The steps ran out. Run again to go on.")
                 break
         else:
+            self._keep(now)
             self._finish(problem, goal, carry)
         if at is not None:
             self._system.revisit(at)
@@ -247,42 +254,40 @@ class SaddleOptimizer:
         limits = tol, _ENDLESS, _ENDLESS
         return problem, Goal(x, np.int32(self.order), frame, radius, yes, *limits, self._matrix)
 
-    def _is_new(self, carry: Any, last: np.ndarray | None) -> bool:
-        known = self._system.structure.results(carry.base) is not None
-        return known and (last is None or not np.array_equal(carry.base, last))
+    def _is_new(self, x: Any, last: np.ndarray | None) -> bool:
+        known = self._system.structure.results(x) is not None
+        return known and (last is None or not np.array_equal(x, last))
 
     def _results(self, x: np.ndarray) -> dict:
         results = self._system.structure.results(x)
         assert results is not None
         return results
 
-    def _arrive(self, carry: Any, force: float, fmax: float) -> Snapshot:
+    def _arrive(self, now: Progress, fmax: float) -> Snapshot:
         """Move the atoms, and tell the files and the observers. Returns what those were shown."""
-        results = self._results(carry.base)
-        structure, x = self._system.structure, carry.base.reshape(-1, 3)
+        results = self._results(now.x)
+        structure, x = self._system.structure, now.x.reshape(-1, 3)
         for atoms in self._inner, structure.template:
             structure.place(atoms, x)
         inform(self.atoms)
-        self._keep(carry)
+        self._keep(now)
         left = Snapshot(self.atoms, results, fmax)
         if self.nsteps == self._reported:
             return left
         self._reported = self.nsteps
-        self._log.step(self.nsteps, structure.energy(x), force, self._calls)
+        self._log.step(self.nsteps, structure.energy(x), float(now.force), self._calls)
         self._frames.write(self._inner, results)
         for call, interval in self._observers:
             if self.nsteps % interval == 0 if interval > 0 else self.nsteps == -interval:
                 call()
         return left
 
-    def _keep(self, carry: Any) -> None:
-        matrix = carry.modes.quasi_newton.model.matrix
-        if np.isfinite(matrix).all():
-            self._matrix, self._radius = matrix, float(carry.state.radius)
+    def _keep(self, now: Progress) -> None:
+        if np.isfinite(now.matrix).all():
+            self._matrix, self._radius = now.matrix, float(now.radius)
         self._restart.save(self._system.structure, self._matrix, self._radius or 0, self.nsteps)
 
     def _finish(self, problem: Problem, goal: Goal, carry: Any) -> None:
-        self._keep(carry)
         outcome = run_eagerly(_conclude, problem, goal, carry)
         with float64_if(True):
             traits = Traits.of(self._system, float, tol=True)

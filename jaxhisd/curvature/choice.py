@@ -51,7 +51,8 @@ def for_search(
     """
     block = index + GUARDS + 2  # the first stable mode, and one that shows where they end
     spares = traced * _TRACED_SPARES + (0 if problem.system.is_gradient else 2 * FIELD_SPARES)
-    if solves and isinstance(model := with_fewest_calls(problem, block, dense), QuasiNewton):
+    if solves and isinstance(with_fewest_calls(problem, block, dense), QuasiNewton):
+        model = QuasiNewton(lowest_only=problem.system.has_model)
         return model, model
     if dense is None and DENSE_SHARE * index > problem.layout.size:
         dense = True

@@ -14,14 +14,16 @@ from jaxhisd.arrays import xp
 from jaxhisd.curvature.split import SIGMAS
 from jaxhisd.linalg.eigen import Modes
 from jaxhisd.linalg.vectors import dot, eps, norm, tiny
+from jaxhisd.problem.chart import Charted
 from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
 
-_LONGEST = 0.25  # of the length, for a one-sided difference
+LONGEST = 0.25  # of the length, for a one-sided difference
+_BOND, _BIAS = 5, 0.1  # the shortest bond, in lengths; the part of an eigenvalue that it may add
 _COARSE = 5e-3  # of the length: steps above this are as long as they are because of real noise
-_PAST = 2.5  # Newton steps, so that the test lands well beyond the zero
+PAST = 2.5  # Newton steps, so that the test lands well beyond the zero
 _SHORTER = 3  # the test's step, or the first long one, is this much shorter than the other
-_LINEAR = 0.3  # the force's change may miss its prediction by this part
+LINEAR = 0.3  # the force's change may miss its prediction by this part
 _ALIKE = 0.6  # two slopes of one mode may differ by this part; a triple root's do by 8/9
 _STIFFER = 4  # a mode this much stiffer than another follows it along a curved valley
 _REPEATS = 4  # of the longest step, which halve its error
@@ -59,6 +61,11 @@ def is_coarse(here: Local) -> Array:
     return shortest_step(here) > _COARSE * here.problem.scales.length
 
 
+def is_lengthened(here: Local) -> Array:
+    """Whether noise has made the steps much longer than the system's own."""
+    return shortest_step(here) > _SHORTER * here.problem.shortest_step
+
+
 def is_noisy(problem: Problem) -> bool:
     """The same for host code, wherever the search may be."""
     noise_length = 2 * problem.scales.relative_noise**0.5
@@ -70,8 +77,17 @@ def steps_along(here: Local, modes: Modes) -> Array:
     sizes, shortest = xp.abs(modes.values), shortest_step(here)
     typical = xp.sum(sizes * modes.valid) / xp.maximum(modes.count, 1)
     softness = xp.nan_to_num(typical / xp.maximum(sizes, typical * 1e-3), nan=1)
-    longest = _LONGEST * here.problem.scales.length
+    longest = longest_steps(here, sizes / xp.maximum(modes.scale, tiny(sizes)))
     return xp.maximum(xp.minimum(shortest * xp.sqrt(softness), longest), shortest)
+
+
+def longest_steps(here: Local, softness: Array) -> Array:
+    """For one-sided differences along modes whose eigenvalues are these parts of the largest."""
+    problem, length = here.problem, here.problem.scales.length
+    if isinstance(problem, Charted) or not problem.system.has_model:
+        return xp.full_like(softness, LONGEST * length)
+    # A straight step h turns a bond of length r, and its stretching adds h² / 2r² to the softness.
+    return length * xp.minimum(_BOND * xp.sqrt(2 * _BIAS * softness), LONGEST)
 
 
 def force_at(here: Local, step: Array) -> Array:
@@ -129,8 +145,14 @@ def measure_hessian(
         return is_coarse(here) & _doubtful(here, carry[0]).any() & (carry[2] < _ROUNDS)
 
     measured, calls, _ = xp.while_loop(wanted, again, (measured, calls + 1, xp.int32(0)))
-    signed = xp.abs(measured.modes.values) > measured.modes.errors
+    signed = _has_sign(here, measured.modes)
     return measured._replace(seen=xp.where(signed, measured.seen, 0)), calls
+
+
+def _has_sign(here: Local, modes: Modes) -> Array:
+    """Over the long steps that noise calls for, a molecule's stiff bonds bias its soft modes."""
+    biased = is_lengthened(here) & here.problem.system.is_molecule
+    return xp.abs(modes.values) > xp.where(biased, 2, 1) * modes.errors
 
 
 def _toward_zero(here: Local, modes: Modes) -> Array:
@@ -150,7 +172,7 @@ def _combined(
     variances = share * (old.modes.errors[:, None] / top) ** 2
     errors = top * xp.sqrt(2 * xp.sum(dot(shares, variances) * shares, axis=1))
     errors = errors + SIGMAS * eps(basis) * modes.scale  # the eigensolver's own
-    linear = dot(shares, (old.seen > 0).astype(basis.dtype)) > 1 - _LINEAR
+    linear = dot(shares, (old.seen > 0).astype(basis.dtype)) > 1 - LINEAR
     return MeasuredHessian(modes._replace(errors=errors), linear * dot(shares, old.seen), old.noise)
 
 
@@ -158,13 +180,13 @@ def _tested(here: Local, measured: MeasuredHessian) -> Array:
     """One step along all modes at once, past the zero. Each must answer as its eigenvalue says."""
     modes, length = measured.modes, here.problem.scales.length
     sizes = xp.maximum(xp.abs(modes.values), modes.errors)
-    past = _PAST * xp.abs(dot(modes.basis, here.force)) / sizes
-    past = xp.where(xp.all((past < _LONGEST * length) | ~modes.valid), past, 0)
+    past = PAST * xp.abs(dot(modes.basis, here.force)) / sizes
+    past = xp.where(xp.all((past < LONGEST * length) | ~modes.valid), past, 0)
     radii = xp.maximum(past, measured.seen / _SHORTER) * modes.valid
     step = _toward_zero(here, modes) * radii
     change = dot(modes.basis, here.force - force_at(here, dot(step, modes.basis)))
     # A long step along a soft mode strains the stiff ones, in proportion to their stiffness.
-    allowed = sizes * (_LINEAR * radii + xp.sum(radii**2) / length)
+    allowed = sizes * (LINEAR * radii + xp.sum(radii**2) / length)
     allowed = allowed + SIGMAS * 2**0.5 * measured.noise + modes.errors * radii
     linear = xp.abs(change - modes.values * step) <= allowed
     return linear * xp.maximum(radii, measured.seen)
@@ -173,7 +195,7 @@ def _tested(here: Local, measured: MeasuredHessian) -> Array:
 def _doubtful(here: Local, measured: MeasuredHessian) -> Array:
     """The modes that a longer step may yet settle."""
     modes, length = measured.modes, here.problem.scales.length
-    unsigned = (xp.abs(modes.values) <= modes.errors) | (measured.seen == 0)
+    unsigned = ~_has_sign(here, modes) | (measured.seen == 0)
     improvable = modes.errors > _error_over(length, measured.noise) * 1.5 / _REPEATS**0.5
     return modes.valid & unsigned & improvable
 
@@ -211,7 +233,8 @@ def _sharpened(
 
 def _along_valley(here: Local, measured: MeasuredHessian, i: Array, start: _Look) -> _Look:
     """A straight step along a torsion stretches bonds, and so feels stiffer than the mode is."""
-    modes, length = measured.modes, here.problem.scales.length
+    modes = measured.modes
+    length = here.problem.scales.length / here.problem.magnification(modes.basis[i])
     sizes, own = xp.abs(modes.values), xp.arange(len(modes.values)) == i
     stiff = modes.valid & (sizes > _STIFFER * xp.maximum(sizes[i], modes.errors[i]))
     force, probing = dot(modes.basis, here.force), here.problem.probing()

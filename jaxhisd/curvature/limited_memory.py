@@ -60,7 +60,9 @@ class LimitedMemory(Products):
         recent = xp.zeros((_RECENT, len(x)), x.dtype)
         model = _Model(x, xp.zeros_like(x), stiffness, recent, count, zero + xp.inf)
         reach = _REACH * problem.scales.length
-        quasi_newton = QuasiNewtonState(model, no, no, zero, zero, zero, zero, zero, reach, count)
+        quasi_newton = QuasiNewtonState(
+            model, no, no, no, zero, zero, zero, zero, zero, reach, count
+        )
         basis = xp.with_rows(xp.zeros((self.rows, len(x)), x.dtype), 0, guess)
         return Modes.blank(basis, True, None)._replace(quasi_newton=quasi_newton)
 

@@ -28,6 +28,7 @@ class QuasiNewtonState(NamedTuple):
     model: Any
     asked: Array  # set by a search, to have the next point's modes measured
     checked: Array  # whether these have been, close by
+    partial: Array  # if so, whether those beyond the first stable one are known only to be stable
     seen: Array  # if so, how far the force follows each mode; 0 where that is in doubt
     scatter: Array  # if so, the error in one component of a force, with the bending over a step
     noise: Array  # the noise alone, as it was at the start

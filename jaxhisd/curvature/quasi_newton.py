@@ -2,17 +2,19 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 from jax import Array
 
 from jaxhisd.arrays import xp
-from jaxhisd.curvature import differences
+from jaxhisd.curvature import davidson, differences
 from jaxhisd.curvature.dense import Dense
 from jaxhisd.curvature.differences import force_noise, steps_along
 from jaxhisd.curvature.protocol import QuasiNewtonState, with_state
 from jaxhisd.curvature.split import SIGMAS
 from jaxhisd.linalg.eigen import Modes, decompose_graded, decompose_sorted
-from jaxhisd.linalg.updates import broyden, fitted, probe_lowest, ts_bfgs
+from jaxhisd.linalg.updates import broyden, fitted, probe_lowest, rescaled, ts_bfgs
 from jaxhisd.linalg.vectors import dot, norm, tiny, unit
+from jaxhisd.problem.chart import Charted
 from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
 
@@ -31,20 +33,27 @@ class _Model(NamedTuple):
     x: Array  # where it was last corrected, and the force there
     force: Array
     age: Array  # points since it was last probed; 0 before the first point
+    guess: Array | None = None  # a molecule's own at x, whose changes the matrix follows
 
 
 class QuasiNewton(Dense):
     """The modes to climb are probed at the start, and whenever the model has lost one.
 
-    For a verdict the whole matrix is measured, so no index rests on the model.
+    For a verdict the matrix is measured, so no index rests on the model. With `lowest_only`, that
+    goes no further than the index needs.
     """
+
+    lowest_only: bool = eqx.field(static=True, default=False)
 
     def blank(self, problem: Problem, x: Array, guess: Array) -> Modes:
         modes, none, no = super().blank(problem, x, guess), xp.zeros_like(x), xp.array(False)
         reach = _GUIDED * problem.scales.length if problem.system.has_model else xp.inf
-        model = _Model(modes.basis, x, none, xp.int32(0))
+        own = modes.basis if isinstance(problem, Charted) else None
+        model = _Model(modes.basis, x, none, xp.int32(0), own)
         zero, calls = none[0], xp.int32(0)
-        state = QuasiNewtonState(model, no, no, none, zero, zero, zero, none, zero + reach, calls)
+        state = QuasiNewtonState(
+            model, no, no, no, none, zero, zero, zero, none, zero + reach, calls
+        )
         return modes._replace(basis=xp.with_rows(modes.basis, 0, guess), quasi_newton=state)
 
     def recalling(self, blank: Modes, matrix: Array) -> Modes:
@@ -60,8 +69,11 @@ class QuasiNewton(Dense):
         nearby = xp.all(moved <= xp.maximum(steps_along(here, last), state.seen / 2))
         # A measured matrix learns nothing, so it is given up if its steps make matters worse.
         helping = norm(here.force) <= 2 * norm(state.model.force) + norm(state.faint)
-        holds = state.checked & nearby & helping
-        modes = xp.cond(holds, lambda: last, lambda: self._renewed(here, last, index, exact))
+        # One that was measured in part may be so rough that its steps go to and fro for ever.
+        vain = (state.model.age > _EVERY) & (norm(here.force) > norm(state.model.force))
+        holds = state.checked & nearby & helping & ~(state.partial & vain & (not exact))
+        held = with_state(last, model=state.model._replace(age=state.model.age + state.partial))
+        modes = xp.cond(holds, lambda: held, lambda: self._renewed(here, last, index, exact))
         if not exact:
             return modes, xp.int32(0)
         # Where the steps are tiny, a doubt means a singular point, which wants exact slopes.
@@ -80,6 +92,10 @@ class QuasiNewton(Dense):
             lambda: _corrected(here, last),
         )
         last = with_state(last, reach=reach)
+        if old.guess is not None:
+            guess = here.problem.guess_hessian(here.x)
+            matrix = xp.cond(first, lambda: matrix, lambda: rescaled(matrix, old.guess, guess))
+            last = with_state(last, model=old._replace(guess=guess))
         modes = self._modelled(here, last, matrix, old.age + 1)
         waited = old.age >= _EVERY
         if exact:
@@ -109,9 +125,10 @@ class QuasiNewton(Dense):
         noise = force_noise(here, modes)
         return with_state(
             modes._replace(quasi_newton=last.quasi_newton),
-            model=_Model(matrix, here.x, here.force, xp.int32(age)),
+            model=_moved(last, here, matrix, age),
             asked=xp.array(False),
             checked=xp.array(False),
+            partial=xp.array(False),
             noise=noise,
             doubt=xp.maximum(noise, here.problem.system.suspected_noise),
             faint=_NEAR * modes.term_size * steps_along(here, modes) + SIGMAS * noise,
@@ -156,20 +173,36 @@ class QuasiNewton(Dense):
         return _having_spent(modes, calls, checked=xp.array(True))
 
     def _checked(self, here: Local, model: Modes) -> Modes:
-        """An energy's whole matrix, with its errors."""
-        (modes, seen, scatter), calls = differences.measure_hessian(
-            here, model, lambda matrix: self._modelled(here, model, matrix, 1)
-        )
-        return _having_spent(modes, calls, checked=xp.array(True), seen=seen, scatter=scatter)
+        """An energy's matrix, with its errors."""
+
+        def decomposed(matrix: Array) -> Modes:
+            return self._modelled(here, model, matrix, 1)
+
+        measured, spent = None, xp.int32(0)
+        if self.lowest_only and xp.eager:
+            measured, spent = davidson.measure_lowest(here, model, decomposed)
+        partial = xp.array(measured is not None)
+        if measured is None:
+            measured, calls = differences.measure_hessian(here, model, decomposed)
+            spent = spent + calls
+        modes, seen, scatter = measured
+        # A search gives up below the suspected noise, so a verdict must not ask for less.
+        scatter = xp.maximum(scatter, here.problem.system.suspected_noise / 2)
+        known = {"checked": xp.array(True), "partial": partial, "seen": seen, "scatter": scatter}
+        return _having_spent(modes, spent, **known)
 
     def _centrally(self, here: Local, last: Modes, unseen: Array) -> tuple[Modes, Array]:
         """Two calls for each unknown. With `unseen`, the verdict is left to look for itself."""
         none = xp.zeros_like(here.x)
         modes, products = super().lowest_modes(here, last._replace(errors=none), xp.int32(0), True)
-        model = _Model(modes.memory.matrix, here.x, here.force, xp.int32(1))
+        model = _moved(last, here, modes.memory.matrix, 1)
         seen, scatter = ~unseen * last.quasi_newton.seen, ~unseen * last.quasi_newton.scatter
         modes = modes._replace(quasi_newton=last.quasi_newton)
         return with_state(modes, model=model, seen=seen, scatter=scatter, faint=none), products
+
+
+def _moved(last: Modes, here: Local, matrix: Array, age: Array | int) -> _Model:
+    return _Model(matrix, here.x, here.force, xp.int32(age), last.quasi_newton.model.guess)
 
 
 def _having_spent(modes: Modes, calls: Array, **known: Array) -> Modes:
@@ -179,15 +212,14 @@ def _having_spent(modes: Modes, calls: Array, **known: Array) -> Modes:
 def _first_guess(here: Local) -> Array:
     problem, identity = here.problem, xp.eye(len(here.x), dtype=here.x.dtype)
     if problem.system.has_model:
-        guess = problem.system.guess_hessian(problem.layout, problem.to_user(here.x))
-        return problem.to_user(problem.to_user(guess).T)
+        return problem.guess_hessian(here.x)
     stiffness = problem.scales.stiffness
     return xp.where(stiffness > 0, stiffness, 1) * identity
 
 
 def _corrected(here: Local, last: Modes) -> tuple[Array, Array]:
     """The model after a step. The part of a surprise that may be noise teaches it nothing."""
-    matrix, x, force, age = last.quasi_newton.model
+    matrix, x, force, age, _ = last.quasi_newton.model
     step = here.project(here.x - x) * (age > 0)
     expected = dot(last.basis, dot(matrix, step)) * last.valid
     miss = dot(last.basis, here.project(force - here.force)) * last.valid - expected
@@ -197,7 +229,8 @@ def _corrected(here: Local, last: Modes) -> tuple[Array, Array]:
         # Where the force changed less than expected, the modes not yet met are likely softer too.
         weights = xp.rsqrt(xp.abs(last.values) + _SOFT * last.scale + tiny(x))
         ratio = norm(weights * (expected + miss)) / norm(weights * expected)
-        size = xp.clip(ratio, 1 / 2, 2) ** _SIZING
+        # A system's own guess has the stiff modes right, which surprises would only inflate.
+        size = xp.clip(ratio, 1 / 2, 1 if here.problem.system.has_model else 2) ** _SIZING
         sized = last._replace(values=size * last.values, scale=size * last.scale)
         rest = dot(miss + (1 - size) * expected, last.basis) / norm(step)
         new = ts_bfgs(size * matrix, sized, unit(step), rest, step[None][:0])

@@ -45,7 +45,7 @@ def _on_cycles(matrix: Array) -> Array:
     return xp.diagonal(xp.fori_loop(0, len(matrix).bit_length(), doubled, links)) > 0
 
 
-def of_block(matrix: Array, unused: Array, residuals: Array) -> Conditioning:
+def of_block(matrix: Any, unused: Any, residuals: Any) -> Conditioning:
     """For a matrix in the basis of some modes, whose residuals have these lengths."""
     # A residual may move an eigenvalue so far that only a slighter change shows its sensitivity.
     slight = ROUNDINGS * eps(matrix) * xp.max(xp.abs(matrix))

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+import scipy.linalg
 from jax import Array
 
 from jaxhisd.arrays import xp
@@ -102,3 +104,10 @@ def fitted(matrix: Array, modes: Modes, probes: Probes) -> Array:
         return ts_bfgs(matrix, modes, v, probes.images[i] - dot(matrix, v), earlier)
 
     return xp.fori_loop(0, probes.count, correct, matrix)
+
+
+def rescaled(matrix: Array, old: Array, new: Array) -> Array:
+    """S matrix Sᵀ, for the least change S that takes the positive definite `old` to `new`."""
+    ratios, modes = scipy.linalg.eigh(new, old)
+    change = old @ (modes * np.sqrt(ratios)) @ modes.T
+    return change @ matrix @ change.T

@@ -94,6 +94,19 @@ def peaks(rows: np.ndarray, force: np.ndarray) -> list[Peak]:
     return [peak for _, peak in sorted(found, key=lambda pair: -pair[0])]
 
 
+def summits(path: np.ndarray, energy: np.ndarray) -> list[Peak]:
+    """The same from energies, which are known at evenly spaced rows of a finer path."""
+    from scipy.interpolate import CubicSpline
+
+    places, known = np.linspace(0, len(path) - 1, len(energy)), np.isfinite(energy)
+    heights = CubicSpline(places[known], energy[known], bc_type="clamped")(range(len(path)))
+    inner = heights[1:-1]
+    tops = (inner >= heights[:-2]) & (inner > heights[2:]) | (inner == inner.max())
+    tangents, spacing = _units(np.gradient(path, axis=0)), places[1] * _spacing(path)
+    rows = sorted(1 + np.flatnonzero(tops), key=lambda row: -heights[row])
+    return [Peak(path[row], tangents[row], spacing) for row in rows]
+
+
 def _secant_rate(moved: np.ndarray, change: np.ndarray, tangents: np.ndarray) -> np.ndarray:
     """NaN where the last step says nothing of the curvature across the string."""
     moved, change = (v - _dots(v, tangents) * tangents for v in (moved, change))

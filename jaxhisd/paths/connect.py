@@ -193,22 +193,24 @@ class _Quest:
         chain = self._laid(steps, linker.network.freedom)
         gaps = [step for step, _ in steps if isinstance(step[0], Gap)]
         if gaps:
-            return chain.finished(
-                False, f"{_missing(gaps, linker.network)} {cut_short or _FRUITLESS}"
-            )
+            reason = cut_short or f"{_loose_ends(linker.network)}{_FRUITLESS}"
+            return chain.finished(False, f"{_missing(gaps)} {reason}")
         return chain.finished(True, _found(len(steps), header))
 
 
-def _missing(gaps: list[Step], network: Network) -> str:
+def _missing(gaps: list[Step]) -> str:
     pairs = [way.ends[:: -1 if backward else 1] for way, backward in gaps]
     names = ", nor ".join(f"{first.record.id} and {last.record.id}" for first, last in pairs)
+    return f"No saddle is known to link the minima {names}."
+
+
+def _loose_ends(network: Network) -> str:
     unlinked = sorted({link.record.id for link in network.links if not link.ends})
     loose = ", ".join(map(str, unlinked[:_NAMED]))
-    descents = (
-        f" A descent from the saddle(s) {loose} has reached no minimum: it may run off, or into a "
-        "region where the system is undefined."
+    return (
+        f"A descent from the saddle(s) {loose} has reached no minimum: it may run off, or into a "
+        "region where the system is undefined. "
     ) * bool(loose)
-    return f"No saddle is known to link the minima {names}.{descents}"
 
 
 def _found(saddles: int, header: Header) -> str:

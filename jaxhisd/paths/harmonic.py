@@ -99,7 +99,7 @@ def harmonic(problem: Problem, x: np.ndarray, name: str) -> Harmonic:
         least = _CENTRAL * problem.system.shortest_step
         problem = problem.with_scales(spacing=np.maximum(problem.scales.spacing, least))
     values, count, energy, distance = jax.device_get(execute(_harmonic, problem, measured.x))
-    if np.isnan(values[:count]).any():
+    if not np.isfinite(values[:count]).all():
         raise_failure(problem.system)
         raise ValueError(f"The force is not defined on all sides of {name}; give a smooth point.")
     values, motions = values[:count], problem.dimension - int(count)

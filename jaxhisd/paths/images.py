@@ -5,6 +5,7 @@ import numpy as np
 from jaxhisd.landscape.identity.alignment import TIE, Aligner
 from jaxhisd.landscape.running.profiles import profile
 from jaxhisd.landscape.storage.records import Record
+from jaxhisd.paths.geodesic import PairDistances
 from jaxhisd.problem.symmetries.group import Freedom
 
 
@@ -19,6 +20,11 @@ class CheckedAligner(Aligner):
         if not self._problem.system.has_model:
             return image
         rigid = self.nearest(x, target, Freedom.RIGID)
+        if self._problem.system.is_molecule:
+            # The nearest atoms in space may be those for which more bonds have to break.
+            distances = PairDistances(self._problem.system, target)
+            kept, exchanged = distances.lengths(np.array([rigid, target, image]) - target)
+            image = rigid if kept < (1 - TIE) * exchanged else image
         return image if self._tied(image, rigid) or self.energy_at(record, image)[1] else rigid
 
     def energy_at(self, record: Record, x: np.ndarray) -> tuple[float, bool]:

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxhisd.landscape.running import departures
 from jaxhisd.landscape.running.departures import Departure
+from jaxhisd.landscape.running.profiles import profile
 from jaxhisd.landscape.running.thrift import sane
 from jaxhisd.landscape.storage.records import Record
 from jaxhisd.parallel.deadline import OutOfTime
-from jaxhisd.paths import band
+from jaxhisd.paths import band, geodesic
 from jaxhisd.paths.allowance import Allowance
 from jaxhisd.paths.choosing import Gap, Step, likeliest_route, lowest_route, parts
 from jaxhisd.paths.network import Link, Network, Node
@@ -21,6 +22,7 @@ from jaxhisd.search.method import Goal
 _NUDGE, _DETOUR = 0.02, 0.5  # of a gap: the first string's bow breaks a symmetry; later ones vary
 _ROUGH = 0.1  # the part of a bow that is along no known mode
 _SPACING_STEPS = 100
+_SAMPLED = 3  # rows of a geodesic, for each image that takes calls
 _PEAK_STEPS = 300
 _NEIGHBOURS = 2  # in other parts of the graph, with which a new minimum may be linked
 _RESTLESS = 4  # sweeps of one minimum that count as much as the whole barrier's height
@@ -162,20 +164,35 @@ class Linker:
         few = len(self._gaps) < self.allowance.peaks**2
         return few or self.network.aligner.distance(x, y) < gap.width
 
-    def _from_string(self, gap: Gap) -> list[Departure]:
+    def _peaks(self, gap: Gap) -> list[band.Peak]:
+        """Those of a new string across the gap, which counts as a try."""
         problem, kernels, allowance = self.ledger.problem, self.ledger.kernels, self.allowance
         first, last = gap.shores
         size = _NUDGE if gap.tries < 2 else departures.log_uniform(self._rng, _NUDGE, _DETOUR)
-        rows = band.straight(first, last, size * gap.width * self._bow(gap), allowance.images)
-        if problem.system.on_host and (
-            apart := pair_forces(problem, first, last, allowance.images)
-        ):
-            rows = band.relaxed(rows, apart, _SPACING_STEPS)[0]
+        bend = size * gap.width * self._bow(gap)
         gap.tries += 1
+        if problem.system.is_molecule:
+            path = geodesic.shortened(problem, band.straight(first, last, bend, geodesic.NODES))
+            rows = path[::_SAMPLED]
+            if gap.tries == 1:  # a geodesic is so good a guess that it is first tried as it is
+                before, after = (end.record.energy for end in gap.ends)
+                return band.summits(path, np.r_[before, profile(problem, rows[1:-1]).energy, after])
+        else:
+            rows = band.straight(first, last, bend, allowance.images)
+            if problem.system.on_host and (
+                apart := pair_forces(problem, first, last, allowance.images)
+            ):
+                rows = band.relaxed(rows, apart, _SPACING_STEPS)[0]
         steps = allowance.steps * min(gap.tries, _MOST_TRIES) ** (1 + problem.system.on_host)
+        if problem.system.has_model and gap.tries == 1:  # a search is cheaper than a second look
+            steps = 0
         string = band.relaxed(rows, band.forces_of(problem), steps, lambda: not kernels.is_late)
+        return band.peaks(*string)
+
+    def _from_string(self, gap: Gap) -> list[Departure]:
+        problem = self.ledger.problem
         searches = []
-        for peak in band.peaks(*string)[: allowance.peaks]:
+        for peak in self._peaks(gap)[: self.allowance.peaks]:
             radius = min(peak.spacing, float(problem.scales.length)) / 2
             # Where the string is a poor guide, the lowest mode may be a better one.
             frame = peak.tangent[None][: gap.tries % 2]

@@ -41,11 +41,9 @@ class Local:
         return orthonormalise(unit(other.from_user(self.problem.to_user(self.zero_modes))), 0)
 
     def vanishing_motions(self, distance: Array) -> Array | int:
-        """How many motions of the symmetry may cease within `distance`, as a chain straightens."""
         if self.zero_modes is None:
             return 0
-        spans = xp.sum(self.zero_modes * xp.stack(self.problem.generators(self.x)), axis=1)
-        return xp.sum((spans > 0) & (spans < xp.minimum(0.3 * spans.max(), 3 * distance)))
+        return self.problem.vanishing_motions(self.x, self.zero_modes, distance)
 
     @property
     def finite(self) -> Array:

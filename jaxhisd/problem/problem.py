@@ -114,6 +114,20 @@ class Problem(Module):
     def energy(self, x: Array) -> Array:
         return self.system.energy(self.layout, self.to_user(x), self.args)
 
+    @property
+    def unlisted_stiffness(self) -> float:
+        """A scale for the eigenvalues of atoms, whose verdict may leave out all the stiff ones."""
+        return float(self.scales.stiffness) if self.system.has_model else 0.0
+
+    def magnification(self, v: Array) -> Array | float:
+        """How many times further than its length says a step along v moves the state, if at all."""
+        return 1.0
+
+    def guess_hessian(self, x: Array) -> Array:
+        """For a system that `has_model`."""
+        guess = self.system.guess_hessian(self.layout, self.to_user(x))
+        return self.to_user(self.to_user(guess).T)
+
     def level(self, x: Array) -> Array:
         """The energy beside x on the space. Its gradient is the force, so a black box has one."""
         energy = jax.custom_jvp(lambda x: self.energy(self.retract(x)))
@@ -311,6 +325,11 @@ class Problem(Module):
         bend = xp.maximum(self.scales.relative_noise**0.3 * sizes, _STRAIGHT * self.shortest_step)
         order = xp.argsort(-norm(xp.stop_gradient(rows)))
         return orthonormalise(rows[order], xp.maximum(floors, bend)[order])[xp.argsort(order)]
+
+    def vanishing_motions(self, x: Array, zero_modes: Array, distance: Array) -> Array:
+        """How many motions of the symmetry may cease within `distance`, as a chain straightens."""
+        spans = xp.sum(zero_modes * xp.stack(self.generators(x)), axis=1)
+        return xp.sum((spans > 0) & (spans < xp.minimum(0.3 * spans.max(), 3 * distance)))
 
     def projector(self, x: Array, frozen: Array | None) -> Callable[[Array], Array]:
         """Onto the directions that count: tangent, and along none of the `frozen` rows."""

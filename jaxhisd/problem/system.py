@@ -163,6 +163,17 @@ class System(Module):
         """With `has_model`: a positive definite matrix that takes no call."""
         raise NotImplementedError
 
+    @property
+    def is_molecule(self) -> bool:
+        """Whether it offers `fragments` and `molecule`, from which a chart is made."""
+        return False
+
+    def fragments(self, x: np.ndarray, last: np.ndarray | None = None) -> np.ndarray:
+        raise NotImplementedError
+
+    def molecule(self, x: np.ndarray, fragments: np.ndarray) -> Any:
+        raise NotImplementedError
+
     def audited(self) -> "System":
         """With `has_model`: the system less those continuous motions that its force breaks."""
         return self

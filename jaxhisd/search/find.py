@@ -42,6 +42,7 @@ from jaxhisd.search.bounds import Bounds
 from jaxhisd.search.classify import enlarged, reported
 from jaxhisd.search.derivative import attach
 from jaxhisd.search.fixed import FixedStep
+from jaxhisd.search.internal import loop_for
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal, Method
 from jaxhisd.search.optimiser import Optimiser
@@ -272,7 +273,8 @@ def _request(
     restarts = room and method.max_restarts and method.uses_modes
     held = stepping.tracked or size
     opening = min(room + MORE_MODES, held, problem.dimension) if restarts else 0
-    loop = Loop(method, stepping, kept, opening)
+    kind = loop_for(problem, stepping) if type(method) is TrustRegion and not traced else Loop
+    loop = kind(method, stepping, kept, opening)
     if is_users(method) or isinstance(method, Optimiser):
         loop = dataclasses.replace(loop, version=_version(problem, loop, x, room))
     steps = limit.astype(np.int32) if is_traced(limit) else np.asarray(limit, np.int32)

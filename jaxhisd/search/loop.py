@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxhisd.arrays import Module, xp
 from jaxhisd.curvature.protocol import Jacobian, with_state
-from jaxhisd.curvature.split import Split, precision
+from jaxhisd.curvature.split import SIGMAS, Split, precision
 from jaxhisd.dynamics.equations import Dynamics
-from jaxhisd.linalg.vectors import eps, norm
+from jaxhisd.linalg.vectors import dot, eps, norm
 from jaxhisd.parallel.deadline import is_past
 from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
@@ -43,6 +43,16 @@ class Arrival(NamedTuple):
     reach: Array  # the longest of the first few steps
     opening: tuple[Array, Array]  # the lowest modes at the start, and Newton's step along each
     path: Array | None
+
+
+class Progress(NamedTuple):
+    """Where a quasi-Newton search stands between two steps."""
+
+    x: Any
+    force: Array  # its size, as `tol` bounds it
+    matrix: Any
+    radius: Array
+    moving: Array  # whether it has another step to take
 
 
 class _Carry(NamedTuple):
@@ -160,7 +170,7 @@ class Loop(Module):
         status, history = stopping.decide(
             here, newton, goal, estimate, move, carry.history, can_restart
         )
-        carry = self._with_check(carry._replace(status=status, history=history))
+        carry = self._with_check(carry._replace(status=status, history=history), here.force)
         # The last Newton step is free accuracy, unless the user has named the force to stop at.
         polish = (carry.status == Status.SUCCESS) & (goal.tol == 0) & (steps < goal.max_steps)
         moves = (status == RUNNING) | polish & ~first
@@ -174,7 +184,7 @@ class Loop(Module):
             state=state,
             counts=counts._replace(steps=steps + moves),
             reach=xp.where(steps < _OPENING_STEPS, xp.fmax(carry.reach, moved), carry.reach),
-            path=_with_step(carry.path, steps, x),
+            path=with_step(carry.path, steps, x),
         )
 
     def _with_modes(
@@ -191,17 +201,21 @@ class Loop(Module):
         opening, counts = xp.choose(first, opening, carry.opening), carry.counts.plus(0, products)
         return newton, carry._replace(modes=modes, opening=opening, counts=counts)
 
-    def _with_check(self, carry: _Carry) -> _Carry:
+    def _with_check(self, carry: _Carry, force: Array) -> _Carry:
         """A quasi-Newton Hessian may be wrong, so before a search ends it is measured there."""
         state = carry.modes and carry.modes.quasi_newton
         if not state:
             return carry
         ending = (carry.status == Status.STALLED) | (carry.status == Status.SUCCESS) & self.checks
-        asked = ending & ~state.checked & (carry.checks < self.most_checks)
-        idle = xp.where(asked, carry.counts.steps // 8, carry.history.idle)
+        # One that was measured in part may stall above the noise, and must then learn again.
+        unsettled = xp.any(xp.abs(dot(carry.modes.basis, force)) > 2 * SIGMAS * state.scatter)
+        dropped = (carry.status == Status.STALLED) & state.partial & unsettled
+        goes_on = (ending & ~state.checked | dropped) & (carry.checks < self.most_checks)
+        asked, checked = goes_on & ~dropped, state.checked & ~goes_on
+        idle = xp.where(goes_on, carry.counts.steps // 8, carry.history.idle)
         return carry._replace(
-            modes=with_state(carry.modes, asked=asked),
-            status=xp.where(asked, RUNNING, carry.status),
+            modes=with_state(carry.modes, asked=asked, checked=checked),
+            status=xp.where(goes_on, RUNNING, carry.status),
             history=carry.history._replace(idle=idle),
             checks=carry.checks + asked,
         )
@@ -217,10 +231,14 @@ class Loop(Module):
     def done(self, carry: _Carry) -> Array:
         return (carry.status != RUNNING) | is_past(self.deadline, carry.counts.gradients)
 
+    def progress(self, problem: Problem, carry: _Carry) -> Progress:
+        matrix, force = carry.modes.quasi_newton.model.matrix, problem.force_size(carry.force)
+        return Progress(carry.base, force, matrix, carry.state.radius, carry.dx.any())
+
     def result(self, problem: Problem, goal: Goal, carry: _Carry) -> Arrival:
         x = problem.retract(carry.base + xp.where(carry.fraction == 1, carry.dx, 0))
         guess = carry.modes.basis[: self.jacobian.tracked] if carry.modes else x[None][:0]
-        path = _with_step(carry.path, carry.counts.steps, x)
+        path = with_step(carry.path, carry.counts.steps, x)
         reach = xp.where(carry.reach > _ARRIVED * goal.radius, carry.reach, goal.radius)
         end, counts = End(problem.wrap(x), x - goal.x0, guess), carry.counts
         if state := carry.modes and carry.modes.quasi_newton:
@@ -230,7 +248,7 @@ class Loop(Module):
         return Arrival(end, status, counts, reach, carry.opening, path)
 
 
-def _with_step(path: Array | None, step: Array, x: Array) -> Array | None:
+def with_step(path: Array | None, step: Array, x: Array) -> Array | None:
     """Steps beyond the end of the path are not kept."""
     if path is None:
         return None

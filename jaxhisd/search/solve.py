@@ -153,7 +153,7 @@ def within_bounds(problem: Problem, bounds: Bounds | None, outcome: Outcome) -> 
 
 def concluded(arrival: Arrival, verdict: Verdict, index: Array, directions: int) -> Outcome:
     return Outcome(
-        end=arrival.end._replace(guess=arrival.end.guess[:0], known=None),
+        end=arrival.end._replace(guess=arrival.end.guess[:0], known=None, chart=None),
         status=final_status(verdict, arrival.status, index),
         verdict=trimmed(verdict, directions),
         counts=arrival.counts.plus(verdict.gradients, verdict.products),

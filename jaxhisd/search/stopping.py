@@ -89,8 +89,11 @@ def decide(
         slow = (move.last > NEAR * eps(x) * norm(x)) & (error > history.best / 2)
         stalled = stalled | _is_lost_in_noise(newton, goal, slow)
         # A measurement of the Hessian can show only a zero that is close by.
-        nearby = xp.max(xp.abs(newton.parts) / newton.sizes) <= _CHECKED * scales.length
-        staying = staying & nearby
+        # A force that is too faint to teach the model would only send the steps to and fro.
+        audible = xp.abs(newton.parts) - 2 * quasi_newton.doubt
+        nearby = xp.max(audible / newton.sizes) <= _CHECKED * scales.length
+        surplus = newton.jacobian.unstable(newton.modes, newton.modes.errors) > goal.index
+        staying = staying & nearby & ~(quasi_newton.checked & surplus & goal.leave)
         patience = patience + len(newton.sizes)  # it takes a step to meet each mode
 
     huge_force = eps(x) * norm(here.force) > scales.stiffness * scales.length

@@ -83,7 +83,10 @@ class TrustRegion(Method):
             waiting = (force - xp.abs(newton.parts)) / radius
             stiffness = xp.maximum(stiffness, waiting * (softest < _VANISHING * state.softest))
         # Modes that curve the wrong way, and more than a zero mode would at this force.
-        doubt = newton.floor + modes.errors + 4 * force / radius
+        bending = 4 * force / radius
+        if modes.quasi_newton:  # the verdict will go by a measured sign, however slight
+            bending = bending * ~modes.quasi_newton.checked
+        doubt = newton.floor + modes.errors + bending
         wrong = modes.valid & (-signs * modes.values.real > doubt)
 
         if newton.jacobian.impurity:

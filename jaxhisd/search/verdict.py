@@ -15,22 +15,26 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxhisd.arrays import xp
 from jaxhisd.curvature.axes import Axes, axes_of
 from jaxhisd.curvature.protocol import Jacobian
+from jaxhisd.curvature.quasi_newton import QuasiNewton
 from jaxhisd.curvature.split import SIGMAS, Split
 from jaxhisd.linalg.backend import first_of
 from jaxhisd.linalg.conditioning import hides_signs, is_isolated
 from jaxhisd.linalg.vectors import eps, norm
 from jaxhisd.measure.noise import SAMPLES, measure_noise
+from jaxhisd.problem.chart import Charted, has_chart
 from jaxhisd.problem.local import Local
 from jaxhisd.problem.problem import Problem
 from jaxhisd.search import probes
 from jaxhisd.search.status import Status
 
 _DRIFT = 4  # an eigenvalue that the point's uncertainty moves by a quarter of itself may be zero
+_RELAXED = 0.05  # eV/Å, in any coordinate of a molecule
 _SKEWED = 100  # times its singular value: an eigenvalue of a matrix that is far from normal
 _HELD = 0.01  # of an eigenvalue: what the last step to a zero beside a singularity may change
 _AUDIBLE = 1e-6  # of the stiffest force over the length: noise that can hide more than a zero mode
@@ -46,6 +50,13 @@ class End(NamedTuple):
     displacement: Any  # from the start
     guess: Any  # rows that resemble the lowest modes
     known: Any = None  # the modes of a model, which the verdict takes over
+    chart: Any = None  # of a molecule, if those are in its components
+
+    @property
+    def matrix(self) -> Any:
+        """The model's, in the coordinates of x."""
+        matrix = self.known.quasi_newton.model.matrix
+        return matrix if self.chart is None else self.chart.cartesian(matrix)
 
 
 class Verdict(NamedTuple):
@@ -112,6 +123,13 @@ def judge(
 
     A verdict that ends after the `deadline` may have been cut short, and says nothing.
     """
+    if end.known is None and _wants_chart(problem, jacobian, end.x):
+        end = end._replace(chart=Charted.at(problem, end.x).chart)
+    if end.chart is not None:
+        charted = Charted.of(problem, end.chart)
+        way = end.chart.components(end.displacement)
+        inner = End(end.chart.y, way, end.guess, end.known)
+        return _in_cartesian(charted, judge(charted, jacobian, inner, index, tol, lenient))
     here, blank = Local(problem, end.x, deadline), jacobian.blank(problem, end.x, end.guess)
     energy = problem.energy(end.x)  # while a calculator still stands at x
     modes, products = jacobian.lowest_modes(here, end.known or blank, index, True)
@@ -122,6 +140,7 @@ def judge(
     )
     axes = axes_of(split, noise)
     noisy = SIGMAS * xp.mean(noise) > _AUDIBLE * modes.scale * problem.scales.length
+    noisy = noisy & (xp.mean(noise) > problem.system.suspected_noise)  # as in a free rotor
     noise = noise + (modes.quasi_newton.noise if modes.quasi_newton else 0)
 
     force = _weigh_force(split, axes, tol, lenient)
@@ -162,6 +181,7 @@ def judge(
     if jacobian.tracked and not here.operator.symmetric:
         known = known | _level_with(split, first_stable)
     eigenvalues, directions = jacobian.in_user_units(here, modes)
+    reported = known & (shown | ~modes.quasi_newton.partial) if modes.quasi_newton else known
     radii = zero.sides.radius * ~zero.sides.level
     spread = xp.max(xp.abs(axes.right) * radii[:, None], axis=0) + problem.unheld(end.x)
     return Verdict(
@@ -175,12 +195,37 @@ def judge(
         values=xp.where(known, modes.values, xp.nan),
         basis=modes.basis,
         residual=norm(problem.force_to_user(here.whole_force)),
-        eigenvalues=xp.where(known, eigenvalues, xp.nan),
+        eigenvalues=xp.where(reported, eigenvalues, xp.nan),
         directions=directions,
         converged=converged,
         too_few=too_few & ~force.broken,
         gradients=1 + zero.gradients + (modes.quasi_newton.calls if modes.quasi_newton else 0),
         products=products + signs.products + pinning_products + zero.products,
+    )
+
+
+def _wants_chart(problem: Problem, jacobian: Jacobian, x: Array) -> bool:
+    """Its differences are better, but its Hessian is the Cartesian one only at a small force."""
+    if isinstance(problem, Charted) or not (xp.eager and isinstance(jacobian, QuasiNewton)):
+        return False
+    return has_chart(problem) and bool(xp.max(xp.abs(problem.force(x))) <= _RELAXED)
+
+
+def _in_cartesian(problem: Charted, verdict: Verdict) -> Verdict:
+    """A change of coordinates keeps the signs of the eigenvalues (Sylvester)."""
+    chart, known = problem.chart, ~np.isnan(verdict.values)
+    gradients = np.linalg.solve(chart.axes.T, verdict.basis[known].T)
+    span, triangle = np.linalg.qr(gradients)
+    values, basis = verdict.values.copy(), 0 * verdict.basis
+    values[known], turn = np.linalg.eigh((triangle * verdict.values[known]) @ triangle.T)
+    basis[known] = (span @ turn).T
+    return verdict._replace(
+        spread=np.abs(chart.axes) @ verdict.spread / np.sqrt(len(chart.x)),
+        values=values,
+        basis=basis,
+        residual=norm(problem.flat.force(chart.x)),
+        eigenvalues=xp.where(np.isnan(verdict.eigenvalues), np.nan, values),
+        directions=basis,
     )
 
 
@@ -264,6 +309,9 @@ def _read_signs(
     if modes.conditioning:
         # Far from normality, a singular value may vanish while every eigenvalue stays away from 0.
         skewed = _exceeds_singular_value(split, axes)
+        # A given x without any force is not uncertain, however little the force says of its place.
+        exact = skewed.any() & lenient & ~split.here.force.any()
+        drift = xp.where(exact & ~modes.conditioning.sensitive, 0, drift)
         firm = rates > _DRIFT**2 * (drift + modes.conditioning.shifts)
         loose, unplaced = loose & ~(skewed & firm), xp.any(loose & skewed & firm)
     unsteady = loose | (rates < _DRIFT * drift)
@@ -284,7 +332,7 @@ def _read_signs(
     isolated = is_isolated(
         rates * unsteady, unsteady | (rates <= margin), modes.conditioning, modes
     )
-    blurred = xp.any(skewed & unsteady) & ~isolated
+    blurred = skewed.any() & ~isolated
     unknown = blurred | hides_signs(modes.conditioning, modes)
     return signs._replace(unknown=unknown & modes.converged, unplaced=unplaced)
 

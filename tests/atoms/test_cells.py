@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 
 import jaxhisd as hs
 from jaxhisd.cli.subject import _free_atoms
-from jaxhisd.problem.atoms.springs import spring_hessian
+from jaxhisd.problem.atoms.springs import LOOSEST, spring_hessian
 from jaxhisd.problem.symmetries.group import Freedom
 
 pytestmark = pytest.mark.filterwarnings("ignore:Use FrechetCellFilter", "ignore:logm result")
@@ -94,9 +94,10 @@ def test_the_gradient_is_that_of_the_enthalpy_at_any_strain(seed):
 def test_the_ends_of_the_bain_path(pressure, ratio, index):
     system = hs.Atomistic(FrechetCellFilter(bain(1.01 * ratio), scalar_pressure=pressure))
     found = hs.find_saddle(system, system.x0, index, tol=1e-5)
-    assert found.success and found.nullity == 0 and len(found.eigenvalues) == 9
+    assert found.success and found.nullity == 0
     assert found.energy == pytest.approx(least_enthalpy(ratio, pressure), abs=1e-7)
     assert true_index(system.to_atoms(found.x), pressure) == index and system.calls < 45
+    assert len(hs.classify(system, found.x).eigenvalues) == 9
 
 
 @pytest.mark.parametrize(
@@ -255,7 +256,7 @@ def test_the_model_has_the_stiffness_of_springs_under_strain():
     hessian, strain = spring_hessian(atoms, strained=True), np.random.default_rng(0).normal(size=9)
     moved = (atoms.positions @ strain.reshape(3, 3)).ravel()
     undone = np.append(-moved, strain)
-    assert undone @ hessian @ undone == pytest.approx(0.1 * moved @ moved)
+    assert undone @ hessian @ undone == pytest.approx(LOOSEST * moved @ moved)
     assert strain @ hessian[-9:, -9:] @ strain > 10
 
 

@@ -58,7 +58,8 @@ def test_a_minimum_has_the_frequencies_of_the_motions_that_remain(atoms, centre,
     end, held = system.to_atoms(found.x), list(centre)
     np.testing.assert_allclose(*(a.get_center_of_mass(indices=held) for a in (end, atoms)), 0, 1e-9)
     expected = true_frequencies(end, centre, frozen)
-    assert found.success and found.nullity == 0 and len(found.eigenvalues) == len(expected) - rigid
+    assert found.success and found.nullity == 0
+    assert len(hs.classify(system, found.x).eigenvalues) == len(expected) - rigid
     assert np.abs(expected[:rigid]).max(initial=0) < 1
     np.testing.assert_allclose(hs.frequencies(system, found), expected[rigid:], rtol=5e-3)
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
+from ase.calculators.calculator import CalculationFailed
 from ase.calculators.emt import EMT
 from ase.mep import NEB
 from ase.optimize import BFGS
@@ -40,9 +41,11 @@ def test_an_adatom_hop_has_the_barrier_of_ase_neb(compiled, hop, neb_energies):
     saddle = hs.find_saddle(system, system.x0, 1, tol=1e-5)
     atoms = system.to_atoms(saddle.x)
     assert saddle.success and saddle.energy == pytest.approx(neb_energies[1], abs=1e-5)
-    np.testing.assert_allclose(saddle.eigenvalues, true_eigenvalues(atoms, FREE), rtol=0.03)
-    # One call for a step, one for each mode, and a few to begin and to end with.
+    truth = true_eigenvalues(atoms, FREE)
+    np.testing.assert_allclose(saddle.eigenvalues, truth[:2], rtol=0.03)
+    # One call for a step, at most one for each mode, and a few to begin and to end with.
     assert len(calculator.visited) <= saddle.steps + 15 + 8 and saddle.steps < 25
+    np.testing.assert_allclose(hs.classify(system, saddle.x).eigenvalues, truth, rtol=0.03)
     np.testing.assert_array_equal(atoms.positions[:4], before[:4])
     np.testing.assert_array_equal(compiled[0].positions, before)
     assert atoms.pbc.tolist() == [True, True, False]
@@ -59,6 +62,13 @@ def test_noisy_forces_give_the_right_saddle(hop, neb_energies, tol, ending):
         assert (saddle.status, saddle.nullity) in [(ending, 0), (hs.Status.NOISY, 1)]
         signed += saddle.status == ending
     assert signed >= 9
+
+
+def test_frequencies_pass_on_a_failure_of_the_calculator():
+    atoms = Atoms("Cu3", [[0, 0, 0], [2.3, 0, 0], [1.15, 2.0, 0]], calculator=Watched())
+    atoms.calc.begin(fails=lambda count: count == 10 and scf_failure())
+    with pytest.raises(CalculationFailed):
+        hs.frequencies(hs.Atomistic(atoms), atoms)
 
 
 def test_noise_that_hides_a_sign_is_reported(hop):

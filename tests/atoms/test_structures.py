@@ -8,7 +8,7 @@ from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixBondLengths, FixInternals, Hookean
 
 import jaxhisd as hs
-from jaxhisd.problem.atoms.springs import spring_hessian
+from jaxhisd.problem.atoms.springs import LOOSEST, spring_hessian
 from jaxhisd.problem.binding import bind
 
 
@@ -20,7 +20,7 @@ def system_of(atoms, *constraints):
 @pytest.mark.parametrize(("name", "rigid"), [("C2H6", 6), ("CO2", 5), ("H2O2", 6)])
 def test_springs_resist_all_but_the_rigid_motions(name, rigid):
     values = np.linalg.eigvalsh(spring_hessian(molecule(name)))
-    assert np.sum(values < 0.11) == rigid and values[0] > 0.099
+    assert np.sum(values < 1.1 * LOOSEST) == rigid and values[0] > 0.99 * LOOSEST
 
 
 def test_atoms_stand_for_their_free_positions():

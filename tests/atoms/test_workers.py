@@ -38,7 +38,8 @@ def system_with(calc, **options):
 def saddle_of(system):
     found = hs.find_saddle(system, system.x0, 1, tol=1e-3)
     assert found.success
-    return found.x.tolist(), found.eigenvalues.tolist(), float(found.energy), system.calls
+    spectrum = hs.classify(system, found.x).eigenvalues.tolist()
+    return found.x.tolist(), spectrum, found.eigenvalues.tolist(), float(found.energy), system.calls
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +70,8 @@ def test_threads_share_no_calculator_and_no_folder(expected, tmp_path):
         box = hs.BlackBox(lambda x: atoms.get_forces()[0], workers=threads)
         with pytest.raises(TypeError, match="Threads would share `atoms`"):
             hs.classify(box, np.zeros(3))
-    assert [len(set(column)) for column in zip(*users, strict=True)] == [3, 3, 3]
+    copies, folders, threads = (len(set(column)) for column in zip(*users, strict=True))
+    assert copies == len(users) and folders == threads == len({user[1:] for user in users}) == 3
     assert {Path(folder).parent for _, folder, _ in users} == {tmp_path}
     assert inner.directory == str(tmp_path)
 

@@ -259,8 +259,11 @@ def test_workers_see_a_large_function_as_it_is_now():
         np.testing.assert_allclose(hs.find_saddle(box, [0.0, 0], 0, args=1.0).x, value + 1)
 
 
-def test_ctrl_c_ends_the_calls_and_their_programs(tmp_path):
+def test_ctrl_c_ends_the_calls_and_their_programs(tmp_path, request):
     caller = os.getpid()
+    # A job in the background ignores it.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
 
     def hang(x):
         if x[0] < -0.5:

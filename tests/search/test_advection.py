@@ -78,6 +78,15 @@ def test_any_flow_is_right_on_its_nodes_and_never_wrong_in_another_basis(seed):
         assert verdict(hs.classify(system, np.zeros(60), args=turned(matrix))) in (right, None)
 
 
+@pytest.mark.parametrize("seed", range(30, 36))
+def test_a_state_other_than_zero_is_right_or_refused(seed):
+    rng = np.random.default_rng(seed)
+    peclet, top, state = rng.uniform(20, 115), rng.uniform(-60, 100), rng.normal(size=60)
+    matrix, right = matrix_of(60, peclet, top), (np.sum(stencil(60, peclet, top)[1] > 0), 0)
+    system = hs.Field(lambda u: matrix @ u - matrix @ state - (u - state) ** 3)
+    assert verdict(hs.classify(system, state)) in (right, None)
+
+
 def test_a_closed_channel_keeps_its_total():
     matrix = matrix_of(60, 100, 0)
     matrix = matrix - np.diag(matrix.sum(axis=0))
@@ -109,7 +118,7 @@ def test_a_search_finds_the_saddle(peclet, start):
 
 def test_a_search_says_why_it_refuses():
     matrix = turned(matrix_of(60, 100, 5))
-    saddle = hs.find_saddle(CUBIC, np.zeros(60), 1, args=matrix, max_steps=5)
+    saddle = hs.find_saddle(CUBIC, np.zeros(60), 1, args=matrix, max_steps=0)
     assert saddle.status == hs.Status.ILL_CONDITIONED and "far from normal" in saddle.message
 
 

@@ -61,7 +61,7 @@ class Catalogue:
         self._rough = [group for group in untested if group.approximate]
         self._rough_families, self._layout = bool(self._rough), problem.layout
         self._relative_noise = float(problem.scales.relative_noise)
-        self._length = float(problem.scales.length)
+        self._length, self._stiffness = float(problem.scales.length), problem.unlisted_stiffness
         self._resolution = max(float(problem.scales.resolution), eps(units) ** 0.75)
         self._none = np.zeros_like(units)
         self._constrained = problem.dimension < problem.layout.size
@@ -172,7 +172,7 @@ class Catalogue:
             return 0.0, 0.0
         # A curvature times a length squared is an energy only where one unit serves all.
         shortest = record.radius / self._units.max() * self._units.min()
-        depth = np.abs(record.eigenvalues).max(initial=0) * shortest**2
+        depth = np.abs(record.eigenvalues).max(initial=self._stiffness) * shortest**2
         rounding = _AGREEMENT * eps(record.x) * abs(record.energy)
         pinning = self._rough_families * SLIGHT**2 * _softness(record) * shortest**2
         return record.energy, rounding + pinning + self._relative_noise**0.6 * depth
@@ -183,7 +183,7 @@ class Catalogue:
 
     def same_spectrum(self, a: Record, b: Record) -> bool:
         count = min(len(a.eigenvalues), len(b.eigenvalues))
-        tol = 10 * self._resolution**0.5 * np.abs(a.eigenvalues).max(initial=0)
+        tol = 10 * self._resolution**0.5 * np.abs(a.eigenvalues).max(initial=self._stiffness)
         if self._rough_families:  # a grid distorts the short waves, so only the soft modes count
             count, tol = min(count, a.index + a.nullity + 1), tol + SLIGHT * _softness(a)
         return all(

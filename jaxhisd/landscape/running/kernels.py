@@ -40,6 +40,7 @@ from jaxhisd.parallel.launch import Effort, Job, is_short
 from jaxhisd.problem.black_box.budget import calls_until, over_budget
 from jaxhisd.problem.problem import Problem
 from jaxhisd.problem.sweeps import Own
+from jaxhisd.search.internal import loop_for
 from jaxhisd.search.loop import Loop
 from jaxhisd.search.method import Goal
 from jaxhisd.search.solve import run_many
@@ -59,6 +60,7 @@ _WIDER = 4  # than the start's length, at most, a point's own is taken to be, un
 _STEPS_TO_A_SAVE = 8  # a descent by steps cannot thin its path, so it needs more room
 _TRAILS = 16  # times its memory: a chunk of paths takes time to clear, even where few are wanted
 _STRIDE = 0.5  # of the length: the longest step of a descent that is not integrated
+_CURVED = 1.5  # the same for a molecule, whose steps follow its internal coordinates
 _FINE = 0.2  # the same for a path, where the length has been measured at one point only
 _RADIUS = 2.5  # times the linear reach: where the slope has changed by about itself
 
@@ -144,6 +146,10 @@ class Kernels:
         self.problem, self.dtype, self.size = problem, dtype, problem.layout.size
         self.jacobian = with_fewest_calls(problem, _FIRST_BLOCK)
         self.is_quasi_newton = isinstance(self.jacobian, QuasiNewton)
+        if self.is_quasi_newton and saves and problem.system.has_model:
+            self.jacobian = QuasiNewton(lowest_only=True)  # a route has no use for the other modes
+        if loop_for(problem, self.jacobian) is not Loop:
+            self.stride = _CURVED
         self._warned, self.verdicts, self._steps, self._products = False, 0, 0, 0
         large = problem.system.is_gradient and not (problem.is_small or problem.scales.cost)
         suits = large and (problem.scales.pattern is not None or is_short(problem))
@@ -209,12 +215,13 @@ class Kernels:
     def _placed(self) -> Problem:
         return placed(self.problem, used_devices())
 
-    def _loop(self, descending: bool = False) -> Loop:
+    def _loop(self, descending: bool = False, checks: bool = False) -> Loop:
         longest = self._numbers(self.stride if descending else np.inf)
         method = Descent(longest) if self.is_quasi_newton else TrustRegion()
         by_steps = self.is_quasi_newton and self.problem.system.is_gradient
         steps = _STEPS_TO_A_SAVE * self.saves if by_steps else 0
-        return Loop(method, self.jacobian, steps, checks=False, deadline=self._deadline)
+        kind = loop_for(self.problem, self.jacobian)
+        return kind(method, self.jacobian, steps, checks=checks, deadline=self._deadline)
 
     def _batch(self, kernel: Any, setting: Any, count: int = 1) -> Batch:
         eager = {_examine_many: self._judges_eagerly, run_many: self._searches_eagerly}
@@ -274,11 +281,11 @@ class Kernels:
         none = np.zeros((self.size, self.size))
         return batch._replace(known=self._numbers([none if m is None else m for m in known]))
 
-    def search(self, goals: list[Goal], descending: bool = False) -> Any:
+    def search(self, goals: list[Goal], descending: bool = False, checks: bool = False) -> Any:
         highest = max(goal.index for goal in goals)
         while highest + _SPARE_MODES > self.jacobian.tracked and self._grow():
             pass
-        loop = self._loop(descending)
+        loop = self._loop(descending, checks)
         arrivals = self._batch(run_many, loop, len(goals))((self._goals(goals), Own()))
         self._steps = self._steps + int(arrivals.counts.steps.sum())
         self._warned = self._warned or warn_if_slow(self.problem, self.jacobian, arrivals.counts)

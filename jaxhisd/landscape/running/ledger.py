@@ -218,9 +218,8 @@ class Ledger:
         self, searches: list[Departure], descending: bool = False
     ) -> tuple[list[Record | None], Any]:
         """Do the searches, keep what is new, and return the point at which each ended."""
-        arrivals, known = searched(
-            self.kernels, self.catalogue, [self._goal(search) for search in searches], descending
-        )
+        goals, records = [self._goal(search) for search in searches], self.contents.records
+        arrivals, known = searched(self.kernels, self.catalogue, records, goals, descending)
         stopped = np.isin(arrivals.status, (Status.SUCCESS, Status.STALLED))
         parents = [one.parent for one in searches]
         with self.counting(len(searches)):

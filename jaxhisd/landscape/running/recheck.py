@@ -61,7 +61,7 @@ def change_in_verdict(problem: Problem, record: Record, verdict: Verdict) -> str
     count = min(np.sum(~np.isnan(found)), len(record.eigenvalues))
     now, then = (np.delete(v[:count], slice(first, last)) for v in (found, record.eigenvalues))
     error = max(10 * float(problem.scales.resolution) ** 0.5, _ITERATED)
-    largest = np.abs(then[np.isfinite(then)]).max(initial=0)
+    largest = max(np.abs(then[np.isfinite(then)]).max(initial=0), problem.unlisted_stiffness)
     if not np.allclose(now.real, then.real, rtol=0, atol=error * largest):
         return f"its point {record.id} has other eigenvalues"
     return ""

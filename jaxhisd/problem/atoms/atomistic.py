@@ -5,7 +5,7 @@ import contextlib
 import subprocess
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,6 +16,8 @@ from jaxhisd.arrays import xp
 from jaxhisd.problem.atoms.calculation import Calculation, results_of, takes_batches
 from jaxhisd.problem.atoms.constraints import Constraints
 from jaxhisd.problem.atoms.copies import INPUTS, Sampler, same_energy, stored_names, symmetry_of
+from jaxhisd.problem.atoms.extent import Extent
+from jaxhisd.problem.atoms.molecule import Molecule, fragments_of
 from jaxhisd.problem.atoms.motions import Motions
 from jaxhisd.problem.atoms.springs import spring_hessian
 from jaxhisd.problem.atoms.strain import ROWS, Strain, atoms_of, is_cell_filter
@@ -97,6 +99,7 @@ class Structure:
         """From now on compute these atoms, whose constraints must be the same."""
         self.template, self.calculator = atoms.copy(), atoms.calc
         self._results: collections.OrderedDict[bytes, dict] = collections.OrderedDict()
+        vars(self).pop("molecule_shifts", None)
         self._latest = b""  # the x whose results the calculator holds
 
     def at(self, x: Any) -> Any:
@@ -165,6 +168,19 @@ class Structure:
         if self.results(x) is None:
             self.gradient(x)
         return self._results[np.asarray(x, float).tobytes()]["energy"]
+
+    @cached_property
+    def molecule_shifts(self) -> np.ndarray | None:
+        """Those that put a molecule together; None for atoms that are best moved as a solid."""
+        extent = Extent.of(self.template)
+        finite = len(extent.axes) == 3 and len(self.template) > 1 and not self.strain
+        return extent.shifts if finite and not self.constraints.restrict_free_atoms else None
+
+    def whole(self, x: np.ndarray) -> Any:
+        """A molecule in one piece, with no cell."""
+        atoms = self.at(x.reshape(-1, 3))
+        atoms.positions, atoms.pbc = atoms.positions + self.molecule_shifts, False
+        return atoms
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         free = self.free.repeat(3)
@@ -361,6 +377,16 @@ class Atomistic(BlackBox):
 
     def fit(self, layout: Layout) -> None:
         self.structure.require_shape(layout.shapes[0] if layout.is_array else layout.shapes)
+
+    @property
+    def is_molecule(self) -> bool:
+        return self.structure.molecule_shifts is not None
+
+    def fragments(self, x: np.ndarray, last: np.ndarray | None = None) -> np.ndarray:
+        return fragments_of(self.structure.whole(x), last)
+
+    def molecule(self, x: np.ndarray, fragments: np.ndarray) -> Molecule:
+        return Molecule(self.structure.whole(x), self.structure.free, fragments)
 
     def guess_hessian(self, layout: Layout, x: Any) -> Any:
         if xp.eager:

@@ -3,8 +3,10 @@
 import contextlib
 import copy
 import functools
+import multiprocessing.util
 import os
 import pickle
+import shutil
 import signal
 import sys
 import tempfile
@@ -50,13 +52,20 @@ class Reply(NamedTuple):
     lacks_program: bool = False
 
 
+def _temporary_folder() -> Path:
+    folder = tempfile.mkdtemp(prefix="jaxhisd-")
+    # Unlike atexit, this also runs when a process of a pool ends.
+    multiprocessing.util.Finalize(None, shutil.rmtree, (folder, True), exitpriority=0)
+    return Path(folder)
+
+
 class _Worker(threading.local):
     """A thread counts as a worker, since Dask's processes may run several."""
 
     def __init__(self) -> None:
         self.name, self.busy = f"worker-{uuid.uuid4().hex[:8]}", False
         self.programs: dict[str, Sequence[Callable]] = {}
-        self.scratch = functools.cache(lambda: tempfile.TemporaryDirectory(prefix="jaxhisd-"))
+        self.scratch = functools.cache(_temporary_folder)
 
     def functions(self, program: Program) -> Sequence[Callable]:
         if program.key not in self.programs:
@@ -75,7 +84,7 @@ class _Worker(threading.local):
             return
         # Every ASE calculator has a directory and creates it, though most write nothing.
         writes = any(hasattr(calculator, name) for name in ("write_input", "write_inputfiles"))
-        new = Path(old, self.name) if writes or Path(old) != Path() else Path(self.scratch().name)
+        new = Path(old, self.name) if writes or Path(old) != Path() else self.scratch()
         new.mkdir(parents=True, exist_ok=True)
         with contextlib.suppress(AttributeError):  # a wrapper may only show that of its calculator
             calculator.directory = new if isinstance(old, Path) else str(new)
