@@ -62,9 +62,7 @@ class _Subspace:
     def measure(self, direction: Any) -> None:
         row = unit(without(self.rows, without(self.rows, direction)))
         length = min(self.length, self._longest(row, 1.0))
-        image = self._product(row, length)
-        if self.central:
-            image = (image - self._product(-row, length)) / 2
+        image = self._central(row, length) if self.central else self._product(row, length)
         self.rows = np.vstack([self.rows, row])
         self.images = np.vstack([self.images, image])
         self.lengths = np.append(self.lengths, length)
@@ -84,6 +82,9 @@ class _Subspace:
             raise _Doubt
         return self.steps @ image
 
+    def _central(self, row: Any, length: Any) -> Any:
+        return (self._product(row, length) - self._product(-row, length)) / 2
+
     def make_central(self) -> None:
         """Add the other side of each difference, which cancels the force's bending."""
         others = [self._product(-row, h) for row, h in zip(self.rows, self.lengths, strict=True)]
@@ -97,7 +98,7 @@ class _Subspace:
         for i in np.flatnonzero(np.abs(values) <= errors):
             row = self.rows[i]
             length = self.lengths[i] = self._longest(row, values[i])
-            self.images[i] = (self._product(row, length) - self._product(-row, length)) / 2
+            self.images[i] = self._central(row, length)
 
     def ritz(self) -> tuple[Any, Any]:
         """M's eigenvalues within the subspace, and for each its mixture of the rows."""
@@ -133,7 +134,7 @@ class _Subspace:
         return (images.T / values) @ images + self.outside(np.eye(len(self.signs)))
 
     def outside(self, vectors: Any) -> Any:
-        return vectors - vectors @ self.rows.T @ self.rows
+        return without(self.rows, vectors)
 
     def residual(self, b: Any, shift: float) -> Any:
         """Of Galerkin's solution of (M - shift) z = b, which conjugate gradients also give."""
@@ -154,15 +155,7 @@ def measure_lowest(
     index = int(np.sum(space.signs < 0))
     try:
         _resolve_lowest(space, index)
-        if not _shows_index(space, index):
-            # Central differences help neither against noise nor where a sign is clearly another.
-            if noisy or np.sum(space.ritz()[0] < -space.errors()) > index:
-                raise _Doubt
-            space.make_central()
-            if not _shows_index(space, index):
-                space.lengthen()
-                if not _shows_index(space, index):
-                    raise _Doubt
+        _establish_index(space, index, noisy)
         _test_linearity(space)
     except _Doubt:
         return None, space.calls
@@ -199,6 +192,20 @@ def _shows_index(space: _Subspace, index: int) -> bool:
     _resolve_lowest(space, index)
     values = space.ritz()[0]
     return bool(np.sum(values < 0) == index and np.all(np.abs(values) > space.errors()))
+
+
+def _establish_index(space: _Subspace, index: int, noisy: Any) -> None:
+    """Step 2, with better differences each time that it leaves a doubt."""
+    if _shows_index(space, index):
+        return
+    # Those help neither against noise nor where a sign is clearly another.
+    if noisy or np.sum(space.ritz()[0] < -space.errors()) > index:
+        raise _Doubt
+    for improve in space.make_central, space.lengthen:
+        improve()
+        if _shows_index(space, index):
+            return
+    raise _Doubt
 
 
 def _test_linearity(space: _Subspace) -> None:

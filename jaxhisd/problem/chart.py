@@ -2,7 +2,7 @@
 
 Near a point x the state is y, the components of a step along axes that are orthonormal in the
 metric BᵀB. A step follows the geodesic, so a twist stretches no bond (Hermes, Sargsyan, Najm and
-Zádor, 2021). It carries the axes along, so a model Hessian holds from point to point as it is
+Zádor, 2021). It carries the axes along, so a model Hessian holds from point to point
 (Huang, Absil and Gallivan, 2017). This runs on the host only.
 """
 
@@ -15,7 +15,7 @@ import scipy.linalg
 from jaxhisd.linalg.vectors import central_difference, orthonormalise, unit
 from jaxhisd.problem.problem import Problem
 
-_SUBSTEP = 0.08  # Å of any atom, over which the midpoint rule keeps a bond's length to 1e-5
+_SUBSTEP = 0.08  # Å of any coordinate, in one step of the midpoint rule
 _SOFTEST = 0.1  # eV/Å²: the guessed stiffness of what no spring holds
 
 

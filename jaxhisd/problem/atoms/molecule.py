@@ -7,6 +7,7 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxhisd.problem.atoms.internals import Internals, stacked
+from jaxhisd.problem.atoms.springs import bare_springs
 
 _BONDED = 1.3  # times the sum of their covalent radii, within which two atoms are one fragment
 _FORMED, _BROKEN = 1.15, 1.6  # the same during a search, since a change is a jump in the metric
@@ -51,10 +52,8 @@ class Molecule:
         return rows if self._free.all() else rows[:, self._free.repeat(3)]
 
     def hessian(self) -> np.ndarray:
-        kinds = self._internals.at(self._start)
-        rows = stacked(kinds, [kind.stiffness for kind in kinds], self._start.size)
-        rows = rows[:, self._free.repeat(3)]
-        return (rows.T @ rows).toarray()
+        free = self._free.repeat(3)
+        return bare_springs(self._internals, self._start)[np.ix_(free, free)]
 
 
 def _rigid_rows(positions: np.ndarray, members: np.ndarray) -> np.ndarray:

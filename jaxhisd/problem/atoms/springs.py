@@ -15,12 +15,17 @@ def spring_hessian(atoms: Any, strained: bool = False) -> np.ndarray:
 
     With `strained`, nine rows follow for the ε that takes each position r to r (1 + ε).
     """
-    size = atoms.positions.size
-    kinds = Internals(atoms).at(atoms.positions)
-    rows = stacked(kinds, [kind.stiffness for kind in kinds], size)
+    springs = bare_springs(Internals(atoms), atoms.positions, strained)
+    return springs + np.pad(LOOSEST * np.eye(atoms.positions.size), (0, 9 * strained))
+
+
+def bare_springs(internals: Internals, positions: np.ndarray, strained: bool = False) -> np.ndarray:
+    """The same with nothing to hold a loose atom, so only semidefinite."""
+    kinds = internals.at(positions)
+    rows = stacked(kinds, [kind.stiffness for kind in kinds], positions.size)
     if strained:
         rows = sparse.hstack([rows, np.vstack(list(map(_in_strain, kinds)))], format="csr")
-    return (rows.T @ rows).toarray() + np.pad(LOOSEST * np.eye(size), (0, 9 * strained))
+    return (rows.T @ rows).toarray()
 
 
 def _in_strain(kind: Coordinates) -> np.ndarray:
